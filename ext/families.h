@@ -1,0 +1,131 @@
+/* What a GLM family and link make of one block of linear predictors. */
+#ifndef METAFW_FAMILIES_H
+#define METAFW_FAMILIES_H
+
+#include "design.h"
+
+enum { GAUSSIAN, BINOMIAL, POISSON, GAMMA };
+enum { IDENTITY, LOGIT, PROBIT, CLOGLOG, LOG, INVERSE };
+
+/* With k = (d mu / d eta) / variance(mu): score (y - mu) k, and information k (d mu / d eta). */
+typedef struct {
+    double k[BLOCK], score[BLOCK], information[BLOCK];
+} Terms;
+
+/* exp to within two units in the last place, in a form that vectorises; it saturates at +-700. */
+INLINED double bounded_exp(double x) {
+    const double shift = 6755399441055744.0; /* adding 1.5 * 2^52 rounds to a whole number */
+    x = x < -700 ? -700 : x;
+    x = x > 700 ? 700 : x;
+    double shifted = x * 1.4426950408889634 + shift, whole = shifted - shift;
+    double r = (x - whole * 6.93147180369123816490e-01) - whole * 1.90821492927058770002e-10;
+    double series = 1.0 / 6227020800;
+    series = series * r + 1.0 / 479001600, series = series * r + 1.0 / 39916800;
+    series = series * r + 1.0 / 3628800, series = series * r + 1.0 / 362880;
+    series = series * r + 1.0 / 40320, series = series * r + 1.0 / 5040;
+    series = series * r + 1.0 / 720, series = series * r + 1.0 / 120;
+    series = series * r + 1.0 / 24, series = series * r + 1.0 / 6;
+    series = series * r + 0.5, series = series * r + 1, series = series * r + 1;
+    uint64_t bits;
+    double power;
+    memcpy(&bits, &shifted, 8);
+    bits = (bits + 1023) << 52;
+    memcpy(&power, &bits, 8);
+    return series * power;
+}
+
+INLINED double weighted_sum(const double *values, const double *w, ptrdiff_t n) {
+    double sum = 0;
+    if (w) return dot(values, w, n);
+    for (ptrdiff_t i = 0; i < n; i++) sum += values[i];
+    return sum;
+}
+
+INLINED double logistic_block(const double *eta, const double *y, const double *w, ptrdiff_t n, Terms *out) {
+    double linear[BLOCK], total[BLOCK], product = 1;
+    for (ptrdiff_t i = 0; i < n; i++) {
+        double odds = bounded_exp(-fabs(eta[i])), likely = 1 / (1 + odds), unlikely = odds * likely;
+        double one = eta[i] > 0 ? likely : unlikely, zero = eta[i] > 0 ? unlikely : likely;
+        out->k[i] = 1;
+        out->score[i] = y[i] * zero - (1 - y[i]) * one;
+        out->information[i] = one * zero;
+        linear[i] = ((eta[i] > 0 ? 1 : 0) - y[i]) * eta[i];
+        total[i] = 1 + odds;
+    }
+    if (w) {
+        for (ptrdiff_t i = 0; i < n; i++) linear[i] += log(total[i]);
+        return dot(linear, w, n);
+    }
+    /* Each factor is at most 2, so one logarithm serves the block. */
+    for (ptrdiff_t i = 0; i < n; i++) product *= total[i];
+    return weighted_sum(linear, NULL, n) + log(product);
+}
+
+INLINED double poisson_block(const double *eta, const double *y, const double *w, ptrdiff_t n, Terms *out) {
+    double loss[BLOCK];
+    for (ptrdiff_t i = 0; i < n; i++) {
+        double mean = bounded_exp(eta[i]);
+        out->k[i] = 1;
+        out->score[i] = y[i] - mean;
+        out->information[i] = mean;
+        loss[i] = mean - y[i] * eta[i];
+    }
+    return weighted_sum(loss, w, n);
+}
+
+/* `rest` is 1 - mean, computed on its own so that it keeps its digits in the upper tail. */
+INLINED void inverse_link(int link, double eta, double *mean, double *rest, double *slope) {
+    if (link == PROBIT) {
+        double z = fmax(-25, fmin(25, eta)), tail = 0.5 * erfc(fabs(z) * 0.7071067811865476);
+        *mean = z < 0 ? tail : 1 - tail, *rest = z < 0 ? 1 - tail : tail;
+        *slope = 0.3989422804014327 * exp(-0.5 * z * z);
+    } else if (link == CLOGLOG) {
+        double rate = exp(fmax(-300, fmin(5.5, eta)));
+        *mean = -expm1(-rate), *rest = exp(-rate), *slope = rate * *rest;
+    } else {
+        *mean = link == LOG ? bounded_exp(eta) : link == INVERSE ? 1 / eta : eta;
+        *slope = link == LOG ? *mean : link == INVERSE ? -*mean * *mean : 1;
+        *rest = 1 - *mean;
+    }
+}
+
+/* Fills `out` and returns half the deviance, less a constant for binomial and Poisson data.
+   A mean outside the family's range gives a loss that is not finite. */
+VECTORISED double family_block(int family, int link, const double *eta, const double *y, const double *w, ptrdiff_t n,
+                               Terms *out) {
+    double loss[BLOCK];
+    if (family == BINOMIAL && link == LOGIT) return logistic_block(eta, y, w, n, out);
+    if (family == POISSON && link == LOG) return poisson_block(eta, y, w, n, out);
+    for (ptrdiff_t i = 0; i < n; i++) {
+        double mean, rest, slope, variance = 1, residual;
+        inverse_link(link, eta[i], &mean, &rest, &slope);
+        residual = y[i] - mean;
+        if (family == GAUSSIAN) {
+            loss[i] = 0.5 * residual * residual;
+        } else if (family == BINOMIAL) {
+            variance = mean * rest, residual = y[i] * rest - (1 - y[i]) * mean;
+            loss[i] = variance > 0 ? -(y[i] > 0 ? y[i] * log(mean) : 0) - (y[i] < 1 ? (1 - y[i]) * log(rest) : 0) : NAN;
+        } else if (family == POISSON) {
+            variance = mean, loss[i] = mean - y[i] * log(mean);
+        } else {
+            variance = mean * mean, loss[i] = residual / mean - log(y[i] / mean);
+        }
+        out->k[i] = slope / variance;
+        out->score[i] = residual * out->k[i];
+        out->information[i] = slope * out->k[i];
+    }
+    return weighted_sum(loss, w, n);
+}
+
+/* The check loss of quantile regression, convolved with a logistic density of scale `width`. */
+VECTORISED double smoothed_check_block(double tau, double width, const double *eta, const double *y, const double *w,
+                                       ptrdiff_t n, Terms *out) {
+    double standard[BLOCK], level[BLOCK], inverse = 1 / width;
+    for (ptrdiff_t i = 0; i < n; i++) standard[i] = (eta[i] - y[i]) * inverse, level[i] = tau;
+    double loss = width * logistic_block(standard, level, w, n, out);
+    /* Flushing the far tails keeps denormal numbers, which are slow, out of the products. */
+    for (ptrdiff_t i = 0; i < n; i++) out->information[i] = out->information[i] < 1e-30 ? 0 : out->information[i] * inverse;
+    return loss;
+}
+
+#endif

@@ -1,0 +1,64 @@
+/* Columns of doubles, stored in the narrowest type that holds them exactly. */
+#ifndef METAFW_PACKING_H
+#define METAFW_PACKING_H
+
+#include "dispatch.h"
+
+/* The least value of each integer type stands for NaN. */
+#define NARROWED(type, least) \
+    for (ptrdiff_t i = 0; i < n; i++) ((type *)out)[i] = (type)(int32_t)(x[i] == x[i] ? x[i] : (double)(least))
+#define WIDENED(type, least)                          \
+    for (ptrdiff_t i = 0; i < n; i++) {               \
+        type stored;                                  \
+        memcpy(&stored, in + i * sizeof stored, sizeof stored); \
+        double value = stored;                        \
+        out[i] = value == (double)(least) ? NAN : value; \
+    }
+#define GATHERED(type) \
+    for (ptrdiff_t i = 0; i < n; i++) memcpy(out + i * sizeof(type), in + order[i] * sizeof(type), sizeof(type))
+
+/* Bytes needed for each value: 1, 2 or 4 for whole numbers, else 8. */
+VECTORISED int width_needed(const double *x, ptrdiff_t n) {
+    const double shift = 6755399441055744.0; /* adding 1.5 * 2^52 rounds to a whole number */
+    int64_t flags = 0;
+    for (ptrdiff_t first = 0; first < n && flags < 4; first += 1024)
+        for (ptrdiff_t i = first; i < (n < first + 1024 ? n : first + 1024); i++) {
+            double size = fabs(x[i]), fraction = fabs((size + shift) - shift - size);
+            flags |= (size > 127 ? 1 : 0) | (size > 32767 ? 2 : 0) | (size > 2147483647 ? 4 : 0) | (fraction > 0 ? 4 : 0);
+        }
+    return flags >= 4 ? 8 : flags >= 2 ? 4 : flags ? 2 : 1;
+}
+
+VECTORISED void narrow(const double *__restrict x, ptrdiff_t n, int width, void *__restrict out) {
+    if (width == 1) NARROWED(int8_t, INT8_MIN);
+    else if (width == 2) NARROWED(int16_t, INT16_MIN);
+    else NARROWED(int32_t, INT32_MIN);
+}
+
+VECTORISED void widen(const uint8_t *__restrict in, ptrdiff_t n, int width, double *__restrict out) {
+    if (width == 1) WIDENED(int8_t, INT8_MIN)
+    else if (width == 2) WIDENED(int16_t, INT16_MIN)
+    else if (width == 4) WIDENED(int32_t, INT32_MIN)
+    else memcpy(out, in, n * sizeof(double));
+}
+
+INLINED void gather(const uint8_t *in, const int64_t *order, ptrdiff_t n, int width, uint8_t *out) {
+    if (width == 1) GATHERED(int8_t);
+    else if (width == 2) GATHERED(int16_t);
+    else if (width == 4) GATHERED(int32_t);
+    else GATHERED(int64_t);
+}
+
+/* The weighted sums of (x - origin) and its square. */
+VECTORISED void shifted_moments(const double *x, const double *w, ptrdiff_t n, double origin, double *sums) {
+    double plain[256], weighted[256], ones[256];
+    for (int i = 0; i < 256; i++) ones[i] = 1;
+    for (ptrdiff_t first = 0; first < n; first += 256) {
+        ptrdiff_t size = n - first < 256 ? n - first : 256;
+        const double *weight = w ? w + first : ones;
+        for (ptrdiff_t i = 0; i < size; i++) plain[i] = x[first + i] - origin, weighted[i] = plain[i] * weight[i];
+        sums[0] += dot(plain, weight, size), sums[1] += dot(plain, weighted, size);
+    }
+}
+
+#endif

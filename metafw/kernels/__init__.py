@@ -1,0 +1,31 @@
+"""The compiled loops. Each checks its arguments' shapes and releases the GIL.
+
+Plugin authors usually reach the sandwich kernels through `metafw.regression.Design`.
+"""
+
+from metafw.kernels._atoms import atoms, factorize, hash_texts, mix
+from metafw.kernels._packing import group_order, interleave, moments, narrowed, pack, unpack
+from metafw.kernels._records import Quoting, scan_records
+from metafw.kernels._sandwich import Matrix, glm_rows
+from metafw.kernels._solvers import coordinate_descent, efron_sums, ordered_pivots, running_sums
+
+__all__ = [
+    "Matrix",
+    "Quoting",
+    "atoms",
+    "coordinate_descent",
+    "efron_sums",
+    "factorize",
+    "glm_rows",
+    "group_order",
+    "hash_texts",
+    "interleave",
+    "mix",
+    "moments",
+    "narrowed",
+    "ordered_pivots",
+    "pack",
+    "running_sums",
+    "scan_records",
+    "unpack",
+]

@@ -1,0 +1,11 @@
+from enum import IntEnum
+
+import numpy as np
+from numpy.typing import NDArray
+
+class Quoting(IntEnum):
+    STRICT = 0
+    LOOSE = 1
+    UNCLOSED = 2
+
+def scan_records(text: bytes | memoryview, separator: int) -> tuple[int, int, NDArray[np.int32]]: ...

@@ -1,0 +1,27 @@
+"""Build the Cython kernels. Everything else is in pyproject.toml."""
+
+import sys
+from pathlib import Path
+
+from Cython.Build import cythonize
+from setuptools import Extension, setup
+
+# The last two flags let loops with comparisons and square roots vectorise; neither changes a result.
+FLAGS = [] if sys.platform == "win32" else ["-O3", "-g0", "-fno-trapping-math", "-fno-math-errno"]
+HEADERS = [path.as_posix() for path in sorted(Path("ext").glob("*.h"))]
+DIRECTIVES = {"language_level": 3, "boundscheck": False, "wraparound": False, "cdivision": True}
+
+extensions = [
+    Extension(
+        f"metafw.kernels._{path.stem}",
+        [path.as_posix()],
+        include_dirs=["ext"],
+        depends=HEADERS,
+        extra_compile_args=FLAGS,
+    )
+    for path in sorted(Path("ext").glob("*.pyx"))
+]
+setup(
+    ext_modules=cythonize(extensions, build_dir="build/cython", compiler_directives=DIRECTIVES),
+    options={"build_ext": {"parallel": 2}},
+)
