@@ -1,0 +1,3 @@
+from metafw.cli import main
+
+main()

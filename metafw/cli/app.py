@@ -1,0 +1,99 @@
+"""The program around the commands: signals, logging, and turning errors into exit statuses."""
+
+import contextlib
+import logging
+import os
+import signal
+import sys
+from collections.abc import Sequence
+from types import FrameType
+from typing import NoReturn
+
+import click
+
+from metafw.errors import InputError, MetafwError
+from metafw.text import printable, without_credentials
+from metafw.version import __version__
+
+EXAMPLES = """\b
+Examples:
+  metafw init data.csv > spec.yaml      write a starter spec for a file
+  metafw run spec.yaml --out results    run it, and write results/report.html
+  metafw examples specs                 copy the example specs
+  metafw plugins glm                    explain a plugin's options
+
+Exit status: 0 done; 2 the spec or the data must be fixed; 1 the run failed.
+"""
+
+
+@click.group(epilog=EXAMPLES, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="metafw", message="%(prog)s %(version)s")
+def cli() -> None:
+    """Statistical inference on data too big for memory, or spread over sites that share no rows.
+
+    With --debug anywhere on the line, errors come with a traceback.
+    """
+
+
+class Stopped(BaseException):
+    """A signal asked the run to stop. It unwinds the stack, so that workers and scratch files are cleared away."""
+
+
+def main(arguments: Sequence[str] | None = None) -> NoReturn:
+    arguments = list(sys.argv[1:] if arguments is None else arguments)
+    debug = "--debug" in arguments
+    _prepare_process(debug)
+    try:
+        status = cli.main([word for word in arguments if word != "--debug"], "metafw", standalone_mode=False)
+    except click.ClickException as error:
+        error.show()
+        status = error.exit_code
+    except Stopped as stop:
+        say("error: interrupted; a run with --out can be continued with --resume")
+        status = 128 + stop.args[0]
+    except Exception as error:
+        if debug:
+            import traceback
+
+            traceback.print_exc()
+        known = isinstance(error, MetafwError)
+        say(str(error) if known else f"error: {type(error).__name__}: {error}\nRun again with --debug to see where.")
+        status = 2 if isinstance(error, InputError) else 1
+    sys.exit(status)
+
+
+def say(message: str) -> None:
+    """Write to standard error."""
+    for line in without_credentials(message).split("\n"):
+        click.echo(printable(line), err=True)
+
+
+def _prepare_process(debug: bool) -> None:
+    # Starting BLAS's threads takes time, and every fit is limited to one anyway.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(encoding=stream.encoding if stream.isatty() else "utf-8", errors="backslashreplace")
+    handler = logging.StreamHandler()
+    handler.setFormatter(_Formatter())
+    logging.basicConfig(level=logging.INFO if debug else logging.WARNING, handlers=[handler])
+    for number in _SIGNALS:
+        # nohup asks for hang-ups to be ignored.
+        if number in (signal.SIGINT, signal.SIGTERM) or signal.getsignal(number) != signal.SIG_IGN:
+            signal.signal(number, _stop)
+
+
+_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
+
+
+def _stop(number: int, frame: FrameType | None) -> None:
+    # A second signal must not cut the clearing up short.
+    for other in _SIGNALS:
+        with contextlib.suppress(ValueError):
+            signal.signal(other, signal.SIG_IGN)
+    raise Stopped(number)
+
+
+class _Formatter(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        return printable(without_credentials(f"{record.levelname.lower()}: {record.getMessage()}"))

@@ -1,0 +1,125 @@
+"""`metafw init`: a starter spec, from a file's first rows."""
+
+import json
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+import attrs
+import polars as pl
+
+from metafw.contracts.needs import Columns
+from metafw.contracts.source import Scan, Share
+from metafw.data.kinds import Census, as_text
+from metafw.errors import InputError, OptionError
+from metafw.spec.loading import load_source
+from metafw.text import printable, without_credentials
+
+_MOST_LEVELS = 30
+_RESPONSE_NAMES = re.compile(r"y|target|label|outcome|response|survived|class|score|price", re.IGNORECASE)
+_ID_NAMES = re.compile(r"(?i:(.*[_. ])?(id|uuid|key|rownames|index))|.*[a-z](Id|ID)")
+
+
+@attrs.frozen
+class _Column:
+    name: str
+    kind: str
+    distinct: int
+    present: int
+    rows: int
+
+    @classmethod
+    def of(cls, values: pl.Series, share: Share) -> "_Column":
+        if values.dtype.is_nested() or values.dtype == pl.Binary:
+            return cls(values.name, "other", 0, 0, len(values))
+        return cls(
+            values.name,
+            Census.of(values, share).kind,
+            as_text(values).drop_nulls().n_unique(),
+            values.count(),
+            len(values),
+        )
+
+    @property
+    def objection(self) -> str | None:
+        """Why it is a poor predictor, if it is."""
+        if _ID_NAMES.fullmatch(self.name) or (self.kind == "text" and self.distinct > max(self.present / 2, 10)):
+            return "looks like an id"
+        if self.distinct < 2:
+            return "does not vary in the first rows"
+        return "is mostly missing" if self.present < self.rows / 2 else None
+
+    @property
+    def comment(self) -> str:
+        missing = f", {1 - self.present / self.rows:.0%} missing" if self.present < self.rows else ""
+        return f"{self.kind}, {self.distinct:,} values{missing}"
+
+
+def starter_spec(path: str, response: str | None, settings: Sequence[str]) -> str:
+    try:
+        table = load_source({"path": path}, settings, "metafw init").open(Path())
+        frame = next(table.shares[0].frames(Scan(table.columns, sample=True)), None)
+        if frame is None or frame.is_empty():
+            raise InputError(f"{table.name} has a header but no rows")
+        columns = [_Column.of(values, table.shares[0]) for values in frame.head(5_000)]
+        chosen = Columns(table.name, table.columns).require(response, "--response") if response else None
+    except OptionError as error:
+        hint = f" (--set {error.key}=...)" if error.key.startswith("source.") else ""
+        raise InputError(f"metafw init: {error.problem}{hint}") from error
+    outcome = _response(columns, chosen, table.name)
+    reading = [
+        f"  {key.removeprefix('source.')}: {_scalar(value) if value == ',' else value}"
+        for key, _, value in (s.partition("=") for s in settings)
+    ]
+    lines = [
+        "# A starter spec. Check the response and the predictors, then: metafw run THIS_FILE --out results",
+        f"name: {_scalar(f'{outcome.name} in {table.name}')}",
+        "source:",
+        f"  path: {_scalar(without_credentials(path))}  # relative to this file",
+        *reading,
+        '  # derive: {late: "delay > 15"}  # new columns, in SQL',
+        '  # where: "year >= 2020"',
+        "mapper:  # `metafw plugins mapper` lists the other models and options",
+        *_model_lines(outcome, [column for column in columns if column is not outcome], guessed=chosen is None),
+        "# partitioner: {kind: column, by: site}  # default: random, by the data's size",
+        "# reducer: {kind: random_effects}  # default for a regression: exact",
+    ]
+    return "\n".join(map(printable, lines)) + "\n"
+
+
+def _response(columns: list[_Column], chosen: str | None, source: str) -> _Column:
+    usable = [column for column in columns if not column.objection and (column.kind != "text" or column.distinct == 2)]
+    named = [
+        column
+        for column in (columns if chosen else usable)
+        if (column.name == chosen if chosen else _RESPONSE_NAMES.fullmatch(column.name))
+    ]
+    if not (candidates := named or [column for column in usable if column.kind != "date"]) or len(columns) < 2:
+        raise InputError(f"{source} needs a column to explain and at least one other; name the first with --response")
+    return candidates[-1]
+
+
+def _model_lines(outcome: _Column, others: list[_Column], *, guessed: bool) -> list[str]:
+    ranked = outcome.kind == "text" and outcome.distinct != 2
+    binary = outcome.distinct == 2
+    lines = ["  kind: lp"] if ranked else ["  kind: glm", f"  family: {'binomial' if binary else 'gaussian'}"]
+    lines.append(f"  response: {_scalar(outcome.name)}  # {outcome.comment}{'; a guess' * guessed}")
+    if binary and outcome.kind == "number":
+        lines.append(f"  categorical: [{_scalar(outcome.name)}]  # its larger value is the event")
+    lines.append("  predictors:" if any(not column.objection for column in others) else "  predictors: []")
+    for column in others:
+        lines.append(
+            f"    {'# ' * bool(column.objection)}- {_scalar(column.name)}  # {column.objection or column.comment}"
+        )
+    wide = [c for c in others if c.kind == "text" and c.distinct > _MOST_LEVELS and not c.objection and not ranked]
+    if wide:
+        lines.append(f"  max_levels: {{{', '.join(f'{_scalar(column.name)}: {_MOST_LEVELS}' for column in wide)}}}")
+    return lines
+
+
+def _scalar(text: str) -> str:
+    return (
+        text
+        if re.fullmatch(r"[\w./][\w./-]*( [\w./-]+)*", text) and text.lower() != "null"
+        else json.dumps(text, ensure_ascii=False)
+    )

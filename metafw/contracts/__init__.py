@@ -1,0 +1,1 @@
+"""What a plugin must provide. The names are exported by `metafw` itself."""

@@ -1,0 +1,76 @@
+"""Executors: where tasks run."""
+
+import re
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import AbstractContextManager
+from typing import Any, ClassVar, Protocol, TypeVar
+
+from metafw.errors import OptionError, quoted
+from metafw.options import Plugin, option, plugin
+
+Item = TypeVar("Item")
+Output = TypeVar("Output")
+
+_SIZE = re.compile(r"\s*(\d+(?:\.\d*)?)\s*([kmgt])(i?)b?\s*", re.IGNORECASE)
+_DEFAULT_SHELVES = 512 * 2**20
+
+
+class Shelf:
+    """What one worker keeps between rounds.
+
+    Rounds visit the partitions in a cycle, so keeping the first that fit beats any rule of eviction.
+    """
+
+    def __init__(self, budget: int) -> None:
+        self._room = budget
+        self._kept: dict[Hashable, Any] = {}
+
+    def get(self, key: Hashable) -> Any:
+        return self._kept.get(key)
+
+    def offer(self, key: Hashable, value: Any, size: int) -> None:
+        if size <= self._room:
+            self._room -= size
+            self._kept[key] = value
+
+
+class Workers(Protocol):
+    @property
+    def count(self) -> int:
+        """How many tasks run at once."""
+
+    def map(self, task: Callable[[Item, Shelf], Output], items: Sequence[Item]) -> Iterator[Output]:
+        """The outputs in the items' order. `str(item)` names an item in an error.
+
+        An item should go to the worker that had one of that name before, whose shelf may hold it.
+        """
+
+
+@plugin
+class Executor(Plugin, ABC):
+    """A `remote` executor's workers read the source themselves, and share the scratch folder."""
+
+    remote: ClassVar[bool] = False
+
+    memory: str | None = option('The memory for partitions, over all workers, such as "4GB".', default=None)
+    scratch: str | None = option("The folder for spilled rows; by default the temporary folder.", default=None)
+
+    def problems(self) -> Iterator[OptionError]:
+        if self.memory is not None and not _SIZE.fullmatch(self.memory):
+            yield OptionError("memory", f'{quoted(self.memory)} is not a size with a unit, such as "500MB" or "4GB"')
+
+    @property
+    def memory_bytes(self) -> int | None:
+        if self.memory is None or not (match := _SIZE.fullmatch(self.memory)):
+            return None
+        number, prefix, binary = match.groups()
+        return int(float(number) * (1024 if binary else 1000) ** (1 + "kmgt".index(prefix.lower())))
+
+    def shelf_bytes(self, workers: int) -> int:
+        """Each worker's budget for keeping partitions. The other half of `memory` is for the fits in progress."""
+        return (_DEFAULT_SHELVES if self.memory_bytes is None else self.memory_bytes // 2) // workers
+
+    @abstractmethod
+    def start(self, *, small: bool) -> AbstractContextManager[Workers]:
+        """Start the workers, each with one BLAS thread. `small` says that all rows are in this process's memory."""

@@ -1,0 +1,114 @@
+"""All partitions' summaries, as a reducer sees them."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import attrs
+import numpy as np
+
+from metafw.arrays import Floats
+from metafw.contracts.mapper import Layout, Mapper
+from metafw.contracts.needs import Schema
+from metafw.contracts.summary import Evaluation, LocalFit, Request, Summary, total
+from metafw.numerics.basis import Basis
+from metafw.numerics.linalg import Inverse
+
+
+@attrs.frozen(eq=False, slots=False)
+class Fits:
+    """Summaries in partition order. Every `LocalFit` is in the common `basis`."""
+
+    mapper: Mapper[Any]
+    schema: Schema
+    layout: Layout
+    names: tuple[str, ...]
+    summaries: tuple[Summary, ...]
+    basis: Basis
+
+    @classmethod
+    def gather(
+        cls,
+        mapper: Mapper[Any],
+        schema: Schema,
+        layout: Layout,
+        names: Sequence[str],
+        summaries: list[Summary],
+    ) -> "Fits":
+        """Bring the summaries to one basis. The list is changed in place, so that only one copy is held."""
+        pairs = [(summary.local.basis, summary.n) for summary in summaries if summary.local]
+        basis = Basis.pooled(pairs) if pairs else Basis.raw(len(layout.terms))
+        fits = cls(mapper, schema, layout, tuple(names), (), basis)
+        reporting = fits._reporting_basis(sum(summary.n for summary in summaries))
+        for k, summary in enumerate(summaries):
+            summaries[k] = fits._rebased(summary, reporting)
+        return attrs.evolve(fits, summaries=tuple(summaries))
+
+    @cached_property
+    def absorb(self) -> Floats:
+        size = len(self.layout.terms)
+        return np.zeros((size, size)) if self.layout.absorb is None else self.layout.absorb
+
+    @cached_property
+    def sizes(self) -> Floats:
+        return np.array([summary.n for summary in self.summaries])
+
+    @cached_property
+    def estimates(self) -> Floats:
+        """Partitions by terms, as reported."""
+        return np.array([summary.estimate for summary in self.summaries])
+
+    @cached_property
+    def variances(self) -> Floats:
+        return np.array([summary.variance for summary in self.summaries])
+
+    @cached_property
+    def locals(self) -> list[LocalFit]:
+        return [summary.local for summary in self.summaries if summary.local]
+
+    @cached_property
+    def local_total(self) -> Evaluation:
+        """The sum of the partitions' evaluations, each at its own point."""
+        return total(local.at for local in self.locals)
+
+    @cached_property
+    def reporting_basis(self) -> Basis:
+        return self._reporting_basis(self.sizes.sum())
+
+    @cached_property
+    def reported(self) -> Floats:
+        """The matrix that turns θ in the common basis into the reported estimates."""
+        return self.basis.to(self.reporting_basis, self.absorb)
+
+    def theta_of(self, estimate: Floats) -> Floats:
+        """Reported estimates as θ in the common basis, with empty terms at zero."""
+        return self.reporting_basis.to(self.basis, self.absorb) @ np.nan_to_num(estimate)
+
+    def request(self, theta: Floats, *, variability: bool = False) -> Request:
+        """A request at θ with the nuisance parameters that the local fits imply together."""
+        nuisance = self.mapper.nuisance(self.local_total)
+        return Request(theta=theta, basis=self.basis, nuisance=nuisance, variability=variability)
+
+    def _reporting_basis(self, n: float) -> Basis:
+        chosen = np.isin(np.arange(len(self.layout.terms)), self.layout.standardized)
+        deviation = self.basis.scale * np.sqrt(n / max(n - 1, 1))
+        return Basis(np.where(chosen, self.basis.centre, 0.0), np.where(chosen, deviation, 1.0))
+
+    def _rebased(self, summary: Summary, reporting: Basis) -> Summary:
+        if summary.local is None:
+            return summary
+        if self.layout.standardized:
+            summary = self._standardized(summary, summary.local, reporting)
+        assert summary.local is not None
+        return attrs.evolve(summary, local=summary.local.rebased(self.basis, self.absorb))
+
+    def _standardized(self, summary: Summary, local: LocalFit, reporting: Basis) -> Summary:
+        estimate, variance = summary.estimate * reporting.scale, summary.variance * reporting.scale**2
+        # An intercept moves with the centres, so its variance takes the whole covariance.
+        moved = self.absorb.any(axis=1) & np.isfinite(estimate)
+        inverse = Inverse.of(local.at.sensitivity)
+        rows = local.basis.to(reporting, self.absorb)[moved]
+        covariance = inverse.covariance(local.dispersion, local.at.variability if self.mapper.robust else None)
+        estimate[moved] = rows @ (local.theta + inverse.matrix @ local.at.score)
+        variance[moved] = np.sum(rows @ covariance * rows, axis=1)
+        return attrs.evolve(summary, estimate=estimate, variance=variance)

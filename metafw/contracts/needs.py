@@ -1,0 +1,123 @@
+"""What a mapper asks of the data, and what the data turns out to hold."""
+
+import unicodedata
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, Literal
+
+import attrs
+
+from metafw.arrays import Mask
+from metafw.errors import OptionError, quoted, suggestion
+
+Role = Literal["any", "number", "category", "key"]
+
+
+def same_name(a: str, b: str) -> bool:
+    return _plain(a) == _plain(b)
+
+
+def _plain(name: str) -> str:
+    return unicodedata.normalize("NFKC", name).strip().casefold()
+
+
+def positions_of(name: str, header: Sequence[str]) -> list[int]:
+    """Where a header has this name: exactly, or else ignoring case and padding."""
+    exact = [position for position, cell in enumerate(header) if cell == name]
+    return exact or [position for position, cell in enumerate(header) if same_name(cell, name)]
+
+
+@attrs.frozen
+class Columns:
+    """The source's named columns, derived ones too. `reserved` are those that the partitioner reads."""
+
+    source: str
+    names: tuple[str, ...]
+    reserved: tuple[str, ...] = ()
+
+    def __contains__(self, name: str) -> bool:
+        return bool(positions_of(name, self.names))
+
+    def require(self, name: str, option: str) -> str:
+        """The column's name as the source spells it."""
+        if found := positions_of(name, self.names):
+            return self.names[found[0]]
+        raise OptionError(option, f"no column {quoted(name)} in {self.source}{suggestion(name, self.names)}")
+
+    def others(self, taken: Iterable[str], exclude: Iterable[str]) -> tuple[str, ...]:
+        """The default predictors: every column that has no other part to play."""
+        unwanted = {self.require(name, "exclude") for name in exclude}
+        unwanted |= {self.names[at] for name in (*taken, *self.reserved) for at in positions_of(name, self.names)}
+        return tuple(name for name in dict.fromkeys(self.names) if name not in unwanted)
+
+
+@attrs.frozen
+class Use:
+    """A column that a mapper reads; `option` is the spec key that named it.
+
+    `any` becomes a category if the column is text and a number otherwise. A `key` is only compared for equality,
+    so it may have millions of values. A row that lacks a `required` value is dropped. With an `alias` the partition
+    holds it under that name, so that one column can be a number in one place and a category in another.
+    """
+
+    column: str
+    option: str
+    role: Role = "any"
+    required: bool = True
+    alias: str | None = None
+
+    @property
+    def name(self) -> str:
+        return self.alias or self.column
+
+
+@attrs.frozen
+class Rule:
+    """A condition on numeric columns that every used row must meet. `holds` gets one array per column."""
+
+    columns: tuple[str, ...]
+    holds: Callable[..., Mask]
+    problem: str
+
+
+@attrs.frozen(kw_only=True)
+class Needs:
+    """A row is used if it has every required value and, where some uses are optional, one of those.
+
+    `weights` and `cluster` are read without being listed in `uses`. `predictors`, each a product of columns, is
+    handed back in the `Schema`. With `dummies` a category among them gets a term per level, so one that looks like
+    an identifier is refused.
+    """
+
+    uses: tuple[Use, ...]
+    rules: tuple[Rule, ...] = ()
+    weights: str | None = None
+    cluster: str | None = None
+    predictors: tuple[tuple[str, ...], ...] = ()
+    dummies: bool = False
+    levels: Mapping[str, Sequence[str]] = attrs.field(factory=dict)
+    max_levels: Mapping[str, int] = attrs.field(factory=dict)
+
+
+@attrs.frozen(eq=False)
+class Schema:
+    """The used columns, as one pass over the whole source found them.
+
+    It says nothing of the rows, so it is the same at every site.
+    """
+
+    predictors: tuple[tuple[str, ...], ...]
+    numeric: frozenset[str]
+    levels: Mapping[str, tuple[str, ...]]
+
+    def to_json(self) -> dict[str, Any]:
+        levels = {name: list(levels) for name, levels in self.levels.items()}
+        return {
+            "predictors": [list(parts) for parts in self.predictors],
+            "numeric": sorted(self.numeric),
+            "levels": levels,
+        }
+
+    @classmethod
+    def from_json(cls, document: Mapping[str, Any]) -> "Schema":
+        levels = {name: tuple(levels) for name, levels in document["levels"].items()}
+        return cls(tuple(map(tuple, document["predictors"])), frozenset(document["numeric"]), levels)

@@ -1,0 +1,128 @@
+"""What leaves a partition: a summary of its own fit, and sums at a shared θ."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any, TypeAlias
+
+import attrs
+import numpy as np
+
+from metafw.arrays import Floats
+from metafw.numerics.basis import Basis
+
+Sums: TypeAlias = Mapping[str, Floats]
+
+OK = "ok"
+INCOMPLETE = "some terms not estimable"
+SEPARATED = "separated"
+UNCONVERGED = "not converged"
+UNFIT = "too little data"
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class Evaluation:
+    """Sums over rows at one θ: the score U = Σψ, sensitivity S = −∂U/∂θ and variability V = Σψψᵀ.
+
+    `loss` is what the score descends, if anything. `pearson` is given by a model with a dispersion to estimate.
+    `units` counts the clusters or rows that V was estimated from. `sums` holds whatever else is additive, and
+    `maxima` what is combined by taking the largest.
+    """
+
+    n: float
+    score: Floats
+    sensitivity: Floats
+    variability: Floats | None = None
+    loss: float | None = None
+    pearson: float | None = None
+    units: float | None = None
+    sums: Sums = attrs.field(factory=dict)
+    maxima: Sums = attrs.field(factory=dict)
+
+    def __add__(self, other: "Evaluation") -> "Evaluation":
+        def plus(a: Any, b: Any) -> Any:
+            return None if a is None or b is None else a + b
+
+        added = {name: plus(getattr(self, name), getattr(other, name)) for name in _ADDED}
+        return Evaluation(
+            **added,
+            sums=_merged(self.sums, other.sums, np.add),
+            maxima=_merged(self.maxima, other.maxima, np.maximum),
+        )
+
+    @property
+    def finite(self) -> bool:
+        return bool(np.isfinite(self.score.sum() + self.sensitivity.sum() + (self.loss or 0.0)))
+
+    def dispersion(self, rank: int) -> float:
+        """Pearson's statistic over the residual degrees of freedom; NaN if there are none."""
+        if self.pearson is None:
+            return 1.0
+        return max(self.pearson, 0.0) / (self.n - rank) if self.n > rank else np.nan
+
+    def through(self, jacobian: Floats) -> "Evaluation":
+        """The same sums for a parameter b, where θ = jacobian @ b."""
+        variability = None if self.variability is None else jacobian.T @ self.variability @ jacobian
+        sensitivity = jacobian.T @ self.sensitivity @ jacobian
+        return attrs.evolve(self, score=self.score @ jacobian, sensitivity=sensitivity, variability=variability)
+
+
+_ADDED = [field.name for field in attrs.fields(Evaluation) if field.name not in ("sums", "maxima")]
+
+
+def _merged(a: Sums, b: Sums, combine: np.ufunc) -> Sums:
+    return {**a, **b, **{name: combine(a[name], b[name]) for name in a if name in b}}
+
+
+def total(evaluations: Iterable[Evaluation]) -> Evaluation:
+    """The sum in the order given, holding one at a time."""
+    parts = iter(evaluations)
+    return sum(parts, next(parts))
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class Request:
+    """Asks a partition for its `Evaluation` at θ. Both are in `basis`."""
+
+    theta: Floats
+    basis: Basis
+    nuisance: Sums = attrs.field(factory=dict)
+    variability: bool = False
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class LocalFit:
+    """A partition's quadratic approximation: its evaluation `at` a point `theta`, both in `basis`.
+
+    The local estimate is theta + S⁻¹U, but S·theta + U can be combined even where S has no inverse. `start` is a
+    point where the model is sure to be defined.
+    """
+
+    theta: Floats
+    start: Floats
+    basis: Basis
+    at: Evaluation
+    dispersion: float = 1.0
+    nuisance: Sums = attrs.field(factory=dict)
+
+    @property
+    def target(self) -> Floats:
+        return self.at.sensitivity @ self.theta + self.at.score
+
+    def rebased(self, basis: Basis, absorb: Floats) -> "LocalFit":
+        forward = self.basis.to(basis, absorb)
+        at = self.at.through(basis.to(self.basis, absorb))
+        return attrs.evolve(self, theta=forward @ self.theta, start=forward @ self.start, basis=basis, at=at)
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class Summary:
+    """A partition's own answer, term by term in the data's units, with NaN where it has none.
+
+    `n` is its weighted rows. `notes` holds small arrays for the mapper's or a reducer's own use.
+    """
+
+    n: float
+    estimate: Floats
+    variance: Floats
+    status: str = OK
+    local: LocalFit | None = None
+    notes: Sums = attrs.field(factory=dict)

@@ -1,0 +1,1 @@
+"""One pass over the source: types, derived columns, levels, and compact partitions."""

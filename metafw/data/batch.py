@@ -1,0 +1,130 @@
+"""One frame of a share: typed, with its derived columns, and cut down by `where`."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import polars as pl
+
+from metafw.arrays import Floats, Indices, Keys
+from metafw.contracts.source import Share
+from metafw.data.expressions import Expression, first_line
+from metafw.data.kinds import LARGEST_EXACT, Kind, Mistyped, as_float, as_kind, as_text
+from metafw.data.labels import keys_of, labels_of
+from metafw.data.recipe import WHERE, Recipe
+from metafw.errors import OptionError, quoted
+
+TEXT_TYPES = (pl.String, pl.Categorical, pl.Enum)
+
+
+class Unevaluated(Mistyped):
+    """An expression failed, perhaps because of a column's kind. The first argument after the message is its key."""
+
+    def __init__(self, columns: tuple[str, ...], message: str, key: str) -> None:
+        super().__init__(columns, message)
+        self.args, self.key = (columns, message, key), key
+
+
+class FrameBatch:
+    """Implements `Batch`. `offset` is how many of the share's rows were read before, and `first_row` how many kept."""
+
+    def __init__(
+        self,
+        recipe: Recipe,
+        frame: pl.DataFrame,
+        source: Share,
+        *,
+        offset: int = 0,
+        first_row: int = 0,
+        share: int = 0,
+        share_names: Sequence[str] = (),
+    ) -> None:
+        self.recipe, self.source, self.offset = recipe, source, offset
+        self.first_row, self.share, self.share_names = first_row, share, share_names
+        self._raw = {column.name: _flat(column, source) for column in frame}
+        self._typed = {name: self._in_kind(name, recipe.kind(name)) for name in recipe.typed}
+        for name, expression in recipe.derived.items():
+            self._raw[name] = self._typed[name] = self._evaluated(expression, frame.height)
+        self._kept = self._where() if WHERE in recipe.derived else None
+        self.rows = frame.height if self._kept is None else len(self._kept)
+        self._keys: dict[str, Keys] = {}
+
+    def locate(self, row: int) -> str:
+        return self.source.locate(self.offset + (row if self._kept is None else int(self._kept[row])))
+
+    def is_text(self, column_id: str) -> bool:
+        return self._typed[column_id].dtype in TEXT_TYPES
+
+    def declared_order(self, column: str) -> list[str] | None:
+        """The levels of a column whose type gives them an order."""
+        dtype = self._raw[self.recipe.ids[column]].dtype
+        return dtype.categories.to_list() if isinstance(dtype, pl.Enum) else None
+
+    def numbers(self, column: str) -> Floats:
+        values = self._cut(self._typed[self.recipe.ids[column]])
+        if values.dtype in TEXT_TYPES:
+            values = as_kind(values.alias(column), "number", self.source, self.locate)
+        return np.ascontiguousarray(as_float(values).to_numpy())
+
+    def keys(self, column: str) -> Keys:
+        if (name := self.recipe.ids[column]) not in self._keys:
+            self._keys[name] = keys_of(self._cut(self._raw[name]))
+        return self._keys[name]
+
+    def labels(self, column: str) -> tuple[Indices, list[str]]:
+        return labels_of(self._cut(self._raw[self.recipe.ids[column]]))
+
+    def _cut(self, values: pl.Series) -> pl.Series:
+        return values if self._kept is None else values.gather(self._kept)
+
+    def _in_kind(self, name: str, kind: Kind) -> pl.Series:
+        return as_kind(self._raw[name], kind, self.source, lambda row: self.source.locate(self.offset + row))
+
+    def _input(self, name: str) -> pl.Series:
+        values = self._typed[name]
+        if name in self.recipe.derived or values.dtype != pl.Float64:
+            return values
+        if self.recipe.census[name].long_ids:
+            return as_text(self._raw[name])
+        if name not in self.recipe.settled and (values.abs() >= LARGEST_EXACT).any():
+            raise Mistyped((name,), f"{self.source.name}: column {quoted(name)} has numbers too long for a double")
+        return values.fill_nan(None)
+
+    def _evaluated(self, expression: Expression, rows: int) -> pl.Series:
+        inputs = {root: self._input(name) for root, name in expression.inputs.items()}
+        frame = pl.DataFrame(inputs) if inputs else pl.select(pl.int_range(rows))
+        try:
+            values = frame.with_columns(expression.compiled().alias(WHERE))[WHERE]
+        except pl.exceptions.PolarsError as error:
+            kinds = ", ".join(f"{root} is {_described(values)}" for root, values in inputs.items())
+            message = f"cannot be computed ({first_line(error)}); {kinds or 'it uses no column'}"
+            raise Unevaluated(tuple(sorted(self.recipe.inputs)), message, expression.key) from error
+        if values.dtype.is_nested():
+            raise OptionError(expression.key, "it must give one number, text or date for each row")
+        # Whole numbers become doubles too, since their products would wrap around silently.
+        narrow = values.dtype.is_numeric() and not (
+            values.dtype.is_integer() and (values.cast(pl.Float64).abs() >= LARGEST_EXACT).any()
+        )
+        return values.cast(pl.Float64).fill_nan(None) if narrow else values
+
+    def _where(self) -> Indices:
+        condition = self._typed[WHERE]
+        if condition.dtype != pl.Boolean:
+            raise OptionError("source.where", 'it must be a condition, such as "month <= 6"')
+        return np.flatnonzero(condition.fill_null(False).to_numpy())
+
+
+def _described(values: pl.Series) -> str:
+    if values.dtype in TEXT_TYPES:
+        words = values.drop_nulls().cast(pl.String)
+        words = words.filter(words.cast(pl.Float64, strict=False).is_null())
+        return (
+            f"text, such as {quoted(words[0])}" if len(words) else "text (long ids are kept exact; CAST gives numbers)"
+        )
+    return "a number" if values.dtype.is_numeric() else "a boolean" if values.dtype == pl.Boolean else "a date"
+
+
+def _flat(values: pl.Series, share: Share) -> pl.Series:
+    if values.dtype.is_nested() or values.dtype in (pl.Binary, pl.Object):
+        problem = f"column {quoted(values.name)} of {share.name} holds {values.dtype}, not numbers, text or dates"
+        raise OptionError("mapper.predictors", f"{problem}; leave it out")
+    return values

@@ -1,0 +1,61 @@
+"""Tables in memory as a source: polars, pandas, and anything that speaks Arrow."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import attrs
+import polars as pl
+
+from metafw.contracts.source import Scan, Share, Table
+from metafw.data.kinds import as_text
+from metafw.errors import InputError, quoted
+from metafw.notation import without_markers
+
+_CELLS_A_FRAME = 2**25
+
+
+@attrs.frozen(eq=False)
+class FrameShare(Share):
+    data: Any
+    markers: Sequence[str]
+    name: str = "the table"
+
+    def frames(self, scan: Scan) -> Iterator[pl.DataFrame]:
+        step = 5_000 if scan.sample else max(_CELLS_A_FRAME // len(scan.columns), 1_000)
+        for first in range(0, len(self.data), step):
+            columns = [self._column(name, slice(first, first + step)) for name in scan.columns]
+            yield pl.DataFrame([without_markers(values, self.markers) for values in columns])
+
+    def _column(self, name: str, rows: slice) -> pl.Series:
+        if isinstance(self.data, pl.DataFrame):
+            return self.data[name][rows]
+        (position, *repeats) = [k for k, column in enumerate(self.data.columns) if str(column) == name]
+        if repeats:
+            raise InputError(f"the table has {len(repeats) + 1} columns named {quoted(name)}; rename one")
+        return _from_pandas(self.data.iloc[rows, position]).alias(name)
+
+
+def _from_pandas(values: Any) -> pl.Series:
+    if str(values.dtype) == "category":
+        levels = as_text(_from_pandas(values.cat.categories.to_series()))
+        codes = pl.Series(values.cat.codes.to_numpy()).cast(pl.Int64)
+        labels = levels.gather(codes.set(codes < 0, None))
+        return labels.cast(pl.Enum(levels) if values.cat.ordered else pl.Categorical)
+    if values.dtype == object:
+        items = values.astype(object).where(values.notna(), None).tolist()
+        mixed = len({type(item) for item in items} - {type(None)}) > 1
+        return pl.Series([item if item is None else str(item) for item in items] if mixed else items)
+    return pl.Series(values.to_numpy()) if type(values.dtype).__module__.startswith("numpy") else pl.Series(values)
+
+
+def table_of(data: Any, markers: Sequence[str] | None = None) -> Table:
+    if isinstance(data, pl.LazyFrame):
+        data = data.collect()
+    elif not isinstance(data, pl.DataFrame) and not type(data).__module__.startswith("pandas"):
+        if not (hasattr(data, "__arrow_c_stream__") or hasattr(data, "__arrow_c_array__") or isinstance(data, dict)):
+            raise InputError(
+                f"data must be a path, or a polars, pandas, Arrow, Dask or Spark table, not {type(data).__name__}"
+            )
+        data = pl.DataFrame(data)
+    share = FrameShare(data, [""] if markers is None else markers)
+    return Table(share.name, tuple(str(name) for name in data.columns), (share,), rows=len(data))

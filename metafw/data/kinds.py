@@ -1,0 +1,142 @@
+"""A column's kind (number, boolean, date or text), and its values in that kind."""
+
+from collections.abc import Callable
+from typing import Literal
+
+import attrs
+import polars as pl
+
+from metafw.contracts.source import Share
+from metafw.errors import InputError, quoted
+
+Kind = Literal["number", "boolean", "date", "text"]
+
+# A column with this share of numerals is a numeric one with faults, not text.
+MOSTLY = 0.95
+LARGEST_EXACT = 2.0**53
+_MICROSECONDS_A_DAY = 86_400e6
+
+
+class Mistyped(InputError):
+    """Some columns may not be of the kind that their first rows suggested. It is the final error if they are."""
+
+    def __init__(self, columns: tuple[str, ...], message: str) -> None:
+        super().__init__(columns, message)
+        self.columns = columns
+
+    def __str__(self) -> str:
+        return str(self.args[1])
+
+
+@attrs.frozen
+class Census:
+    """How many of a column's values are of each kind. `long_ids` are whole numbers that a double would round."""
+
+    present: int = 0
+    numerals: int = 0
+    booleans: int = 0
+    dates: int = 0
+    long_ids: int = 0
+
+    def __add__(self, other: "Census") -> "Census":
+        return Census(*(a + b for a, b in zip(attrs.astuple(self), attrs.astuple(other), strict=True)))
+
+    @classmethod
+    def of(cls, values: pl.Series, share: Share) -> "Census":
+        dtype, present = values.dtype, values.count()
+        if dtype == pl.String:
+            return cls._of_text(values.drop_nulls(), share)
+        long_ids = int((values.cast(pl.Float64).abs() >= LARGEST_EXACT).sum()) if dtype.is_integer() else 0
+        numeric = dtype.is_numeric() or dtype == pl.Duration
+        return cls(present, present * numeric, present * (dtype == pl.Boolean), present * _is_date(dtype), long_ids)
+
+    @classmethod
+    def _of_text(cls, text: pl.Series, share: Share) -> "Census":
+        numbers = share.numbers(text)
+        words = text.filter(numbers.is_null())
+        long_ids = text.filter(numbers.abs() >= LARGEST_EXACT).str.contains(r"^[-+]?\d+$").sum()
+        if words.is_empty():
+            return cls(len(text), len(text), long_ids=int(long_ids))
+        dates = share.dates(words).count() if words.str.contains(r"\d[-/.: ]\w").any() else 0
+        return cls(len(text), numbers.count(), _booleans(words).count(), dates, int(long_ids))
+
+    @property
+    def kind(self) -> Kind:
+        if self.present and self.booleans == self.present:
+            return "boolean"
+        if self.numerals + self.booleans == self.present or self.numerals >= MOSTLY * self.present:
+            return "number"
+        return "date" if self.dates >= MOSTLY * self.present else "text"
+
+
+def _is_date(dtype: pl.DataType) -> bool:
+    return dtype.is_temporal() and dtype != pl.Duration
+
+
+def _booleans(text: pl.Series) -> pl.Series:
+    return text.str.to_lowercase().replace_strict({"true": True, "false": False}, default=None, return_dtype=pl.Boolean)
+
+
+def as_kind(values: pl.Series, kind: Kind, share: Share, locate: Callable[[int], str]) -> pl.Series:
+    """The values as Float64, Boolean, Datetime or String."""
+    if kind == "text":
+        return as_text(values)
+    if values.dtype in (pl.Categorical, pl.Enum):
+        values = values.cast(pl.String)
+    typed = _from_text(values, kind, share) if values.dtype == pl.String else _from_typed(values, kind)
+    if typed.null_count() > values.null_count():
+        row = int((typed.is_null() & values.is_not_null()).arg_max() or 0)
+        found = f"{locate(row)}: column {quoted(values.name)} holds {kind}s, but has {quoted(values[row])}"
+        remedy = (
+            "correct it, add it to source.missing if it marks a missing value, or list the column under categorical"
+        )
+        raise Mistyped((values.name,), f"{found}; {remedy}")
+    return typed
+
+
+def _from_text(text: pl.Series, kind: Kind, share: Share) -> pl.Series:
+    if kind == "date":
+        return share.dates(text)
+    if kind == "boolean":
+        return _booleans(text)
+    numbers = share.numbers(text)
+    return numbers if numbers.null_count() == text.null_count() else numbers.fill_null(_booleans(text).cast(pl.Float64))
+
+
+def _from_typed(values: pl.Series, kind: Kind) -> pl.Series:
+    if kind == "number" and not _is_date(values.dtype):
+        return as_float(values)
+    if kind == "date" and _is_date(values.dtype):
+        return _as_datetime(values)
+    if kind == "boolean" and values.dtype == pl.Boolean:
+        return values
+    dtype = {"number": pl.Float64(), "boolean": pl.Boolean(), "date": pl.Datetime("us")}[kind]
+    return pl.Series(values.name, [], dtype).extend_constant(None, len(values))
+
+
+def _as_datetime(values: pl.Series) -> pl.Series:
+    if values.dtype == pl.Time:
+        values = values.to_physical() // 1000
+    elif isinstance(values.dtype, pl.Datetime) and values.dtype.time_zone:
+        values = values.dt.convert_time_zone("UTC").dt.replace_time_zone(None)
+    return values.cast(pl.Datetime("us"))
+
+
+def as_float(values: pl.Series) -> pl.Series:
+    """Booleans are 0 and 1; dates are days since 1970, and durations days."""
+    if values.dtype == pl.Duration:
+        return values.dt.total_microseconds() / _MICROSECONDS_A_DAY
+    if _is_date(values.dtype):
+        return _as_datetime(values).to_physical() / _MICROSECONDS_A_DAY
+    return values.cast(pl.Float64)
+
+
+def as_text(values: pl.Series) -> pl.Series:
+    """Numbers and dates as a person would write them: 3 and not 3.0, a day without its midnight."""
+    if values.dtype == pl.Duration:
+        values = as_float(values)
+    if values.dtype.is_float():
+        return values.fill_nan(None).cast(pl.String).str.strip_suffix(".0").replace("-0", "0")
+    if values.dtype == pl.Datetime:
+        return _as_datetime(values).dt.to_string("%Y-%m-%d %H:%M:%S%.f").str.strip_suffix(" 00:00:00")
+    return values.cast(pl.String)

@@ -1,0 +1,145 @@
+"""Categories and keys: labels as they are read, and one order for them over the whole source."""
+
+import re
+from collections.abc import Iterable, Sequence
+
+import attrs
+import numpy as np
+import polars as pl
+
+from metafw import kernels
+from metafw.arrays import Floats, Indices, Keys
+from metafw.contracts.partitioner import MISSING_KEY
+from metafw.contracts.source import Share
+from metafw.data.kinds import LARGEST_EXACT, as_text
+
+MISSING = "(missing)"
+_BOOLEANS = {"false": "0", "true": "1"}
+# Such a numeral is a code, and reading it as a number would change it.
+_CODE = re.compile(r"[-+]?(0\d+|\d{16,})")
+
+
+def labels_of(values: pl.Series) -> tuple[Indices, list[str]]:
+    """Each row's index into the distinct values as text; -1 where the value is missing."""
+    if values.dtype == pl.Boolean or (values.dtype.is_numeric() and _fits_doubles(values)):
+        codes, distinct = kernels.factorize(_floats(values))
+        return codes, as_text(pl.Series(distinct).cast(values.dtype)).to_list()
+    text = as_text(values)
+    labels = text.drop_nulls().unique()
+    positions = text.cast(pl.Enum(labels)).to_physical().cast(pl.Int64).fill_null(-1)
+    return positions.to_numpy(), labels.to_list()
+
+
+def _fits_doubles(values: pl.Series) -> bool:
+    return values.dtype.is_float() or (
+        values.dtype.is_integer() and (values.cast(pl.Float64).abs() < LARGEST_EXACT).all()
+    )
+
+
+def _floats(values: pl.Series) -> Floats:
+    return np.ascontiguousarray(values.cast(pl.Float64).to_numpy())
+
+
+def keys_of(values: pl.Series) -> Keys:
+    """A whole number's key is its bits as a double, however it is written; any other value's is a hash of its text."""
+    text = None if values.dtype.is_numeric() or values.dtype == pl.Boolean else as_text(values)
+    if text is None:
+        numbers = _floats(values) + 0.0
+        numbers[(numbers != np.rint(numbers)) | (np.abs(numbers) >= 1e15)] = np.nan
+    else:
+        whole = pl.when(text.str.contains(r"^-?(0|[1-9]\d{0,14})(\.0+)?$")).then(text.cast(pl.Float64, strict=False))
+        numbers = _floats(pl.select(whole).to_series()) + 0.0
+    keys, others = numbers.view(np.uint64), np.flatnonzero(np.isnan(numbers))
+    if len(others):
+        rest = as_text(values.gather(others)) if text is None else text.gather(others)
+        keys[others] = np.where(rest.is_null().to_numpy(), MISSING_KEY, _hashed(rest.fill_null("")))
+    return keys
+
+
+def _hashed(text: pl.Series) -> Keys:
+    hashes = kernels.hash_texts(text.str.join("").item().encode(), text.str.len_bytes().cast(pl.Int64).to_numpy())
+    for word, number in [("false", 0.0), ("true", 1.0)]:
+        hashes[text.is_in([word, word.title(), word.upper()]).to_numpy()] = np.float64(number).view(np.uint64)
+    return hashes
+
+
+@attrs.define(eq=False)
+class Dictionary:
+    """The labels that one share has met, with their rows and weights. `numbers` is filled in when it is closed."""
+
+    codes: dict[str, int] = attrs.field(factory=dict)
+    rows: Floats = attrs.field(factory=lambda: np.zeros(0))
+    weights: Floats = attrs.field(factory=lambda: np.zeros(0))
+    numbers: list[float | None] = attrs.field(factory=list)
+
+    def encode(self, index: Indices, labels: Sequence[str], weights: Floats | None = None) -> Indices:
+        """Count these rows, and return their codes. A label without rows is not entered."""
+        shifted = index + 1
+        rows = np.bincount(shifted, minlength=len(labels) + 1)[1:]
+        present, lookup = np.flatnonzero(rows), np.full(len(labels) + 1, -1)
+        codes = [self.codes.setdefault(labels[k], len(self.codes)) for k in present.tolist()]
+        lookup[present + 1] = codes
+        sums = rows if weights is None else np.bincount(shifted, weights, len(labels) + 1)[1:]
+        self.rows, self.weights = (np.pad(old, (0, len(self.codes) - len(old))) for old in (self.rows, self.weights))
+        np.add.at(self.rows, codes, rows[present])
+        np.add.at(self.weights, codes, sums[present])
+        return lookup[shifted]
+
+    def close(self, name: str, share: Share) -> None:
+        self.numbers = share.numbers(pl.Series(name, list(self.codes), pl.String)).to_list()
+
+
+@attrs.frozen(eq=False)
+class Merged:
+    """Labels in order, with their totals. `recodes[s][code]` is the position of share s's label."""
+
+    labels: list[str]
+    rows: Floats
+    weights: Floats
+    recodes: list[Indices]
+
+    @classmethod
+    def of(cls, dictionaries: Sequence[Dictionary], *, natural: bool = False) -> "Merged":
+        """Numerals sort by value and text by code point; with `natural`, part-2 comes before part-10."""
+        spelling = Spelling.of(pair for one in dictionaries for pair in zip(one.codes, one.numbers, strict=True))
+        spelt = [[spelling(*pair) for pair in zip(one.codes, one.numbers, strict=True)] for one in dictionaries]
+        values = {
+            label: number
+            for names, one in zip(spelt, dictionaries, strict=True)
+            for label, number in zip(names, one.numbers, strict=True)
+        }
+        if spelling.numeric:
+            labels = sorted(values, key=lambda label: (label == MISSING, values[label] or 0.0, label))
+        else:
+            labels = sorted(values, key=_natural if natural else None)
+        positions = {label: position for position, label in enumerate(labels)}
+        recodes = [np.array([positions[label] for label in names], np.int64) for names in spelt]
+        every = np.concatenate(recodes)
+        rows = np.bincount(every, np.concatenate([one.rows for one in dictionaries]), len(labels))
+        weights = np.bincount(every, np.concatenate([one.weights for one in dictionaries]), len(labels))
+        return cls(labels, np.asarray(rows, float), np.asarray(weights, float), recodes)
+
+
+@attrs.frozen
+class Spelling:
+    """In a column of numerals 1.0 is 1, and in one of booleans TRUE is 1. Any other text stays as it is."""
+
+    numeric: bool
+    boolean: bool
+
+    @classmethod
+    def of(cls, labels: Iterable[tuple[str, float | None]]) -> "Spelling":
+        present = [(label, number) for label, number in labels if label != MISSING]
+        return cls(
+            numeric=all(number is not None and np.isfinite(number) for _, number in present),
+            boolean=all(label.lower() in _BOOLEANS or number in (0, 1) for label, number in present),
+        )
+
+    def __call__(self, label: str, number: float | None) -> str:
+        if number is None:
+            return _BOOLEANS.get(label.lower(), label) if self.boolean else label
+        return label if _CODE.fullmatch(label) or not (self.numeric or self.boolean) else f"{number + 0.0:.15g}"
+
+
+def _natural(label: str) -> tuple[bool, list[tuple[int, str]]]:
+    return label == MISSING, [(len(piece) * (k % 2), piece) for k, piece in enumerate(re.split(r"(\d+)", label))]

@@ -1,0 +1,147 @@
+"""What to read from the source and how: the spec's names resolved to columns, before any row is read."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import cached_property
+
+import attrs
+
+from metafw.arrays import Floats, Mask
+from metafw.contracts.needs import Columns, Needs, Rule, Use, positions_of
+from metafw.contracts.partitioner import Partitioner
+from metafw.contracts.source import Scan, Source, Table
+from metafw.data.expressions import Expression
+from metafw.data.kinds import Census, Kind
+
+WHERE = "\0where"
+
+
+@attrs.frozen
+class Names:
+    """The source's columns and its derived ones. A derived column's id is not a name that a header can have."""
+
+    table: Table
+    derived: Mapping[str, Expression]
+    ids: Mapping[str, str]
+
+    @classmethod
+    def of(cls, source: Source, table: Table, only: Sequence[str] | None = None) -> "Names":
+        """With `only`, just the derived columns that those names need; the others' inputs may be absent."""
+        derived: dict[str, Expression] = {}
+        names = cls(table, derived, ids := {name: name for name in table.columns})
+        for name, text in (source.derive if only is None else _needed(source.derive, only)).items():
+            derived[f"\0={name}"] = names._resolved(Expression(f"source.derive.{name}", text))
+            for shadowed in [list(ids)[at] for at in positions_of(name, list(ids))]:
+                del ids[shadowed]
+            ids[name] = f"\0={name}"
+        if source.where is not None:
+            derived[WHERE] = names._resolved(Expression("source.where", source.where))
+        return names
+
+    def columns(self, reserved: Iterable[str] = ()) -> Columns:
+        return Columns(self.table.name, tuple(self.ids), tuple(reserved))
+
+    def id_of(self, name: str, option: str) -> str:
+        return self.ids[self.columns().require(name, option)]
+
+    def _resolved(self, expression: Expression) -> Expression:
+        roots = expression.compiled().meta.root_names()
+        return attrs.evolve(expression, inputs={root: self.id_of(root, expression.key) for root in roots})
+
+
+@attrs.frozen(slots=False)
+class Recipe:
+    """`ids` gives the column behind each name that the mapper or the partitioner uses.
+
+    `census` has what is known of the source columns that need a kind, and `settled` those counted in full.
+    """
+
+    needs: Needs
+    partitioner: Partitioner | None
+    ids: Mapping[str, str]
+    derived: Mapping[str, Expression]
+    census: Mapping[str, Census] = attrs.field(factory=dict)
+    derived_text: frozenset[str] = frozenset()
+    settled: frozenset[str] = frozenset()
+
+    @classmethod
+    def of(cls, names: Names, needs: Needs, partitioner: Partitioner | None) -> "Recipe":
+        uses = [*needs.uses, *([Use(needs.cluster, "cluster", "key")] if needs.cluster else [])]
+        if needs.weights:
+            uses.append(Use(needs.weights, "weights", "number"))
+            rule = Rule((needs.weights,), _not_negative, "a weight cannot be negative")
+            needs = attrs.evolve(needs, rules=(rule, *needs.rules))
+        ids = {use.column: names.id_of(use.column, f"mapper.{use.option}") for use in uses}
+        for option, columns in partitioner.columns().items() if partitioner else ():
+            ids |= {column: names.id_of(column, f"partitioner.{option}") for column in columns}
+        needed = {*ids.values(), WHERE}
+        for name, expression in reversed(list(names.derived.items())):
+            needed |= set(expression.inputs.values()) if name in needed else set()
+        derived = {name: expression for name, expression in names.derived.items() if name in needed}
+        return cls(attrs.evolve(needs, uses=tuple(uses)), partitioner, ids, derived)
+
+    @cached_property
+    def inputs(self) -> frozenset[str]:
+        """The source columns that expressions read."""
+        return frozenset(self._sources(name for one in self.derived.values() for name in one.inputs.values()))
+
+    @cached_property
+    def typed(self) -> tuple[str, ...]:
+        """The source columns that need a kind."""
+        return tuple(dict.fromkeys([*self._used_as("any", "number"), *sorted(self.inputs)]))
+
+    @cached_property
+    def _numbers(self) -> frozenset[str]:
+        return frozenset(self._used_as("number"))
+
+    def kind(self, column: str) -> Kind:
+        kind = self.census[column].kind
+        return "number" if kind == "text" and column in self._numbers else kind
+
+    def scan(self) -> Scan:
+        """Columns that are labels, or that hold ids too long for a double, are read as they were written."""
+        by = (
+            [self.ids[name] for names in self.partitioner.columns().values() for name in names]
+            if self.partitioner
+            else []
+        )
+        verbatim = {*self._used_as("category", "key"), *by}
+        numeric = {name for name, census in self.census.items() if census.kind == "number" and not census.long_ids}
+        return Scan(
+            tuple(dict.fromkeys([*self._sources(self.ids.values()), *self.typed])),
+            frozenset(numeric - verbatim),
+        )
+
+    def form(self, use: Use) -> str:
+        """How the use is stored: as a number, a category or a key."""
+        column = self.ids[use.column]
+        if use.role != "any":
+            return use.role
+        is_text = column in self.derived_text if column in self.derived else self.kind(column) == "text"
+        return "category" if is_text else "number"
+
+    @cached_property
+    def slots(self) -> dict[tuple[str, str], Use]:
+        """The stored columns, by form and name."""
+        slots: dict[tuple[str, str], Use] = {}
+        for use in sorted(self.needs.uses, key=lambda use: not use.required):
+            slots.setdefault((self.form(use), use.name), use)
+        return slots
+
+    def _used_as(self, *roles: str) -> Iterator[str]:
+        return self._sources(self.ids[use.column] for use in self.needs.uses if use.role in roles)
+
+    def _sources(self, columns: Iterable[str]) -> Iterator[str]:
+        return (column for column in columns if column not in self.derived)
+
+
+def _needed(derive: Mapping[str, str], names: Sequence[str]) -> dict[str, str]:
+    wanted, needed = list(names), {}
+    for name, text in reversed(list(derive.items())):
+        if positions_of(name, wanted):
+            needed[name] = text
+            wanted += Expression(f"source.derive.{name}", text).compiled().meta.root_names()
+    return dict(reversed(needed.items()))
+
+
+def _not_negative(weights: Floats) -> Mask:
+    return weights >= 0

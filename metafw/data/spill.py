@@ -1,0 +1,149 @@
+"""Rows in compact runs, in memory or in a scratch file. A run holds one segment for each partition it has rows of."""
+
+import contextlib
+import io
+import itertools
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import attrs
+import numpy as np
+from numpy.typing import NDArray
+
+from metafw import kernels
+from metafw.arrays import Bytes, Floats, Indices, Keys
+from metafw.errors import RunError
+
+# With many partitions, batches are gathered until the segments are worth a read each.
+_ROWS_A_SEGMENT = 256
+_MOST_GATHERED = 96 * 2**20
+
+
+@attrs.define(eq=False)
+class Run:
+    """`place` is the bytes, or the file that has them at `offset`. Segment s has `sizes[s]` rows of `groups[s]`."""
+
+    place: Bytes | str
+    offset: int
+    widths: NDArray[np.int8]
+    groups: Indices
+    sizes: Indices
+
+    @property
+    def row_bytes(self) -> int:
+        return int(self.widths.sum())
+
+    def columns(self) -> list[NDArray[Any]]:
+        """The stored columns of a run that has one segment."""
+        (rows,) = self.sizes
+        data = np.empty(rows * self.row_bytes, np.uint8)
+        read_into(data, [self.place], [self.offset], [len(data)])
+        pieces = np.split(data, np.cumsum(self.widths[:-1], dtype=np.int64) * rows)
+        return [
+            piece.copy().view(f"i{width}" if width < 8 else np.float64)
+            for piece, width in zip(pieces, self.widths, strict=True)
+        ]
+
+
+def read_into(out: Bytes, places: Sequence[Bytes | str], offsets: Sequence[int], lengths: Sequence[int]) -> None:
+    """Fill `out` with these pieces, end to end. Pieces of one file are adjacent, so one is open at a time."""
+    view, pieces = out.data, zip(places, offsets, lengths, strict=True)
+    for path, run in itertools.groupby(pieces, lambda piece: piece[0] if isinstance(piece[0], str) else None):
+        with _opened(path) if path else contextlib.nullcontext() as file:
+            for place, offset, length in run:
+                if not isinstance(place, str):
+                    view[:length] = place[offset : offset + length].data
+                elif file and (file.seek(offset), file.readinto(view[:length])) != (offset, length):
+                    raise RunError(f"the scratch file {place} was cut short during the run")
+                view = view[length:]
+
+
+def _opened(path: str) -> io.BufferedReader:
+    try:
+        return open(path, "rb")
+    except FileNotFoundError as error:
+        raise RunError(f"{path} is gone; executor.scratch must be a folder that all workers share") from error
+
+
+@attrs.define(eq=False)
+class Spill:
+    """Keeps runs in memory while they fit in `room` bytes, and moves them all to the file `path()` once they do not."""
+
+    path: Callable[[], Path]
+    room: int
+    _held: list[Run] = attrs.field(factory=list)
+    _file: Path | None = None
+    _written: int = 0
+
+    def add(self, run: Run) -> Run:
+        self._held.append(run)
+        self.room -= len(run.place)
+        if self.room < 0:
+            self._write()
+        return run
+
+    def _write(self) -> None:
+        self._file = self._file or self.path()
+        try:
+            with self._file.open("ab" if self._written else "wb") as file:
+                for run in self._held:
+                    assert not isinstance(run.place, str)
+                    size = file.write(run.place.data)
+                    run.place, run.offset, self._written = (
+                        str(self._file),
+                        self._written,
+                        self._written + size,
+                    )
+        except OSError as error:
+            remedy = "free some space, or name a larger folder in executor.scratch"
+            raise RunError(f"cannot write rows to {self._file.parent}: {error.strerror}; {remedy}") from error
+        self._held.clear()
+
+
+@attrs.define(eq=False)
+class RunWriter:
+    """Orders one share's batches by partition."""
+
+    spill: Spill
+    runs: list[Run] = attrs.field(factory=list)
+    _batches: list[tuple[list[NDArray[Any]], Indices]] = attrs.field(factory=list)
+
+    def add(self, columns: Sequence[NDArray[Any]], groups: Indices, count: int) -> None:
+        """Rows whose group is negative are left out. Only columns of doubles are narrowed; keys are not."""
+        stored = [kernels.narrowed(c) if c.dtype == np.float64 else c for c in columns]
+        self._batches.append((stored, groups))
+        rows = sum(len(groups) for _, groups in self._batches)
+        if rows >= _ROWS_A_SEGMENT * count or rows * sum(c.itemsize for c in stored) >= _MOST_GATHERED:
+            self.flush()
+
+    def flush(self) -> None:
+        batches, self._batches = self._batches, []
+        groups = _joined([groups for _, groups in batches]) if batches else np.zeros(0, np.int64)
+        if (count := int(groups.max(initial=-1)) + 1) == 0:
+            return
+        columns = [_joined(pieces) for pieces in zip(*(stored for stored, _ in batches), strict=True)]
+        order, sizes = kernels.group_order(groups, count)
+        present, widths = np.flatnonzero(sizes), np.array([column.itemsize for column in columns], np.int8)
+        self.runs.append(
+            self.spill.add(Run(kernels.pack(columns, order, sizes[present]), 0, widths, present, sizes[present]))
+        )
+
+
+def _joined(pieces: Sequence[NDArray[Any]]) -> NDArray[Any]:
+    if len(pieces) == 1:
+        return pieces[0]
+    if len({piece.dtype for piece in pieces}) == 1:
+        return np.concatenate(pieces)
+    return kernels.narrowed(np.concatenate([_widened(piece) for piece in pieces]))
+
+
+def _widened(piece: NDArray[Any]) -> Floats:
+    return kernels.unpack(
+        piece.view(np.uint8), np.zeros(1, np.int64), np.array([len(piece)]), np.array([piece.itemsize])
+    )
+
+
+def dealt(hashes: Keys, count: int) -> Indices:
+    """Each hash's partition. Changing this would change every random partitioning."""
+    return (((hashes >> np.uint64(32)) * np.uint64(count)) >> np.uint64(32)).astype(np.int64)

@@ -1,0 +1,1 @@
+"""Running an analysis: on one source, or across sites."""

@@ -1,0 +1,184 @@
+"""From a reducer's estimate to a result: inference, heterogeneity, and the warnings that apply to any model."""
+
+import platform
+import sys
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+
+from metafw.arrays import Floats
+from metafw.contracts.fits import Fits
+from metafw.contracts.reducer import Estimate
+from metafw.data.ingest import Ingested
+from metafw.engine.plan import Plan
+from metafw.errors import InputError, OptionError, listed
+from metafw.files import plain
+from metafw.numerics import Studies, distributions
+from metafw.results.parts import Partitions, Rows
+from metafw.results.result import Result, select_terms
+from metafw.spec.model import Analysis
+from metafw.version import __version__
+
+_HETEROGENEOUS = 0.4
+_MOST_SOURCES = 100
+
+
+@attrs.frozen(kw_only=True)
+class Reading:
+    """What there is to say about the rows."""
+
+    rows: Rows
+    simulated: bool = False
+    sources: Sequence[Mapping[str, Any]] = ()
+    warnings: Sequence[str] = ()
+    notes: Sequence[str] = ()
+    details: Mapping[str, Any] = attrs.field(factory=dict)
+
+
+def assemble(analysis: Analysis, fits: Fits, estimate: Estimate, rounds: int, reading: Reading) -> Result:
+    with analysis.blaming("mapper"):
+        remarks = analysis.mapper.remarks(fits, estimate)
+    studies = Studies.of(fits.estimates, fits.variances)
+    columns = _inference(estimate, analysis.reducer.level, studies)
+    if remarks.ranked:
+        columns["p_adjusted"] = distributions.benjamini_hochberg(columns["p_value"])
+    if remarks.ratio:
+        columns |= _ratios(columns, fits.layout.unpenalised)
+    warnings = [*_about_rows(reading), *estimate.warnings, *remarks.warnings]
+    if not analysis.reducer.allows_heterogeneity:
+        warnings += _about_heterogeneity(fits, columns, studies.count)
+    with np.errstate(invalid="ignore"):
+        errors = np.sqrt(fits.variances)
+    result = Result(
+        version=__version__,
+        spec=analysis.to_mapping(),
+        simulated=reading.simulated,
+        rows=reading.rows,
+        rounds=rounds,
+        converged=bool(estimate.converged),
+        pooled_gap=estimate.pooled_gap,
+        level=analysis.reducer.level,
+        names=fits.layout.terms,
+        columns=columns,
+        covariance=estimate.covariance if estimate.covariance.ndim == 2 else np.diag(estimate.covariance),
+        joint=estimate.covariance.ndim == 2,
+        ranked=remarks.ranked,
+        ratio=remarks.ratio,
+        partitions=Partitions(
+            names=fits.names,
+            n=fits.sizes.astype(float),
+            status=tuple(summary.status for summary in fits.summaries),
+            estimate=fits.estimates,
+            std_error=errors,
+            shrunken=estimate.shrunken,
+        ),
+        warnings=warnings,
+        notes=[*remarks.notes, *estimate.notes, *reading.notes],
+        details=plain({**remarks.details, **estimate.details, **reading.details}),
+        sources=plain(reading.sources[:_MOST_SOURCES]),
+        model=plain(
+            {
+                "schema": fits.schema.to_json(),
+                "centre": fits.reporting_basis.centre,
+                "scale": fits.reporting_basis.scale,
+            }
+        ),
+        libraries=_libraries(),
+    )
+    return _with_tests(analysis, result)
+
+
+def _inference(estimate: Estimate, level: float, studies: Studies) -> dict[str, Floats]:
+    with np.errstate(invalid="ignore", divide="ignore"):
+        errors = np.sqrt(estimate.variance)
+        statistic = estimate.estimate / np.where(errors > 0, errors, np.nan)
+    reach, (q, i2) = distributions.quantile((1 + level) / 2, estimate.df) * errors, studies.heterogeneity()
+    nothing = np.full(len(errors), np.nan)
+    return {
+        "estimate": estimate.estimate,
+        "std_error": errors,
+        "statistic": statistic,
+        "p_value": 2 * distributions.cdf(-np.abs(statistic), estimate.df),
+        "ci_low": estimate.estimate - reach,
+        "ci_high": estimate.estimate + reach,
+        "q": q,
+        "i2": i2,
+        "tau2": nothing,
+        "sparse_estimate": nothing,
+        **({} if estimate.df is None else {"df": estimate.df}),
+        **estimate.columns,
+    }
+
+
+def _ratios(columns: Mapping[str, Floats], baselines: tuple[int, ...]) -> dict[str, Floats]:
+    """An intercept or a threshold is no ratio."""
+    is_ratio = ~np.isin(np.arange(len(columns["estimate"])), baselines)
+    names = {"ratio": "estimate", "ratio_low": "ci_low", "ratio_high": "ci_high"}
+    return {
+        name: np.exp(np.where(is_ratio & (columns[source] < 700), columns[source], np.nan))
+        for name, source in names.items()
+    }
+
+
+def _about_rows(reading: Reading) -> list[str]:
+    rows, warnings = reading.rows, list(dict.fromkeys(reading.warnings))
+    if len(warnings) > 20:
+        warnings[20:] = [f"{len(warnings) - 20:,} more warnings about the files are left out."]
+    if reading.simulated:
+        warnings.append("These rows are simulated, so the answer says nothing about the real world.")
+    eligible = rows.read - rows.dropped.get("where", 0) - rows.dropped.get("zero weight", 0)
+    if rows.used < eligible / 2:
+        warnings.append(f"Only {rows.used:,} of {eligible:,} rows have every value that the model needs.")
+    return warnings
+
+
+def _about_heterogeneity(fits: Fits, columns: Mapping[str, Floats], count: Floats) -> list[str]:
+    large = columns["i2"] > _HETEROGENEOUS
+    if large.any():
+        # Among many terms some I² is large by chance, so the test is corrected for their number.
+        large &= distributions.chi2_tail(columns["q"], count - 1) < 0.05 / len(count)
+    terms = [f"{fits.layout.terms[k]} (I² {columns['i2'][k]:.0%})" for k in np.argsort(-columns["i2"]) if large[k]]
+    return [
+        f"The partitions disagree beyond chance about {listed(terms, 5)}. Consider the random_effects reducer."
+    ] * bool(terms)
+
+
+def _with_tests(analysis: Analysis, result: Result) -> Result:
+    tests = {}
+    for name, terms in analysis.tests.items():
+        try:
+            tests[name] = result.wald_test(terms)
+        except InputError as error:
+            # The names were checked before the fit, and the fit is worth having without this test.
+            result = attrs.evolve(result, warnings=[*result.warnings, f"The joint test {name} was left out: {error}."])
+    return attrs.evolve(result, tests=tests)
+
+
+def check_tests(analysis: Analysis, terms: Sequence[str]) -> None:
+    with analysis.blaming("tests"):
+        for name, wanted in analysis.tests.items():
+            try:
+                select_terms(terms, wanted)
+            except InputError as error:
+                raise OptionError(f"tests.{name}", str(error)) from error
+
+
+def _libraries() -> dict[str, str]:
+    loaded: dict[str, str] = {
+        name: sys.modules[name].__version__ for name in ("numpy", "polars") if name in sys.modules
+    }
+    return {"python": platform.python_version(), **loaded}
+
+
+def reading_of(plan: Plan, ingested: Ingested) -> Reading:
+    recipe, shares = ingested.recipe, zip(plan.table.shares, ingested.reports, strict=True)
+    dates = [name for name, column in recipe.ids.items() if column in recipe.census and recipe.kind(column) == "date"]
+    return Reading(
+        rows=Rows(ingested.read, ingested.read - sum(ingested.dropped.values()), ingested.dropped),
+        simulated=plan.table.simulated,
+        sources=[{"name": share.name, "rows": report.read, **report.detected} for share, report in shares],
+        warnings=ingested.warnings,
+        notes=[f"Dates and times count in days since 1970: {listed(dates)}."] if dates else [],
+    )

@@ -1,0 +1,62 @@
+"""From what the pass over the source found to the levels and terms that all partitions share."""
+
+from collections import Counter
+
+import attrs
+import numpy as np
+
+from metafw.arrays import Floats
+from metafw.contracts.needs import Schema, Use
+from metafw.data.ingest import Ingested
+from metafw.data.labels import Merged
+from metafw.data.levels import final_levels
+from metafw.data.store import Catalogue, Recode
+from metafw.errors import OptionError, listed, quoted
+from metafw.spec.model import Analysis
+
+_MOST_LEVELS = 2_000
+
+
+@attrs.frozen(eq=False)
+class Catalogued:
+    """`counts` has each level's weighted rows."""
+
+    catalogue: Catalogue
+    counts: dict[str, Floats]
+
+
+def catalogue_of(analysis: Analysis, ingested: Ingested, wanted: frozenset[str]) -> Catalogued:
+    recipe, needs = ingested.recipe, ingested.recipe.needs
+    levels, recodes, counts = {}, {}, {}
+    for (form, name), use in recipe.slots.items():
+        if form == "category":
+            found = Merged.of([report.dictionaries[name] for report in ingested.reports])
+            declared = needs.levels.get(use.column) or _order_of_type(ingested, name, found)
+            levels[name], positions = final_levels(found, use.column, declared, needs.max_levels.get(use.column))
+            recodes[name] = Recode.of([positions[recode] for recode in found.recodes])
+            counts[name] = np.asarray(np.bincount(positions, found.weights, len(levels[name])), float)
+            if needs.dummies and any(name in parts for parts in needs.predictors):
+                _refuse_identifier(use, len(levels[name]), found.weights.sum())
+    schema = Schema(needs.predictors, frozenset(name for form, name in recipe.slots if form == "number"), levels)
+    layout = analysis.mapper.layout(schema)
+    if repeated := [term for term, count in Counter(layout.terms).items() if count > 1]:
+        raise OptionError(
+            "predictors", f"two terms would both be called {listed(map(quoted, repeated))}; rename a column"
+        )
+    slots = {slot: position for position, slot in enumerate(recipe.slots)}
+    return Catalogued(Catalogue(slots, recodes, schema, layout, wanted), counts)
+
+
+def _order_of_type(ingested: Ingested, name: str, found: Merged) -> list[str] | None:
+    """An ordered categorical type's levels, less those that no used row has."""
+    labels = {label for report in ingested.reports for label in report.dictionaries[name].codes}
+    order = [label for label in ingested.reports[0].orders.get(name, ()) if label in labels]
+    return order if order and len(order) == len(labels) == len(found.labels) else None
+
+
+def _refuse_identifier(use: Use, levels: int, rows: float) -> None:
+    if levels > _MOST_LEVELS or (levels > 50 and levels > 0.9 * rows):
+        found = f"{quoted(use.column)} has {levels:,} levels in {rows:,.0f} rows, so it looks like an id column"
+        raise OptionError(
+            use.option, f"{found}; keep its commonest levels with max_levels, or leave it out with exclude"
+        )

@@ -1,0 +1,67 @@
+"""A spec matched to its data: everything that is settled before the rows are read."""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import attrs
+
+from metafw.contracts.source import Table
+from metafw.data.frames import table_of
+from metafw.data.recipe import Names, Recipe
+from metafw.errors import InputError
+from metafw.spec.loading import load_source
+from metafw.spec.model import Analysis
+
+_READING_OPTIONS = ("encoding", "separator", "decimal", "dates", "skip", "sheet")
+
+
+@attrs.frozen
+class Plan:
+    analysis: Analysis
+    table: Table
+    recipe: Recipe
+
+
+def cluster_engine(data: Any) -> str | None:
+    """The executor kind that a distributed data frame belongs to."""
+    package = type(data).__module__.partition(".")[0]
+    return {"pyspark": "spark", "dask": "dask", "dask_expr": "dask"}.get(package)
+
+
+def open_table(analysis: Analysis, data: Any, scratch: Callable[[], Path]) -> Table:
+    with analysis.blaming("source"):
+        if data is None:
+            return analysis.source.open(analysis.origin.folder)
+        if given := [key for key in _READING_OPTIONS if getattr(analysis.source, key, None) is not None]:
+            raise InputError(
+                analysis.origin.message(("source", given[0]), "it applies to files, and the data is a table")
+            )
+        markers: Sequence[str] | None = getattr(analysis.source, "missing", None)
+        return _exported(data, scratch() / "table", markers) if cluster_engine(data) else table_of(data, markers)
+
+
+def _exported(data: Any, folder: Path, markers: Sequence[str] | None) -> Table:
+    """The frame's own workers write it out, so no row comes through this process."""
+    if cluster_engine(data) == "spark":
+        data.write.parquet(folder.as_uri())
+    else:
+        data.to_parquet(folder, write_index=False, name_function=lambda k: f"part-{k:08}.parquet")
+    source = load_source({"path": str(folder), "missing": markers}, (), "the table")
+    return attrs.evolve(source.open(folder), name="the table", version=None)
+
+
+def make_plan(analysis: Analysis, table: Table, *, site: bool = False) -> Plan:
+    """A site's rows form one partition."""
+    with analysis.blaming("source"):
+        names = Names.of(analysis.source, table)
+    partitioner = analysis.partitioner
+    columns = names.columns(name for names in partitioner.columns().values() for name in names)
+    with analysis.blaming("mapper"):
+        # Sites may hold their columns in different orders, and default predictors must not depend on it.
+        needs = analysis.mapper.needs(attrs.evolve(columns, names=tuple(sorted(columns.names))) if site else columns)
+        if needs.cluster:
+            columns.require(needs.cluster, "cluster")
+            partitioner = partitioner.for_clusters(needs.cluster)
+        recipe = Recipe.of(names, needs, None if site else partitioner)
+    return Plan(attrs.evolve(analysis, partitioner=partitioner), table, recipe)

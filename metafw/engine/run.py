@@ -1,0 +1,93 @@
+"""Running an analysis on one source."""
+
+import functools
+import os
+from pathlib import Path
+from typing import Any
+
+import attrs
+
+from metafw.contracts.fits import Fits
+from metafw.contracts.summary import Evaluation, Summary
+from metafw.engine.assemble import assemble, check_tests, reading_of
+from metafw.engine.codec import Codec
+from metafw.engine.journal import Journal
+from metafw.engine.plan import Plan, cluster_engine, make_plan, open_table
+from metafw.engine.rounds import drive
+from metafw.engine.session import Loaded, Session
+from metafw.errors import InputError
+from metafw.results.result import Result, save_folder
+from metafw.spec.loading import SpecLike, load_spec
+from metafw.spec.model import Analysis
+
+
+def run(
+    spec: SpecLike,
+    data: Any = None,
+    *,
+    out: str | os.PathLike[str] | None = None,
+    resume: bool = False,
+    progress: bool = False,
+) -> Result:
+    """Run a spec: a YAML file, a mapping or a `Spec`.
+
+    `data` replaces the spec's source, keeping its `derive` and `where`. It is a path, or a polars, pandas, Arrow,
+    Dask or Spark table. `out` is a folder for the result's files; with `resume`, an interrupted run there is continued.
+    """
+    is_path = isinstance(data, str | os.PathLike)
+    analysis = load_spec(spec, data=[os.fspath(data)] if is_path else (), executor=cluster_engine(data) or "process")
+    return run_analysis(
+        analysis, None if is_path else data, Path(out) if out else None, resume=resume, progress=progress
+    )
+
+
+def run_analysis(analysis: Analysis, data: Any, out: Path | None, *, resume: bool, progress: bool) -> Result:
+    if resume and out is None:
+        raise InputError("resuming needs the folder of the interrupted run; give it with --out")
+    if out is not None:
+        check_folder(out)
+    with Session(analysis, progress=progress) as session:
+        plan = make_plan(analysis, open_table(analysis, data, session.scratch))
+        # The answer does not depend on the executor, so a run may be resumed with another.
+        spec = {key: block for key, block in plan.analysis.to_mapping().items() if key not in ("name", "executor")}
+        journal = Journal(out, spec, plan.table.version, resume=resume)
+        session.callback(journal.close)
+        loaded = session.load(plan, analysis.reducer.needs, in_memory=data is not None and not cluster_engine(data))
+        result = _analysed(plan, loaded, journal)
+    if data is not None:
+        result = attrs.evolve(result, spec={**result.spec, "source": _source_of_table(result.spec["source"])})
+    if out is not None:
+        save_folder(result, out)
+        journal.discard()
+    return result
+
+
+def _analysed(plan: Plan, loaded: Loaded, journal: Journal) -> Result:
+    analysis, catalogue, count = plan.analysis, loaded.tasks.catalogue, len(loaded.names)
+    check_tests(analysis, catalogue.layout.terms)
+    codec = Codec(catalogue.layout.terms, compact=True)
+    with analysis.blaming("mapper"):
+        summaries = list(journal.stage(0, Summary, codec, count, loaded.fit))
+        fits = Fits.gather(analysis.mapper, catalogue.schema, catalogue.layout, loaded.names, summaries)
+        estimate, rounds = drive(
+            analysis.reducer,
+            fits,
+            lambda number, requests: journal.stage(
+                number, Evaluation, codec, count, functools.partial(loaded.evaluate, number, requests)
+            ),
+        )
+    reading = reading_of(plan, loaded.ingested)
+    reading = attrs.evolve(reading, notes=[*reading.notes, *journal.notes], details=loaded.describe())
+    return assemble(analysis, fits, estimate, rounds, reading)
+
+
+def _source_of_table(source: dict[str, Any]) -> dict[str, Any]:
+    """The spec's own file or simulation was not read, so the result must not name it."""
+    return {key: source[key] for key in ("derive", "where", "missing") if key in source}
+
+
+def check_folder(out: Path) -> None:
+    """Find out before the work, not after it, that the results cannot be written."""
+    existing = next(path for path in [out.absolute(), *out.absolute().parents] if path.exists())
+    if not existing.is_dir() or not os.access(existing, os.W_OK):
+        raise InputError(f"cannot write results to {out}: {existing} is not a folder that can be written to")

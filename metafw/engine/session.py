@@ -1,0 +1,207 @@
+"""What one run holds while it lasts: scratch space, workers, and the partitions they work on."""
+
+import contextlib
+import functools
+import shutil
+import sys
+import tempfile
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import attrs
+import numpy as np
+import psutil
+from threadpoolctl import threadpool_limits
+
+from metafw.contracts.executor import Workers
+from metafw.contracts.mapper import Mapper
+from metafw.contracts.summary import Evaluation, Request, Summary
+from metafw.data.ingest import Ingest, Ingested
+from metafw.data.recipe import Recipe
+from metafw.engine.catalogue import Catalogued, catalogue_of
+from metafw.engine.plan import Plan
+from metafw.engine.tasks import Items, Tasks
+from metafw.errors import InputError, OptionError, counted, listed, quoted
+from metafw.spec.model import Analysis
+
+# Up to this many bytes of compact rows, a file's job needs neither the disk nor processes.
+_SMALL_JOB = 64 * 2**20
+_MOST_DESCRIBED_ROWS = 500_000
+
+
+class Session(contextlib.ExitStack):
+    """Leaving it, for whatever reason, stops the workers and then removes the scratch folder."""
+
+    def __init__(self, analysis: Analysis, *, progress: bool = False) -> None:
+        super().__init__()
+        self.analysis, self._progress = analysis, progress
+        self._scratch: Path | None = None
+        self.callback(self._remove_scratch)
+        # With one BLAS thread everywhere, sums are taken in the same order under every executor.
+        self.enter_context(threadpool_limits(1))
+
+    def _remove_scratch(self) -> None:
+        if self._scratch:
+            shutil.rmtree(self._scratch, ignore_errors=True)
+
+    def scratch(self) -> Path:
+        if self._scratch is None:
+            parent = self.analysis.executor.scratch
+            folder = self.analysis.origin.folder / Path(parent).expanduser() if parent else None
+            try:
+                if folder:
+                    folder.mkdir(parents=True, exist_ok=True)
+                self._scratch = Path(tempfile.mkdtemp(prefix="metafw-", dir=folder)).resolve()
+            except OSError as error:
+                raise OptionError("executor.scratch", f"cannot make a folder in {folder}: {error.strerror}") from error
+        return self._scratch
+
+    @contextlib.contextmanager
+    def bar(self, label: str, total: int | None, unit: str) -> Iterator[Callable[[int], object]]:
+        if not self._progress:
+            yield lambda done: None
+            return
+        from tqdm import tqdm
+
+        with tqdm(
+            desc=label,
+            total=total,
+            unit=f" {unit}",
+            unit_scale=unit == "rows",
+            leave=False,
+            delay=0.3,
+            file=sys.stderr,
+        ) as bar:
+            yield bar.update
+
+    def load(
+        self,
+        plan: Plan,
+        wanted: frozenset[str],
+        *,
+        in_memory: bool = False,
+        check: Callable[[Recipe], None] | None = None,
+    ) -> "Loaded":
+        """Read the source into partitions, and start the workers.
+
+        An `in_memory` table stays there if it fits. `check` sees the columns' final kinds before terms are made.
+        """
+        executor = self.analysis.executor
+        with self.analysis.blaming("executor"):
+            workers = self.enter_context(executor.start(small=False)) if executor.remote else None
+        room = (executor.memory_bytes or psutil.virtual_memory().available) // 4
+        with self.analysis.blaming("mapper"), self.bar("reading", plan.table.rows, "rows") as advance:
+            ingest = Ingest(plan.table, self.scratch, room if in_memory else min(room, _SMALL_JOB), workers, advance)
+            ingested = ingest.run(plan.recipe)
+            if check:
+                check(ingested.recipe)
+            catalogued = catalogue_of(self.analysis, ingested, wanted)
+        if workers is None:
+            # Rows that are in memory already may as well stay prepared between rounds.
+            roomy = in_memory and executor.memory is None and ingested.references.in_memory
+            executor = attrs.evolve(executor, memory=f"{2 * room // 2**20 + 1}MiB") if roomy else executor
+            workers = self.enter_context(executor.start(small=ingested.references.in_memory))
+        mapper = self.analysis.mapper
+        loaded = Loaded(
+            self,
+            ingested,
+            catalogued,
+            workers,
+            Tasks(mapper, catalogued.catalogue, "evaluate" in mapper.provides),
+        )
+        with self.analysis.blaming("partitioner"):
+            loaded.check_memory()
+            cluster = ingested.recipe.needs.cluster
+            if cluster and len(loaded.names) > 1 and not plan.analysis.partitioner.keeps_together(cluster):
+                loaded.check_clusters(cluster)
+        return loaded
+
+
+@attrs.frozen(eq=False)
+class Loaded:
+    session: Session
+    ingested: Ingested
+    catalogued: Catalogued
+    workers: Workers
+    tasks: Tasks
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.ingested.references.names
+
+    def fit(self, first: int = 0) -> Iterator[Summary]:
+        return self._map("fitting", self.tasks.fit, range(first, len(self.names)))
+
+    def evaluate(self, number: int, requests: Sequence[Request], first: int = 0) -> Iterator[Evaluation]:
+        return self._map(f"round {number}", self.tasks.evaluate, range(first, len(self.names)), requests)
+
+    def describe(self) -> Mapping[str, Any]:
+        """The mapper's description of the largest partition that is quick to load again."""
+        if type(self.tasks.mapper).describe is Mapper.describe:
+            return {}
+        rows = self.ingested.references.rows
+        k = int(np.argmax(np.where(rows <= _MOST_DESCRIBED_ROWS, rows, -rows)))
+        (described,) = self._map("describing", self.tasks.describe, range(k, k + 1))
+        return {**described, "described_partition": self.names[k]}
+
+    def _map(
+        self,
+        label: str,
+        task: Callable[..., Any],
+        positions: range,
+        requests: Sequence[Request] | None = None,
+    ) -> Iterator[Any]:
+        with self.session.bar(label, len(positions), "partitions") as advance:
+            for output in self.workers.map(task, Items(self.ingested.references, positions, requests)):
+                advance(1)
+                yield output
+
+    def check_memory(self) -> None:
+        executor, references, catalogue = (
+            self.session.analysis.executor,
+            self.ingested.references,
+            self.tasks.catalogue,
+        )
+        budget = executor.memory_bytes or (None if executor.remote else psutil.virtual_memory().total)
+        row_bytes = references.row_bytes + self.tasks.mapper.working_bytes(catalogue.layout, len(catalogue.slots))
+        at_once = np.sort(references.rows)[-self.workers.count :]
+        if budget is not None and int(at_once.sum()) * row_bytes > budget:
+            largest = int(references.rows.argmax())
+            alone = _size(at_once[-1] * row_bytes)
+            found = f"partition {self.names[largest]} has {counted(at_once[-1], 'row')} and needs about {alone}"
+            together = (
+                f", or {_size(at_once.sum() * row_bytes)} with {len(at_once)} fitted at once"
+                if len(at_once) > 1
+                else ""
+            )
+            remedy = "use more partitions (partitioner.count or size), fewer workers, or more executor.memory"
+            raise OptionError("executor.memory", f"{found}{together}, but there is {_size(budget)}; {remedy}")
+
+    def check_clusters(self, cluster: str) -> None:
+        keys = list(
+            self._map(
+                "checking clusters",
+                functools.partial(self.tasks.distinct_keys, cluster),
+                range(len(self.names)),
+            )
+        )
+        distinct, counts = np.unique(np.concatenate(keys), return_counts=True)
+        if len(split := distinct[counts > 1]):
+            homes = [name for name, own in zip(self.names, keys, strict=True) if split[0] in own]
+            analysis = self.session.analysis
+            by = listed(quoted(name) for names in analysis.partitioner.columns().values() for name in names)
+            problem = (
+                f"{counted(len(split), 'cluster')} of {quoted(cluster)} span partitions"
+                f" by {by or analysis.partitioner.kind}"
+                f" (one is in {listed(homes, 4)}); a cluster must stay whole, so partition at random by {cluster}"
+            )
+            raise InputError(analysis.origin.message(("partitioner", "by") if by else ("partitioner",), problem))
+
+
+def _size(size: float) -> str:
+    return next(
+        f"{size / scale:,.1f} {unit}"
+        for unit, scale in [("GB", 1e9), ("MB", 1e6), ("kB", 1e3)]
+        if size >= scale or unit == "kB"
+    )

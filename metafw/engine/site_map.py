@@ -1,0 +1,93 @@
+"""A site's part: summarise its own rows, or answer a request."""
+
+from pathlib import Path
+
+import attrs
+import numpy as np
+
+from metafw.contracts.summary import Request
+from metafw.data.recipe import Recipe
+from metafw.engine.assemble import reading_of
+from metafw.engine.codec import Codec
+from metafw.engine.plan import make_plan, open_table
+from metafw.engine.session import Loaded, Session
+from metafw.engine.site_files import SiteFile, write_site_file
+from metafw.errors import InputError, OptionError, counted, listed, quoted
+from metafw.files import Json
+from metafw.spec.model import Analysis
+
+MIN_ROWS = 5
+
+
+def map_site(
+    analysis: Analysis, site: str, out: Path, request: Path | None = None, min_rows: int = MIN_ROWS
+) -> list[str]:
+    """Write the site's file, and return the warnings about its data, which stay at the site."""
+    asked = SiteFile.read(request, analysis, ("request",)) if request else None
+    if asked and site not in asked.content["sites"]:
+        raise InputError(
+            f"{asked.path} is for the sites {listed(asked.content['sites'])}, not {quoted(site)}; check --name"
+        )
+    with Session(analysis) as session, analysis.blaming("mapper"):
+        plan = make_plan(analysis, open_table(analysis, None, session.scratch), site=True)
+        # V is always included, so that the coordinator is free to choose the reducer.
+        loaded = session.load(plan, analysis.mapper.provides, check=_require_levels)
+        _guard(loaded, site, min_rows)
+        catalogue, reading = loaded.tasks.catalogue, reading_of(plan, loaded.ingested)
+        codec = Codec(catalogue.layout.terms)
+        content: Json = {"site": site, "rows": attrs.asdict(reading.rows), "terms": catalogue.layout.terms}
+        if asked is None:
+            (summary,) = loaded.fit()
+            content |= {
+                "simulated": reading.simulated,
+                "schema": catalogue.schema.to_json(),
+                "summary": codec.encode(summary),
+            }
+        else:
+            own = _own_request(asked, site, codec)
+            (evaluation,) = loaded.evaluate(asked.round, [own])
+            content |= {"request": codec.encode(own), "evaluation": codec.encode(evaluation)}
+    write_site_file(out, analysis, "evaluation" if asked else "summary", asked.round if asked else 0, content)
+    return list(reading.warnings)
+
+
+def _require_levels(recipe: Recipe) -> None:
+    if recipe.needs.max_levels:
+        remedy = 'list the levels to keep under levels, ending with "(other)"'
+        raise OptionError("max_levels", f"sites cannot know which levels are commonest overall; {remedy}")
+    lacking = [
+        use.column
+        for (form, _), use in recipe.slots.items()
+        if form == "category" and use.column not in recipe.needs.levels
+    ]
+    if lacking:
+        raise OptionError(
+            "levels",
+            f"each site sees only its own values, so the spec must give the levels of {listed(map(quoted, lacking))},"
+            f" as in levels: {{{lacking[0]}: [a, b, c]}}; a site may lack some of them",
+        )
+
+
+def _guard(loaded: Loaded, site: str, min_rows: int) -> None:
+    levels, counts = loaded.tasks.catalogue.schema.levels, loaded.catalogued.counts
+    remedy = f"a summary of fewer than {min_rows} rows could identify people; --min-rows sets that limit"
+    if (rows := sum(report.weight for report in loaded.ingested.reports)) < min_rows:
+        raise InputError(f"site {site} has only {counted(rows, 'usable row')}, and {remedy}")
+    rare = [
+        f"{name} = {quoted(levels[name][k])}"
+        for name, n in counts.items()
+        for k in np.flatnonzero((n > 0) & (n < min_rows))
+    ]
+    if rare:
+        raise InputError(
+            f"site {site} has too few rows with {listed(rare)}: {remedy}. Merge the level, or drop its rows"
+        )
+
+
+def _own_request(asked: SiteFile, site: str, codec: Codec) -> Request:
+    with asked.trusting():
+        if asked.content["terms"] != list(codec.terms):
+            raise InputError(
+                f"{asked.path} has other terms than this site's data gives; is it the same data as before?"
+            )
+        return codec.decode(Request, asked.content["requests"][asked.content["sites"][site]])

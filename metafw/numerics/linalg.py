@@ -1,0 +1,85 @@
+"""Inverses that report rank."""
+
+from functools import cached_property
+
+import attrs
+import numpy as np
+
+from metafw.arrays import Floats, Mask
+from metafw.kernels import ordered_pivots
+
+# A column is collinear when the earlier ones leave less than this share of its information.
+RANK_TOLERANCE = 1e-11
+
+
+@attrs.frozen(eq=False, slots=False)
+class Inverse:
+    """A generalised inverse of `source`: the inverse over the `kept` terms, and zero elsewhere.
+
+    Of collinear terms the earlier ones are kept, as in R.
+    """
+
+    source: Floats
+    matrix: Floats
+    kept: Mask
+
+    @classmethod
+    def of(cls, source: Floats) -> "Inverse":
+        scale = _scale(source)
+        scaled = source / scale / scale[:, None]
+        kept = _independent(scaled)
+        if kept.all():
+            return cls(source, np.linalg.inv(scaled) / scale / scale[:, None], kept)
+        matrix, block = np.zeros_like(source), np.ix_(kept, kept)
+        matrix[block] = np.linalg.pinv(scaled[block], rtol=1e-15)
+        return cls(source, matrix / scale / scale[:, None], kept)
+
+    @property
+    def rank(self) -> int:
+        return int(self.kept.sum())
+
+    def covariance(self, dispersion: float, variability: Floats | None = None) -> Floats:
+        """φS⁻¹, or the sandwich S⁻¹VS⁻¹ if V is given."""
+        return dispersion * self.matrix if variability is None else self.matrix @ variability @ self.matrix.T
+
+    def variances(self, reported: Floats) -> Floats:
+        """The size of the diagonal of S⁻¹, for `reported @ θ`."""
+        return np.asarray(np.abs(np.sum(reported @ self.matrix * reported, axis=1)))
+
+    @cached_property
+    def null_space(self) -> Floats:
+        """A direction for each term left out, along which the fit does not change."""
+        aliased = np.flatnonzero(~self.kept)
+        directions = -self.matrix @ self.source[:, aliased]
+        directions[aliased, np.arange(len(aliased))] = 1.0
+        size = np.abs(directions) * _scale(self.source)[:, None]
+        # Rounding noise must be exactly zero, or a column's large centre would magnify it.
+        noise = size < 1e-6 * size[aliased, np.arange(len(aliased))]
+        return np.where(noise, 0.0, directions)
+
+    def involved(self, reported: Floats) -> Mask:
+        """For each of `reported @ θ` and each null direction, whether it moves along it."""
+        moved: Mask = np.abs(reported @ self.null_space) > 1e-6 * (np.abs(reported) @ np.abs(self.null_space))
+        return moved
+
+    def without_aliased(self, reported: Floats) -> Floats:
+        """`reported`, changed to give the equivalent fit in which the terms left out are zero."""
+        if self.kept.all():
+            return reported
+        directions, aliased = reported @ self.null_space, ~self.kept
+        return reported - directions @ np.linalg.lstsq(directions[aliased], reported[aliased], rcond=1e-300)[0]
+
+
+def _scale(source: Floats) -> Floats:
+    diagonal = np.abs(np.diag(source))
+    return np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
+
+
+def _independent(scaled: Floats) -> Mask:
+    if np.abs(scaled - scaled.T).max(initial=0.0) < 1e-7:
+        pivots = ordered_pivots(np.ascontiguousarray(scaled), RANK_TOLERANCE)
+        if pivots.min(initial=0.0) > -1e-3:
+            return pivots > RANK_TOLERANCE
+    # An estimating function's sensitivity need not be symmetric or definite.
+    square = scaled.T @ scaled
+    return ordered_pivots(square / _scale(square) / _scale(square)[:, None], 1e-14) > 1e-14

@@ -1,0 +1,66 @@
+"""How a plugin declares its options: one frozen attrs class, which also yields its help and JSON Schema."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar, TypeVar, dataclass_transform
+
+import attrs
+
+from metafw.errors import OptionError
+
+T = TypeVar("T")
+
+
+@attrs.frozen
+class Bounds:
+    minimum: float | None = None
+    maximum: float | None = None
+    above: float | None = None
+    below: float | None = None
+
+    def fault(self, value: float) -> str | None:
+        limits = [
+            (self.minimum, "at least", lambda limit: value >= limit),
+            (self.maximum, "at most", lambda limit: value <= limit),
+            (self.above, "above", lambda limit: value > limit),
+            (self.below, "below", lambda limit: value < limit),
+        ]
+        for limit, words, holds in limits:
+            if limit is not None and not holds(limit):  # type: ignore[no-untyped-call]
+                return f"must be {words} {limit:,}, not {value:,}"
+        return None
+
+
+def option(help: str, *, default: Any = attrs.NOTHING, secret: bool = False, **bounds: float) -> Any:
+    """Declare a spec key. Without a default it is required.
+
+    Bounds (`minimum`, `maximum`, `above`, `below`) apply to every number in the value. A `secret` value is left
+    out of results.
+    """
+    metadata = {"help": help, "bounds": Bounds(**bounds), "secret": secret}
+    if isinstance(default, dict):
+        return attrs.field(factory=default.copy, metadata=metadata)
+    return attrs.field(default=default, metadata=metadata)
+
+
+@dataclass_transform(kw_only_default=True, frozen_default=True, field_specifiers=(option,))
+def plugin(cls: type[T]) -> type[T]:
+    """Make a class's `option` fields the keys of its block in a spec."""
+    define: Callable[[type[T]], type[T]] = attrs.frozen(kw_only=True, slots=False)
+    return define(cls)
+
+
+@plugin
+class Plugin:
+    """What every source, partitioner, mapper, reducer and executor has in common."""
+
+    kind: ClassVar[str]
+    __attrs_attrs__: ClassVar[Any]
+
+    def problems(self) -> Iterator[OptionError]:
+        """Faults that involve more than one option. Types and bounds have been checked already."""
+        return iter(())
+
+    @classmethod
+    def more_help(cls) -> Iterator[str]:
+        """Lines that `metafw plugins KIND` prints below the options."""
+        return iter(())

@@ -1,0 +1,190 @@
+"""The design matrix: dense columns, and categorical ones that stay integer codes."""
+
+import functools
+from typing import Protocol
+
+import attrs
+import numpy as np
+
+from metafw import kernels
+from metafw.arrays import Floats, Indices
+from metafw.contracts.needs import Schema
+from metafw.contracts.summary import Evaluation
+from metafw.numerics.basis import Basis
+from metafw.regression.terms import Block, Terms
+
+
+class Values(Protocol):
+    @property
+    def rows(self) -> int: ...
+
+    @property
+    def schema(self) -> Schema: ...
+
+    def numbers(self, column: str) -> Floats: ...
+
+    def codes(self, column: str) -> Indices: ...
+
+
+@attrs.frozen(eq=False)
+class Design:
+    """X, with its columns in the order of the terms. The kernel holds term j as its column `places[j]`."""
+
+    matrix: kernels.Matrix
+    places: Indices
+
+    @classmethod
+    def dense(cls, columns: Floats) -> "Design":
+        rows, size = columns.shape
+        matrix = kernels.Matrix(np.ascontiguousarray(columns, float), np.empty((rows, 0), np.uint16), None, size)
+        return cls(matrix, np.arange(size))
+
+    @property
+    def rows(self) -> int:
+        return self.matrix.rows
+
+    @property
+    def size(self) -> int:
+        return self.matrix.terms
+
+    def predict(self, theta: Floats) -> Floats:
+        """Xθ"""
+        return self.matrix.predict(self._inward(theta))
+
+    def score(self, u: Floats) -> Floats:
+        """Xᵀu"""
+        return self.matrix.score(u)[self.places]
+
+    def gram(self, w: Floats | None = None) -> Floats:
+        """Xᵀ diag(w) X"""
+        return self._square(self.matrix.gram(np.ones(self.rows) if w is None else w))
+
+    def scatter(self, u: Floats, groups: Indices, count: int) -> Floats:
+        """Σ uᵢxᵢ for each group; rows in a negative group are left out."""
+        return self._columns(self.matrix.scatter(u, groups, count))
+
+    def combine(self, u: Floats, starts: Indices, rows: Indices | None = None) -> Floats:
+        """Σ u[k]·x[rows[k]] for each run starts[g] ≤ k < starts[g + 1]; without `rows`, row k itself."""
+        return self._columns(self.matrix.combine(u, starts, rows))
+
+    def block(self, rows: slice) -> Floats:
+        """Some consecutive rows as a plain array, dummy columns included."""
+        chosen = np.arange(*rows.indices(self.rows))
+        return self.combine(np.ones(len(chosen)), np.arange(len(chosen) + 1), chosen)
+
+    def glm(
+        self,
+        theta: Floats,
+        y: Floats,
+        *,
+        family: str,
+        link: str,
+        weights: Floats | None = None,
+        offset: Floats | None = None,
+        variability: bool = False,
+    ) -> Evaluation:
+        """A GLM's loss, score, expected information and variability by row, fused in one pass."""
+        loss, pearson, score, sensitivity, outer = self.matrix.glm(
+            self._inward(theta), y, weights, offset, family, link, variability
+        )
+        n = float(self.rows if weights is None else weights.sum())
+        return Evaluation(
+            n=n,
+            score=score[self.places],
+            sensitivity=self._square(sensitivity),
+            variability=None if outer is None else self._square(outer),
+            loss=loss,
+            pearson=pearson if family in ("gaussian", "gamma") else None,
+            units=n,
+        )
+
+    def smoothed_quantile(
+        self, theta: Floats, y: Floats, weights: Floats | None, tau: float, width: float
+    ) -> tuple[float, Floats, Floats]:
+        """Loss, score and sensitivity of the check loss convolved with a logistic density of scale `width`."""
+        loss, _, score, sensitivity, _ = self.matrix.smoothed_quantile(self._inward(theta), y, weights, tau, width)
+        return loss, score[self.places], self._square(sensitivity)
+
+    def leverage_proxy(self, diagonal: Floats) -> Floats:
+        """Σⱼ xᵢⱼ² / diagonal[j] for each row: the leverage, were the columns orthogonal."""
+        x, inverse = self.matrix, np.append(self._inward(1 / diagonal), 0.0)
+        coded = inverse[x.slots] if x.factors is None else inverse[x.slots] * x.factors**2
+        dense: Floats = np.einsum("ij,ij,j->i", x.dense, x.dense, inverse[: x.dense.shape[1]])
+        return np.asarray(dense + coded.sum(axis=1))
+
+    def take(self, rows: Indices) -> "Design":
+        x = self.matrix
+        factors = None if x.factors is None else x.factors[rows]
+        return Design(kernels.Matrix(x.dense[rows], x.slots[rows], factors, x.terms), self.places)
+
+    def select(self, terms: Indices) -> "Design":
+        """The design with only these terms, in this order."""
+        x, kept = self.matrix, np.sort(self.places[terms])
+        renumbered = np.full(x.terms + 1, len(kept), np.uint16)
+        renumbered[kept] = np.arange(len(kept))
+        dense = x.dense.take(kept[kept < x.dense.shape[1]], axis=1)
+        matrix = kernels.Matrix(dense, renumbered[x.slots], x.factors, len(kept))
+        return Design(matrix, renumbered[self.places[terms]].astype(np.int64))
+
+    def _inward(self, theta: Floats) -> Floats:
+        placed = np.empty(self.size)
+        placed[self.places] = theta
+        return placed
+
+    def _square(self, matrix: Floats) -> Floats:
+        return self._columns(self._columns(matrix).T)
+
+    def _columns(self, matrix: Floats) -> Floats:
+        in_order = bool(np.all(self.places[1:] > self.places[:-1]))
+        return matrix if in_order else matrix.take(self.places, axis=1)
+
+
+def build_design(
+    terms: Terms, values: Values, weights: Floats | None = None, basis: Basis | None = None
+) -> tuple[Design, Basis]:
+    """The design in the given basis, or else in these rows' own."""
+    products = {block: _product(block, values) for block in terms.blocks if block.numeric or not block.factors}
+    if basis is None:
+        basis = _own_basis(terms, products, weights)
+    dense = [block for block in terms.blocks if not block.factors]
+    coded = [block for block in terms.blocks if block.factors]
+    places = np.argsort([term for block in dense + coded for term in block.terms])
+    chosen = [block.start for block in dense]
+    columns = [products[block] for block in dense]
+    matrix = kernels.interleave(columns, values.rows, basis.centre[chosen], basis.scale[chosen])
+    slots = np.empty((values.rows, len(coded)), np.uint16)
+    factors = np.ones(slots.shape) if any(block.numeric for block in coded) else None
+    for position, block in enumerate(coded):
+        slots[:, position] = np.append(places[block.terms], len(places)).astype(np.uint16)[_cells(block, values)]
+        if factors is not None and block.numeric:
+            factors[:, position] = (products[block] - basis.centre[block.start]) / basis.scale[block.start]
+    return Design(kernels.Matrix(matrix, slots, factors, len(places)), places), basis
+
+
+def _product(block: Block, values: Values) -> Floats:
+    columns = [values.numbers(name) for name in block.numeric] or [np.ones(values.rows)]
+    return np.ascontiguousarray(functools.reduce(np.multiply, columns), float)
+
+
+def _cells(block: Block, values: Values) -> Indices:
+    """Each row's term within the block, or -1 where a factor is at its reference level."""
+    cells, stride = values.codes(block.factors[0]) - block.first_level, 1
+    for before, name in zip(block.factors, block.factors[1:], strict=False):
+        stride *= len(values.schema.levels[before]) - 1
+        codes = values.codes(name) - 1
+        cells = np.where((cells < 0) | (codes < 0), -1, cells + stride * codes)
+    return cells
+
+
+def _own_basis(terms: Terms, products: dict[Block, Floats], weights: Floats | None) -> Basis:
+    basis = Basis.raw(len(terms.names))
+    for block, column in products.items():
+        if block.numeric:
+            n = len(column) if weights is None else weights.sum()
+            # About a value of the column, the sums keep their digits and a constant has a spread of exactly zero.
+            origin = float(column[0]) if terms.centred(block) else 0.0
+            first, second = kernels.moments(column, weights, origin)
+            shift = first / n if terms.centred(block) else 0.0
+            basis.centre[block.terms] = origin + shift
+            basis.spread[block.terms] = np.sqrt(max(second / n - shift**2, 0.0))
+    return basis

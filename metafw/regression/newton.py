@@ -1,0 +1,149 @@
+"""Newton's method as a generator, so that the same code solves one partition and all of them together."""
+
+from collections.abc import Callable, Generator
+from functools import cached_property
+
+import attrs
+import numpy as np
+
+from metafw.arrays import Floats, Mask
+from metafw.contracts.summary import Evaluation, Sums
+from metafw.numerics.linalg import Inverse
+
+# An estimate that is heading for infinity gains about e times the variance per step, while the steps become
+# negligible in standard errors. At a finite optimum the variance settles.
+_GROWTH = 1.5
+_NEGLIGIBLE = 1e-3
+# On the scale of a logit or a log, a longer first step can land where the information has underflowed.
+_REACH = 4.0
+
+
+@attrs.frozen(eq=False, slots=False)
+class Solution:
+    """The evaluation `at` a point `theta`, and the step from there. `separated` refers to the reported terms."""
+
+    theta: Floats
+    at: Evaluation
+    nuisance: Sums
+    separated: Mask
+    converged: bool = False
+    history: tuple[float, ...] = ()
+
+    @cached_property
+    def inverse(self) -> Inverse:
+        return Inverse.of(self.at.sensitivity)
+
+    @cached_property
+    def step(self) -> Floats:
+        return self.inverse.matrix @ self.at.score
+
+    @property
+    def estimate(self) -> Floats:
+        return self.theta + self.step
+
+    @cached_property
+    def dispersion(self) -> float:
+        """NaN where the residuals are only rounding error."""
+        dispersion = self.at.dispersion(self.inverse.rank)
+        return np.nan if self.at.pearson is not None and dispersion <= 1e-24 * self._fitted_square else dispersion
+
+    @cached_property
+    def size(self) -> float:
+        """The step's largest component, in standard errors."""
+        errors = np.sqrt(self._working_dispersion * np.abs(np.diag(self.inverse.matrix)))
+        return float(np.max(np.abs(self.step) / np.where(errors > 0, errors, 1.0), initial=0.0))
+
+    @property
+    def stuck(self) -> bool:
+        """Whether part of the score lies where the sensitivity is zero, so that no step can remove it."""
+        left = np.abs(self.at.score - self.at.sensitivity @ self.step)[~self.inverse.kept]
+        return bool(np.any(left**2 > 1e-4 * self._working_dispersion * np.abs(self.at.sensitivity).max()))
+
+    @property
+    def _fitted_square(self) -> float:
+        return abs(float(self.theta @ self.at.sensitivity @ self.theta)) / self.at.n
+
+    @property
+    def _working_dispersion(self) -> float:
+        if self.at.pearson is None:
+            return 1.0
+        return max(self.at.pearson / self.at.n, 1e-14 * self._fitted_square, 1e-300)
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class Newton:
+    """`reported` maps θ to the terms as the user sees them. `renew` gives the nuisance parameters for the next step."""
+
+    tolerance: float
+    limit: int
+    reported: Floats
+    capped: bool
+    renew: Callable[[Evaluation], Sums]
+
+    def steps(
+        self, starts: list[Floats], nuisance: Sums
+    ) -> Generator[tuple[Floats, Sums], Evaluation, Solution | None]:
+        """Yield points and receive evaluations. Returns None if the model is defined at none of the `starts`."""
+        theta, *spare = starts
+        best: Solution | None = None
+        growing = np.zeros(len(self.reported), bool)
+        history: list[float] = []
+        for _ in range(self.limit):
+            at = yield theta, nuisance
+            point = Solution(theta, at, nuisance, np.zeros_like(growing))
+            history.append(point.size if at.finite else np.nan)
+            if best is None and not at.finite:
+                if not spare:
+                    return None
+                theta = spare.pop(0)
+                continue
+            if best is not None and (not at.finite or point.inverse.rank < best.inverse.rank):
+                if at.finite and growing.any() and best.size < 1:
+                    return _ended(best, history, separated=growing, converged=True)
+                theta = (best.theta + theta) / 2
+                continue
+            grown = np.zeros_like(growing) if best is None else self._variances(point) > _GROWTH * self._variances(best)
+            if grown.any() and point.size < _NEGLIGIBLE:
+                return _ended(point, history, separated=grown, converged=True)
+            renewed = self.renew(at)
+            if self._arrived(point, renewed):
+                return _ended(point, history, converged=not point.stuck)
+            if best is not None and _worse(point, best):
+                theta = (best.theta + theta) / 2
+                continue
+            best, growing, nuisance, theta = point, grown, renewed, point.theta + self._shortened(point)
+        return None if best is None else _ended(best, history)
+
+    def _variances(self, point: Solution) -> Floats:
+        return point.inverse.variances(self.reported)
+
+    def _arrived(self, point: Solution, renewed: Sums) -> bool:
+        # Far out on a plateau a long step is small in standard errors too.
+        short = not self.capped or np.abs(point.step).max() <= 0.01 * max(1.0, np.abs(point.theta).max())
+        return point.size < self.tolerance and short and _alike(renewed, point.nuisance, self.tolerance)
+
+    def _shortened(self, point: Solution) -> Floats:
+        longest, reach = np.abs(point.step).max(), max(_REACH, np.abs(point.theta).max())
+        return point.step * (reach / longest) if self.capped and longest > reach else point.step
+
+
+def _worse(point: Solution, best: Solution) -> bool:
+    if best.size < _NEGLIGIBLE or not _alike(point.nuisance, best.nuisance, 0.0):
+        return False
+    if point.at.loss is not None and best.at.loss is not None:
+        return point.at.loss > best.at.loss + 1e-11 * abs(best.at.loss)
+    # Deuflhard's test: the step that the earlier sensitivity would take from here must be the shorter one.
+    return bool(np.linalg.norm(best.inverse.matrix @ point.at.score) > np.linalg.norm(best.step))
+
+
+def _alike(a: Sums, b: Sums, tolerance: float) -> bool:
+    return a.keys() == b.keys() and all(np.all(np.abs(a[name] - b[name]) <= tolerance) for name in a)
+
+
+def _ended(
+    point: Solution, history: list[float], *, separated: Mask | None = None, converged: bool = False
+) -> Solution:
+    separated = point.separated if separated is None else separated
+    ended = attrs.evolve(point, separated=separated, converged=converged, history=tuple(history))
+    vars(ended)["inverse"] = point.inverse  # it is the costly part, and has not changed
+    return ended

@@ -1,0 +1,154 @@
+"""The spec keys that every regression has, and the columns they ask for."""
+
+from abc import ABC
+from collections.abc import Iterator, Mapping, Sequence
+from typing import ClassVar, Literal
+
+import attrs
+
+from metafw.contracts.needs import Columns, Needs, Rule, Schema, Use, same_name
+from metafw.errors import OptionError, quoted
+from metafw.options import Plugin, option, plugin
+from metafw.regression.formula import Formula, Term, parse_formula
+from metafw.regression.terms import Terms
+
+
+@plugin
+class RegressionOptions(Plugin, ABC):
+    """A `shift_free` model has no intercept, because thresholds or a baseline hazard take its place."""
+
+    shift_free: ClassVar[bool] = False
+    has_response: ClassVar[bool] = True
+
+    response: str | None = option("The column to explain.", default=None)
+    predictors: Sequence[str] | None = option('Columns, or products such as "a:b". Default: all others.', default=None)
+    exclude: Sequence[str] = option("Columns to leave out of the default predictors.", default=())
+    formula: str | None = option('Response and predictors at once, as in "y ~ a + C(b) + a:c".', default=None)
+    categorical: Sequence[str] = option("Numeric columns to treat as categories.", default=())
+    levels: Mapping[str, Sequence[str]] = option("A column's levels in order; the first is the reference.", default={})
+    max_levels: Mapping[str, int] = option(
+        "Keep a column's commonest levels, and pool the rest.", default={}, minimum=1
+    )
+    standardize: bool = option("Report each numeric term per standard deviation, about its mean.", default=False)
+    intercept: bool | None = option("Whether the model has an intercept. Default: true.", default=None)
+    weights: str | None = option("A column of frequencies: how many times each row counts.", default=None)
+    variance: Literal["model", "robust"] | None = option("Default: model, or robust with a cluster.", default=None)
+    cluster: str | None = option("A column whose equal values mark dependent rows.", default=None)
+
+    def __attrs_post_init__(self) -> None:
+        if self.variance is None:
+            object.__setattr__(self, "variance", "robust" if self.cluster else "model")
+        if self.intercept is None and self.formula is None:
+            object.__setattr__(self, "intercept", not self.shift_free)
+
+    def problems(self) -> Iterator[OptionError]:
+        if self.cluster and self.variance == "model":
+            yield OptionError("variance", "a fit with a cluster is always robust; remove one of the two")
+        if self.predictors is not None and self.exclude:
+            yield OptionError("exclude", "give predictors or exclude, not both")
+        if self.formula is not None and (self.response or self.predictors is not None):
+            yield OptionError("formula", "it takes the place of response and predictors; give one or the other")
+        try:
+            yield from self._model_problems()
+        except OptionError as error:
+            yield error
+
+    def _model_problems(self) -> Iterator[OptionError]:
+        if self.has_response and self.outcome is None:
+            yield OptionError("response", "is required")
+        if not self.has_response and self.outcome is not None:
+            key = "formula" if self.formula else "response"
+            yield OptionError(key, f'{self.kind} has no response; write a formula as "~ a + b"')
+        said = self._formula().intercept if self.formula else None
+        if self.shift_free and (self.intercept or said):
+            yield OptionError("intercept", f"{self.kind} models have no intercept")
+        elif None not in (said, self.intercept) and said != self.intercept:
+            yield OptionError("intercept", "it contradicts the formula")
+
+    @property
+    def outcome(self) -> str | None:
+        """The response column, however it was given."""
+        return self._formula().response if self.formula else self.response
+
+    @property
+    def has_intercept(self) -> bool:
+        said = self._formula().intercept if self.formula else None
+        return not self.shift_free and self.intercept is not False and said is not False
+
+    def own_uses(self) -> Iterator[Use]:
+        """The columns that the model reads besides its predictors."""
+        if self.outcome:
+            yield Use(self.outcome, self._key("response"), "number")
+
+    def rules(self) -> Iterator[Rule]:
+        return iter(())
+
+    def needs(self, columns: Columns) -> Needs:
+        own = tuple(self.own_uses())
+        taken = [use.column for use in own] + [name for name in (self.weights, self.cluster) if name]
+        others = columns.others(taken, self.exclude)
+        formula = self._formula(others) if self.formula else None
+        for name in formula.mentioned if formula else ():
+            columns.require(name, "formula")
+        predictors = formula.terms if formula else self._listed(others, columns)
+        self._check_predictors(predictors, columns)
+        names = tuple(dict.fromkeys(name for parts in predictors for name in parts))
+        declared = self._declared([*names, *(use.column for use in own if use.role in ("any", "category"))], columns)
+        categories = {
+            *declared["categorical"].values(),
+            *declared["levels"].values(),
+            *declared["max_levels"].values(),
+        }
+        categories |= set(formula.categorical if formula else ())
+        uses = [*own, *(Use(name, self._key("predictors")) for name in names)]
+        return Needs(
+            uses=tuple(
+                attrs.evolve(u, role="category") if u.role == "any" and u.column in categories else u for u in uses
+            ),
+            rules=tuple(self.rules()),
+            weights=self.weights,
+            cluster=self.cluster,
+            predictors=predictors,
+            dummies=True,
+            levels={declared["levels"][name]: levels for name, levels in self.levels.items()},
+            max_levels={declared["max_levels"][name]: most for name, most in self.max_levels.items()},
+        )
+
+    def terms(self, schema: Schema) -> Terms:
+        return Terms.of(schema, intercept=self.has_intercept, shift_free=self.shift_free)
+
+    def _key(self, name: str) -> str:
+        return "formula" if self.formula else name
+
+    def _formula(self, others: tuple[str, ...] = ()) -> Formula:
+        return parse_formula(self.formula or "", others)
+
+    def _listed(self, others: tuple[str, ...], columns: Columns) -> tuple[Term, ...]:
+        given = others if self.predictors is None else self.predictors
+        return tuple((name,) if name in columns else tuple(part.strip() for part in name.split(":")) for name in given)
+
+    def _check_predictors(self, predictors: tuple[Term, ...], columns: Columns) -> None:
+        key, seen = self._key("predictors"), set()
+        response = self.outcome and columns.require(self.outcome, self._key("response"))
+        for parts in predictors:
+            spelt = tuple(sorted(columns.require(part, key) for part in parts))
+            if spelt in seen:
+                raise OptionError(key, f"{quoted(':'.join(parts))} is listed twice")
+            if response in spelt:
+                raise OptionError(key, f"{quoted(response)} is the response, so it cannot be a predictor too")
+            seen.add(spelt)
+        if not predictors and not self.has_intercept:
+            raise OptionError(key, "the model has no terms; name at least one predictor")
+
+    def _declared(self, used: list[str], columns: Columns) -> dict[str, dict[str, str]]:
+        """For each option that names categories, the used column that each of its names means."""
+        declared: dict[str, dict[str, str]] = {}
+        for key in ("categorical", "levels", "max_levels"):
+            declared[key] = {}
+            for name in getattr(self, key):
+                columns.require(name, key)
+                matches = [column for column in used if column == name] or [c for c in used if same_name(c, name)]
+                if not matches:
+                    raise OptionError(key, f"{quoted(name)} is not a column that this model can treat as a category")
+                declared[key][name] = matches[0]
+        return declared

@@ -1,0 +1,79 @@
+"""The fit to all rows: its one-round approximation, and Newton's method across partitions."""
+
+import attrs
+import numpy as np
+
+from metafw.arrays import Floats
+from metafw.contracts.fits import Fits
+from metafw.contracts.mapper import Rounds
+from metafw.contracts.reducer import Estimate
+from metafw.contracts.summary import INCOMPLETE, OK, SEPARATED, Request, total
+from metafw.errors import InputError, counted, listed
+from metafw.numerics.linalg import Inverse
+from metafw.regression.newton import Newton, Solution
+
+
+def one_step(fits: Fits) -> tuple[Floats, Inverse]:
+    """θ = (ΣSₖ)⁻¹ΣSₖθₖ, and that inverse."""
+    inverse = Inverse.of(fits.local_total.sensitivity)
+    return inverse.matrix @ np.sum([local.target for local in fits.locals], axis=0), inverse
+
+
+def first_guess(fits: Fits) -> list[Floats]:
+    """Starting points, best first: the one-round estimate if it can be trusted, then a safe one."""
+    safe = np.average([local.start for local in fits.locals], axis=0, weights=fits.sizes)
+    statuses = np.array([summary.status for summary in fits.summaries])
+    sound = fits.sizes[np.isin(statuses, [OK, INCOMPLETE])].sum() >= fits.sizes.sum() / 2
+    # A term that no partition pins down may start so far out that it would pass for collinear.
+    unanchored = SEPARATED in statuses and not np.isfinite(fits.estimates).any(axis=0).all()
+    return [one_step(fits)[0], safe] if sound and not unanchored else [safe]
+
+
+def pooled_newton(fits: Fits, *, tolerance: float, rounds: int, capped: bool) -> Rounds[Estimate]:
+    mapper = fits.mapper
+    newton = Newton(tolerance=tolerance, limit=rounds, reported=fits.reported, capped=capped, renew=mapper.nuisance)
+    steps = newton.steps(first_guess(fits), mapper.nuisance(fits.local_total))
+    try:
+        theta, nuisance = next(steps)
+        while True:
+            request = Request(theta=theta, basis=fits.basis, nuisance=nuisance, variability=mapper.robust)
+            theta, nuisance = steps.send(total((yield request)))
+    except StopIteration as stop:
+        solution: Solution | None = stop.value
+    if solution is None:
+        raise InputError(
+            f"the {mapper.kind} model is not defined at its starting values; try an intercept or another link"
+        )
+    return _estimate(fits, solution, tolerance)
+
+
+def _estimate(fits: Fits, solution: Solution, tolerance: float) -> Estimate:
+    variability = solution.at.variability if fits.mapper.robust else None
+    covariance = solution.inverse.covariance(solution.dispersion, variability)
+    if np.isnan(solution.dispersion):
+        covariance = covariance * np.nan
+    estimate = Estimate.from_theta(fits, solution.estimate, covariance, solution.inverse).emptied(solution.separated)
+    estimate = attrs.evolve(estimate, converged=solution.converged, final=solution.at)
+    return estimate.adding(warnings=_warnings(fits, solution, tolerance), convergence=list(solution.history))
+
+
+def _warnings(fits: Fits, solution: Solution, tolerance: float) -> list[str]:
+    terms, warnings = np.array(fits.layout.terms, dtype=object), []
+    if solution.separated.any():
+        warnings.append(
+            f"Separation: no finite estimate exists for {listed(terms[solution.separated], 20)}, because the outcome"
+            " is predicted perfectly in some rows. Merge rare levels (max_levels) or remove the predictor."
+        )
+    if np.isnan(solution.dispersion):
+        warnings.append("The model fits every row exactly, so there are no standard errors.")
+    if not solution.converged:
+        variances = solution.inverse.variances(fits.reported)
+        moving = np.abs(fits.reported @ solution.step) / np.sqrt(np.where(variances > 0, variances, np.inf))
+        worst = np.argsort(-moving)[
+            : max(1, np.sum(moving >= moving.max() * tolerance / max(solution.size, tolerance)))
+        ]
+        warnings.append(
+            f"Not converged after {counted(len(solution.history), 'round')}: the last step was {solution.size:.2g}"
+            f" standard errors, in {listed(terms[worst])}. Raise reducer.rounds, or simplify the model."
+        )
+    return warnings

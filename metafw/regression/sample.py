@@ -1,0 +1,145 @@
+"""A partition's rows as a regression reads them, and the variability by row or by cluster."""
+
+import itertools
+from collections.abc import Callable, Iterator
+from typing import Generic, TypeVar
+
+import attrs
+import numpy as np
+
+from metafw import kernels
+from metafw.arrays import Floats, Indices, Keys
+from metafw.contracts.mapper import Layout, Partition
+from metafw.contracts.needs import Schema
+from metafw.numerics.basis import Basis
+from metafw.regression.design import Design
+
+Extra = TypeVar("Extra")
+
+_BLOCK_CELLS = 2**18
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class Sample(Generic[Extra]):
+    """Cluster g is the rows clusters[g]:clusters[g + 1]. `basis` and `absorb` cover all the model's terms.
+
+    `extra` is whatever else the model has worked out once, in `Regression.arrange`.
+    """
+
+    design: Design
+    y: Floats
+    weights: Floats | None
+    offset: Floats | None
+    clusters: Indices | None
+    n: float
+    basis: Basis
+    absorb: Floats
+    wanted: frozenset[str]
+    extra: Extra
+
+    @property
+    def units(self) -> float:
+        return self.n if self.clusters is None else len(self.clusters) - 1
+
+    @property
+    def frequencies(self) -> Floats:
+        return np.ones(len(self.y)) if self.weights is None else self.weights
+
+    def weighted(self, values: Floats) -> Floats:
+        return values if self.weights is None else values * self.weights
+
+    def linear_predictor(self, theta: Floats) -> Floats:
+        eta = self.design.predict(theta)
+        return eta if self.offset is None else eta + self.offset
+
+    def variability(self, u: Floats) -> Floats:
+        """V for the scores ψᵢ = uᵢxᵢ."""
+        if self.clusters is None:
+            return self.design.gram(self.weighted(u * u))
+        return gram_of_rows(self.design, self.weighted(u), self.clusters)
+
+    def variability_of(self, scores: Callable[[slice], Floats]) -> Floats:
+        """V for any scores; `scores(rows)` gives ψ for some consecutive rows, unweighted."""
+        starts = np.arange(len(self.y) + 1) if self.clusters is None else self.clusters
+        total, frequencies = np.zeros_like(self.absorb), self.frequencies
+        for part in runs(starts, len(total)):
+            rows = slice(part[0], part[-1])
+            psi = Design.dense(scores(rows))
+            if self.clusters is None:
+                total += psi.gram(frequencies[rows])
+            else:
+                total += gram_of_rows(psi, frequencies[rows], part - part[0])
+        return total
+
+
+def runs(starts: Indices, width: int) -> Iterator[Indices]:
+    """`starts` in overlapping pieces of whole groups, each with few enough entries to expand to `width` columns."""
+    targets = np.arange(starts[0], starts[-1], max(_BLOCK_CELLS // max(width, 1), 256))
+    cuts = np.unique(np.append(np.searchsorted(starts, targets), len(starts) - 1))
+    return (starts[first : last + 1] for first, last in itertools.pairwise(cuts))
+
+
+def gram_of_rows(
+    design: Design, u: Floats, starts: Indices, rows: Indices | None = None, weights: Floats | None = None
+) -> Floats:
+    """Σ w·zzᵀ over the rows z of `design.combine(u, starts, rows)`, which are never all held at once."""
+    total, done = np.zeros((design.size, design.size)), 0
+    for part in runs(starts, design.size):
+        combined = Design.dense(design.combine(u, part, rows))
+        total += combined.gram(None if weights is None else weights[done : done + combined.rows])
+        done += combined.rows
+    return total
+
+
+@attrs.frozen(eq=False)
+class Reordered:
+    """A partition with its rows in another order."""
+
+    source: Partition
+    order: Indices
+
+    @property
+    def name(self) -> str:
+        return self.source.name
+
+    @property
+    def rows(self) -> int:
+        return self.source.rows
+
+    @property
+    def schema(self) -> Schema:
+        return self.source.schema
+
+    @property
+    def layout(self) -> Layout:
+        return self.source.layout
+
+    @property
+    def wanted(self) -> frozenset[str]:
+        return self.source.wanted
+
+    def numbers(self, column: str) -> Floats:
+        return self.source.numbers(column)[self.order]
+
+    def codes(self, column: str) -> Indices:
+        return self.source.codes(column)[self.order]
+
+    def keys(self, column: str) -> Keys:
+        return self.source.keys(column)[self.order]
+
+
+def number_keys(keys: Keys) -> tuple[Indices, int]:
+    """Each row's group, numbered in order of first appearance, and how many groups there are."""
+    # With one exponent bit cleared, no key reads as NaN.
+    groups, distinct = kernels.factorize((keys & ~np.uint64(1 << 62)).view(np.float64))
+    return groups, len(distinct)
+
+
+def by_cluster(partition: Partition, cluster: str, within: Floats | None) -> tuple[Partition, Indices]:
+    """The partition with each cluster's rows together and in the order of `within`, and where the clusters start."""
+    groups, count = number_keys(partition.keys(cluster))
+    order, sizes = kernels.group_order(groups, count)
+    if within is not None and np.any((np.diff(within[order]) < 0) & (np.diff(groups[order]) == 0)):
+        order = np.lexsort((within, groups))
+    starts = np.append(0, np.cumsum(sizes))
+    return (partition if np.all(order[1:] > order[:-1]) else Reordered(partition, order)), starts

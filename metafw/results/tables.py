@@ -1,0 +1,148 @@
+"""A result as tables: for a terminal of 80 columns, as CSV, and as columns for a data frame."""
+
+from __future__ import annotations
+
+import csv
+import io
+import math
+import textwrap
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from metafw.errors import InputError, counted, listed
+from metafw.results.parts import Term
+from metafw.text import inert, printable
+
+if TYPE_CHECKING:
+    from metafw.results.result import Result
+
+WIDTH = 80
+
+
+def columns_of(result: Result, table: str) -> dict[str, Any]:
+    if table == "terms":
+        return {"term": list(result.names), **result.columns}
+    if table != "partitions":
+        raise InputError(f'the tables are "terms" and "partitions", not {table!r}')
+    own, size = result.partitions, len(result.names)
+    matrices = {"estimate": own.estimate, "std_error": own.std_error, "shrunken": own.shrunken}
+    return {
+        "partition": [name for name in own.names for _ in range(size)],
+        "n": np.repeat(own.n, size),
+        "status": [status for status in own.status for _ in range(size)],
+        "term": list(result.names) * len(own),
+        **{name: values.ravel() for name, values in matrices.items() if values is not None},
+    }
+
+
+def csv_of(result: Result, table: str) -> str:
+    def cells(values: Any) -> list[Any]:
+        if isinstance(values, np.ndarray):
+            return [value if math.isfinite(value) else "" for value in values.tolist()]
+        safe = {text: inert(text) for text in set(values)}
+        return [safe[text] for text in values]
+
+    columns, out = columns_of(result, table), io.StringIO()
+    writer = csv.writer(out, lineterminator="\n")
+    writer.writerow(columns)
+    writer.writerows(zip(*map(cells, columns.values()), strict=True))
+    return out.getvalue()
+
+
+def shown_order(result: Result) -> list[int]:
+    """The spec's order, or for ranked terms the largest first."""
+    sizes = np.nan_to_num(np.abs(result.estimate), nan=-1.0) * result.ranked
+    return [int(k) for k in np.argsort(-sizes, kind="stable")]
+
+
+def number(value: float, digits: int = 4) -> str:
+    if not math.isfinite(value):
+        return ""
+    text = f"{value:#.{digits}g}".rstrip(".") if value else "0"
+    return f"{value:.{min(digits, 3) - 1}e}" if "e" in text or len(text.lstrip("-")) > 8 else text
+
+
+def p_value(value: float) -> str:
+    return (
+        "" if math.isnan(value) else "<1e-99" if value < 1e-99 else f"{value:.3f}" if value >= 0.001 else f"{value:.0e}"
+    )
+
+
+def title(result: Result) -> str:
+    return str(result.spec["name"] or f"{result.spec['mapper']['kind']} analysis")
+
+
+def overview(result: Result) -> list[str]:
+    """A few sentences on what was fitted to what."""
+    mapper, rows = result.spec["mapper"], result.rows
+    model = ", ".join(str(mapper[key]) for key in ("family", "link", "correlation") if mapper.get(key))
+    outcome = f" of {mapper['response']}" if mapper.get("response") else ""
+    rounds = f" in {counted(result.rounds, 'more round')}" if result.rounds else ""
+    dropped = listed(f"{count:,} {'by where' if cause == 'where' else cause}" for cause, count in rows.dropped.items())
+    dropped = dropped and f"; dropped: {dropped}"
+    lines = [
+        f"{mapper['kind']}{f' ({model})' if model else ''}{outcome} on {counted(len(result.partitions), 'partition')},"
+        f" combined by {result.spec['reducer']['kind']}{rounds}.",
+        f"{rows.used:,} of {rows.read:,} {'SIMULATED ' * result.simulated}rows used{dropped}.",
+    ]
+    if result.pooled_gap is not None:
+        lines.append(f"Distance from the fit to all rows: {result.pooled_gap:.2f} standard errors.")
+    return lines
+
+
+def cells_of(result: Result, term: Term) -> dict[str, str]:
+    """A term's row, by heading. Where there is a ratio, the interval is the ratio's."""
+    ratio = term.extra.get("ratio", math.nan)
+    low, high = (term.extra["ratio_low"], term.extra["ratio_high"]) if result.ratio else (term.ci_low, term.ci_high)
+    tails = 50 * (1 - result.level), 50 * (1 + result.level)
+    return {
+        "estimate": number(term.estimate) or "none",
+        "std.err": number(term.std_error, 3),
+        **({result.ratio.replace(" ratio", " r."): number(ratio, 3)} if result.ratio else {}),
+        f"{tails[0]:.3g}%": number(low, 3),
+        f"{tails[1]:.4g}%": number(high, 3),
+        "adj. p" if result.ranked else "p": p_value(term.extra.get("p_adjusted", term.p_value)),
+        "I²": f"{term.i2:.0%}" if len(result.partitions) > 1 and math.isfinite(term.i2) else "",
+        "sparse": number(term.sparse_estimate, 3),
+    }
+
+
+def summary(result: Result) -> str:
+    lines = [title(result), *overview(result)]
+    tests = [
+        f"Joint test of {name}: χ² = {t.statistic:,.2f} on {t.df} df, p = {t.p_value:.2g}."
+        for name, t in result.tests.items()
+    ]
+    ratio = [f"The interval is that of the {result.ratio}, exp(estimate)."] if result.ratio else []
+    below = [*tests, *ratio, *result.notes]
+    return "\n".join([*_wrapped(lines), "", *_table(result), *([""] if below else []), *_wrapped(below)])
+
+
+def warning_lines(result: Result) -> list[str]:
+    return _wrapped([f"warning: {warning}" for warning in result.warnings])
+
+
+def _wrapped(lines: list[str]) -> list[str]:
+    return [textwrap.fill(printable(line), WIDTH, subsequent_indent="  ", break_on_hyphens=False) for line in lines]
+
+
+def _table(result: Result) -> Iterator[str]:
+    terms = [result.terms[k] for k in shown_order(result)]
+    rows = [cells_of(result, term) for term in terms]
+    widths = {
+        head: max(len(head), *(len(row[head]) for row in rows)) for head in rows[0] if any(row[head] for row in rows)
+    }
+    longest = max(len(term.term) for term in terms)
+    gap = 2 if longest + sum(widths.values()) + 2 * len(widths) <= WIDTH else 1
+    room = max(min(longest, WIDTH - sum(widths.values()) - gap * len(widths)), 4)
+    yield "term".ljust(room) + "".join(head.rjust(width + gap) for head, width in widths.items())
+    for term, row in zip(terms, rows, strict=True):
+        name = printable(term.term)
+        # A name that is too long gets a line of its own, since cutting it could make two alike.
+        if len(name) > room:
+            yield from textwrap.wrap(name, WIDTH)
+        yield (name if len(name) <= room else "").ljust(room) + "".join(
+            row[h].rjust(w + gap) for h, w in widths.items()
+        ).rstrip()

@@ -1,0 +1,1 @@
+"""The spec: its YAML, its types and its errors."""

@@ -1,0 +1,86 @@
+"""The JSON Schema of a spec, for editors. It covers whatever plugins are installed."""
+
+import typing
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
+
+import attrs
+
+from metafw.options import Bounds, Plugin
+from metafw.registry import ROLES, registry
+from metafw.spec.convert import alternatives, options_of
+
+Json = dict[str, Any]
+
+_TYPES = {str: ["string", "number", "boolean"], int: "integer", float: "number", bool: "boolean"}
+_BOUNDS = {
+    "minimum": "minimum",
+    "maximum": "maximum",
+    "above": "exclusiveMinimum",
+    "below": "exclusiveMaximum",
+}
+
+
+def spec_schema() -> Json:
+    tests = {
+        **_of_type(Mapping[str, Sequence[str]], Bounds()),
+        "description": "Named sets of terms to test jointly.",
+    }
+    return {
+        "$schema": "https://json-schema.org/draft/2020-12/schema",
+        "title": "metafw spec",
+        "type": "object",
+        "required": ["mapper"],
+        "additionalProperties": False,
+        "properties": {
+            "name": {"type": ["string", "null"]},
+            **{role: _of_role(role) for role in ROLES},
+            "tests": tests,
+        },
+    }
+
+
+def _of_role(role: str) -> Json:
+    classes = registry().classes[role]
+    shorthand = {"type": "string"} if role == "source" else {"enum": list(classes)}
+    return {"anyOf": [shorthand, *(_of_plugin(role, cls) for cls, *_ in classes.values())]}
+
+
+def _of_plugin(role: str, cls: type[Plugin]) -> Json:
+    options = [option for option in options_of(cls).values() if option.type is not Any]
+    required = [option.name for option in options if option.default is attrs.NOTHING]
+    properties: Json = {"kind": {"const": cls.kind}}
+    for option in options:
+        typed = _of_type(option.type, option.bounds)
+        optional = {"anyOf": [typed, {"type": "null"}], "default": option.default}
+        properties[option.name] = {
+            **(typed if option.name in required else optional),
+            "description": option.help,
+        }
+    return {
+        "title": cls.kind,
+        "description": summary_of(cls),
+        "type": "object",
+        "properties": properties,
+        "required": ["kind", *required] if role == "mapper" else required,
+        "additionalProperties": False,
+    }
+
+
+def summary_of(cls: type[Plugin]) -> str:
+    return " ".join((cls.__doc__ or "").split("\n\n")[0].split())
+
+
+def _of_type(wanted: Any, bounds: Bounds) -> Json:
+    if len(choices := alternatives(wanted)) > 1:
+        return {"anyOf": [_of_type(choice, bounds) for choice in choices]}
+    origin, arguments = typing.get_origin(choices[0]), typing.get_args(choices[0])
+    if origin is Literal:
+        return {"enum": list(arguments)}
+    if origin in (tuple, list, Sequence):
+        item = _of_type(arguments[0], bounds)
+        return {"anyOf": [{"type": "array", "items": item}, item]}
+    if origin in (dict, Mapping):
+        return {"type": "object", "additionalProperties": _of_type(arguments[1], bounds)}
+    limits = {_BOUNDS[name]: limit for name, limit in attrs.asdict(bounds).items() if limit is not None}
+    return {"type": _TYPES[choices[0]], **limits} if choices[0] in _TYPES else {}

@@ -1,0 +1,77 @@
+"""The spec as frozen objects."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import attrs
+
+from metafw.contracts.executor import Executor
+from metafw.contracts.mapper import Mapper
+from metafw.contracts.partitioner import Partitioner
+from metafw.contracts.reducer import Reducer
+from metafw.contracts.source import Source
+from metafw.errors import InputError, OptionError
+from metafw.options import Plugin
+from metafw.registry import ROLES
+from metafw.spec.convert import options_of
+from metafw.spec.document import Origin
+from metafw.text import without_credentials
+
+
+@attrs.frozen(kw_only=True)
+class Spec:
+    """An analysis, written in Python with the classes of `metafw_plugins`. What is left out gets its default.
+
+    `tests` names sets of terms or predictors, each to be tested jointly.
+    """
+
+    mapper: Mapper[Any]
+    source: Source | None = None
+    partitioner: Partitioner | None = None
+    reducer: Reducer | None = None
+    executor: Executor | None = None
+    name: str | None = None
+    tests: Mapping[str, Sequence[str]] = attrs.field(factory=dict)
+
+
+@attrs.frozen(kw_only=True)
+class Analysis:
+    """A spec that has been checked, with every default filled in."""
+
+    name: str | None
+    source: Source
+    partitioner: Partitioner
+    mapper: Mapper[Any]
+    reducer: Reducer
+    executor: Executor
+    tests: Mapping[str, Sequence[str]]
+    origin: Origin
+
+    def to_mapping(self) -> dict[str, Any]:
+        """The spec as plain data, without credentials."""
+        blocks = {role: block_of(getattr(self, role)) for role in ROLES}
+        return {"name": self.name, **blocks, "tests": _plain(self.tests)}
+
+    @contextmanager
+    def blaming(self, role: str) -> Iterator[None]:
+        """Give an `OptionError` from this role's plugin its place in the spec."""
+        try:
+            yield
+        except OptionError as error:
+            block, _, key = error.key.partition(".")
+            path = (block, *key.split(".", 1)) if key and block in (*ROLES, "tests") else (role, error.key)
+            raise InputError(self.origin.message(path, error.problem)) from error
+
+
+def block_of(plugin: Plugin) -> dict[str, Any]:
+    options = options_of(type(plugin)).values()
+    return {"kind": plugin.kind, **{o.name: _plain(getattr(plugin, o.name)) for o in options if not o.secret}}
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, tuple | list):
+        return [_plain(item) for item in value]
+    return without_credentials(value) if isinstance(value, str) else value
