@@ -23,9 +23,7 @@ DATASETS: dict[str, Dataset] = {
 }
 
 
-def draw_block(
-    name: str, index: int, *, total: int, seed: int, settings: Mapping[str, float]
-) -> pl.DataFrame:
+def draw_block(name: str, index: int, *, total: int, seed: int, settings: Mapping[str, float]) -> pl.DataFrame:
     """Block `index` of a table of `total` rows. Raises ValueError for an argument the design cannot take."""
     if name not in DATASETS:
         raise ValueError(f'no dataset "{name}"; choose from {", ".join(DATASETS)}')

@@ -94,7 +94,5 @@ def _truth() -> dict[str, float]:
 
 
 DATASETS = {
-    "airline": Dataset(
-        "Flight delays on 7 numeric and 5 categorical predictors", 1_000_000, flights, truth=_truth()
-    ),
+    "airline": Dataset("Flight delays on 7 numeric and 5 categorical predictors", 1_000_000, flights, truth=_truth()),
 }

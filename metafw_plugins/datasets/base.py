@@ -92,9 +92,7 @@ def exchangeable_normals(block: Block, count: int, correlation: float) -> Floats
     return x
 
 
-def autoregressive_normals(
-    rng: np.random.Generator, shape: tuple[int, int], correlation: float | Floats
-) -> Floats:
+def autoregressive_normals(rng: np.random.Generator, shape: tuple[int, int], correlation: float | Floats) -> Floats:
     """x_j = rho x_(j-1) + sqrt(1 - rho^2) z_j along the first axis, so that corr(x_i, x_j) = rho^|i - j|."""
     x = rng.standard_normal(shape)
     scale = np.sqrt(1 - correlation**2)

@@ -128,9 +128,7 @@ def _visitors(block: Block, count: int) -> dict[str, Integers | pl.Series]:
         "srch_id": _searches_before(block.start) + 1 + np.arange(count),
         "date_time": pl.Series(np.datetime64(facts.FIRST_TIME, "us") + seconds.astype("timedelta64[s]")),
         "site_id": _zipf_ids(rng, facts.SITES, count).astype(np.int8),
-        "visitor_location_country_id": _countries(
-            rng, facts.VISITOR_COUNTRY_SHARES, facts.VISITOR_COUNTRIES, count
-        ),
+        "visitor_location_country_id": _countries(rng, facts.VISITOR_COUNTRY_SHARES, facts.VISITOR_COUNTRIES, count),
         "visitor_hist_starrating": _masked(facts.HISTORY_STARS.at(stars), known),
         "visitor_hist_adr_usd": _masked(facts.HISTORY_PRICE.at(price), known),
     }
@@ -196,9 +194,7 @@ def _affinity(rng: np.random.Generator, searches: Searches) -> tuple[pl.Series, 
     return _scattered(-facts.NEGATED_AFFINITY.at(scores[present]), present), scores
 
 
-def _competitor(
-    rng: np.random.Generator, number: int, competitor: facts.Competitor, rows: int
-) -> dict[str, pl.Series]:
+def _competitor(rng: np.random.Generator, number: int, competitor: facts.Competitor, rows: int) -> dict[str, pl.Series]:
     """One uniform nests the columns: unequal rate, then price difference, then rate, then availability."""
     place = rng.random(rows, dtype=np.float32) * facts.ROWS
     cheaper, equal, dearer = competitor.rate
@@ -275,7 +271,5 @@ def hotel_searches(block: Block) -> pl.DataFrame:
 
 
 DATASETS = {
-    "expedia": Dataset(
-        "Hotel searches in the 54 columns of Kaggle's Expedia file", 1_000_000, hotel_searches
-    ),
+    "expedia": Dataset("Hotel searches in the 54 columns of Kaggle's Expedia file", 1_000_000, hotel_searches),
 }

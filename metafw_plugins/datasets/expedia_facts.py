@@ -56,9 +56,7 @@ REVIEW = Frequencies({0: 4.9, 1: 0.1, 1.5: 0.2, 2: 1.1, 2.5: 3, 3: 8.7, 3.5: 16.
 LOCATION_SCORE1 = Quantiles(_summary(0, 0, 1.79, 2.77, 4.04, 5.54, 6.28, 6.98), 2, skewed=False)
 LOCATION_SCORE2 = Quantiles(_summary(0, 0.0003, 0.019, 0.0691, 0.1806, 0.4793, 0.7194, 1), 4)
 # Zero stands for no past sale, so there is a gap above it; its share is assumed.
-LOG_PAST_PRICE = Quantiles(
-    _summary(0, 0, 4.44, 4.91, 5.31, 5.92, 6.21, 6.21) | {0.14: 0, 0.1401: 3.5}, 2, skewed=False
-)
+LOG_PAST_PRICE = Quantiles(_summary(0, 0, 4.44, 4.91, 5.31, 5.92, 6.21, 6.21) | {0.14: 0, 0.1401: 3.5}, 2, skewed=False)
 PRICE = Quantiles(
     _summary(0, 34, 85, 122.07, 185, 356, 599, 19_726_328)
     | {54 / ROWS: 0, 55 / ROWS: 8, 1 - 27_018 / ROWS: 1000, 1 - 3936 / ROWS: 10_000},

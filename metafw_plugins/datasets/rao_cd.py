@@ -62,9 +62,7 @@ def _outlier_rows(block: Block) -> Integers:
     if switch_setting(block, "concentrated"):
         eligible = -(-subjects // whole_setting(block, "sites"))
     if count > eligible:
-        raise ValueError(
-            f'{count} outliers do not fit in a site of {eligible} subjects; lower "contaminated"'
-        )
+        raise ValueError(f'{count} outliers do not fit in a site of {eligible} subjects; lower "contaminated"')
     rng = table_rng(block)
     rows = rng.choice(eligible, count, replace=False) * VISITS + rng.integers(VISITS, size=count)
     return rows[(rows >= block.start) & (rows < block.start + block.rows)] - block.start

@@ -1,0 +1,86 @@
+"""Executors for one machine."""
+
+import contextlib
+import os
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Literal, TypeVar
+
+import attrs
+
+import metafw
+from metafw import Shelf, Workers
+
+Item = TypeVar("Item")
+Output = TypeVar("Output")
+
+
+@metafw.plugin
+class Serial(metafw.Executor):
+    """Run every task in this process, one after another."""
+
+    kind = "serial"
+
+    workers: Literal[1] = metafw.option("There is always one.", default=1)
+
+    @contextlib.contextmanager
+    def start(self, *, small: bool) -> Iterator[Workers]:
+        yield _Threads(1, Shelf(self.shelf_bytes(1)))
+
+
+@metafw.plugin
+class Process(metafw.Executor):
+    """Run tasks in worker processes. A job that fits in memory uses threads, unless an option asks for processes."""
+
+    kind = "process"
+
+    workers: int | None = metafw.option("How many. Default: one per core.", default=None, minimum=1, maximum=1024)
+    start_method: Literal["spawn", "fork"] | None = metafw.option("How workers start. Default: spawn.", default=None)
+
+    def problems(self) -> Iterator[metafw.OptionError]:
+        yield from super().problems()
+        if self.start_method == "fork" and not hasattr(os, "fork"):
+            yield metafw.OptionError("start_method", "this system cannot fork; use spawn")
+
+    @contextlib.contextmanager
+    def start(self, *, small: bool) -> Iterator[Workers]:
+        count = self.workers or usable_cores()
+        if small and self.workers is None and self.start_method is None:
+            yield _Threads(count, Shelf(self.shelf_bytes(1)))
+            return
+        from metafw_plugins.executors.pool import Pool
+
+        with contextlib.closing(Pool(count, self.shelf_bytes(count), fork=self.start_method == "fork")) as pool:
+            yield pool
+
+
+def usable_cores() -> int:
+    """The cores that this process may use, within a container's quota."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    with contextlib.suppress(OSError, ValueError), open("/sys/fs/cgroup/cpu.max") as file:
+        quota, period = map(int, file.read().split())
+        cores = min(cores, -(-quota // period))
+    return cores
+
+
+@attrs.frozen
+class _Threads:
+    """The kernels release the GIL, so threads use the cores without copying any rows."""
+
+    count: int
+    shelf: Shelf
+
+    def map(self, task: Callable[[Item, Shelf], Output], items: Sequence[Item]) -> Iterator[Output]:
+        if self.count == 1 or len(items) == 1:
+            yield from (task(item, self.shelf) for item in items)
+            return
+        threads, pending = ThreadPoolExecutor(self.count), deque[Future[Output]]()
+        try:
+            for item in items:
+                pending.append(threads.submit(task, item, self.shelf))
+                if len(pending) > 8 * self.count:
+                    yield pending.popleft().result()
+            yield from (future.result() for future in pending)
+        finally:
+            threads.shutdown(wait=False, cancel_futures=True)

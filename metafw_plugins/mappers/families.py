@@ -1,0 +1,172 @@
+"""What the GLM, lasso and GEE mappers share: a family, a link and an offset."""
+
+from collections.abc import Callable, Iterator
+from typing import Generic, Literal, TypeVar
+
+import attrs
+import numpy as np
+
+import metafw
+from metafw import (
+    Estimate,
+    Evaluation,
+    Fits,
+    Floats,
+    Layout,
+    OptionError,
+    Remarks,
+    Rule,
+    Schema,
+    Sums,
+    Use,
+    kernels,
+)
+from metafw.errors import counted, listed, quoted
+from metafw.numerics import Inverse, distributions
+from metafw.regression import Design, Regression, Sample
+
+Extra = TypeVar("Extra")
+Family = Literal["gaussian", "binomial", "poisson", "gamma"]
+Link = Literal["identity", "logit", "probit", "cloglog", "log", "inverse"]
+
+# The first link of each family is R's default.
+_LINKS = {
+    "gaussian": ("identity", "log", "inverse"),
+    "binomial": ("logit", "probit", "cloglog", "log", "identity"),
+    "poisson": ("log", "identity"),
+    "gamma": ("inverse", "log", "identity"),
+}
+_FORWARD: dict[str, Callable[[float], float]] = {
+    "identity": lambda mean: mean,
+    "logit": lambda mean: np.log(mean / (1 - mean)),
+    "probit": lambda mean: float(distributions.quantile(mean)),
+    "cloglog": lambda mean: np.log(-np.log1p(-mean)),
+    "log": lambda mean: np.log(abs(mean) or 1.0),
+    "inverse": lambda mean: 1 / (mean or 1.0),
+}
+_INVERSE: dict[str, Callable[[Floats], Floats]] = {
+    "identity": lambda eta: eta,
+    "logit": lambda eta: np.exp(-np.logaddexp(0, -eta)),
+    "probit": distributions.cdf,
+    "cloglog": lambda eta: -np.expm1(-np.exp(eta)),
+    "log": np.exp,
+    "inverse": lambda eta: 1 / eta,
+}
+
+
+@metafw.plugin
+class FamilyRegression(Regression[Extra], Generic[Extra]):
+    family: Family = metafw.option("The response's distribution.", default="gaussian")
+    link: Link | None = metafw.option("Default: identity, logit, log or inverse, by family.", default=None)
+    offset: str | None = metafw.option("A column added to the linear predictor, such as log exposure.", default=None)
+
+    def __attrs_post_init__(self) -> None:
+        super().__attrs_post_init__()
+        if self.link is None and self.family in _LINKS:
+            object.__setattr__(self, "link", _LINKS[self.family][0])
+
+    def problems(self) -> Iterator[OptionError]:
+        yield from super().problems()
+        if self.link not in _LINKS[self.family]:
+            yield OptionError("link", f"the {self.family} family takes {listed(_LINKS[self.family])}, not {self.link}")
+
+    def own_uses(self) -> Iterator[Use]:
+        for response in super().own_uses():
+            yield attrs.evolve(response, role="any" if self.family in ("binomial", "gaussian") else "number")
+        if self.offset:
+            yield Use(self.offset, "offset", "number")
+
+    def rules(self) -> Iterator[Rule]:
+        response = (self.outcome or "",)
+        if self.family == "gamma":
+            yield Rule(response, lambda y: y > 0, "a gamma response must be above zero")
+        elif self.family == "poisson":
+            yield Rule(response, lambda y: y >= 0, "a poisson response cannot be negative")
+            if not self.robust:
+                remedy = "for rates use the count with an offset, or set variance: robust"
+                yield Rule(
+                    response,
+                    lambda y: y == np.rint(y),
+                    f"a poisson response must be a whole number; {remedy}",
+                )
+        elif self.family == "binomial" and self.takes_proportions:
+            yield Rule(response, lambda y: (y >= 0) & (y <= 1), "a binomial response must lie between 0 and 1")
+        elif self.family == "binomial":
+            remedy = "list a two-valued column under categorical, or give proportions their trials as weights"
+            yield Rule(response, lambda y: (y == 0) | (y == 1), f"a binomial response must be 0 or 1; {remedy}")
+
+    @property
+    def takes_proportions(self) -> bool:
+        return bool(self.weights) or self.robust
+
+    @property
+    def link_name(self) -> str:
+        return str(self.link)
+
+    @property
+    def offset_column(self) -> str | None:
+        return self.offset
+
+    @property
+    def capped(self) -> bool:
+        return self.link not in ("identity", "inverse")
+
+    def layout(self, schema: Schema) -> Layout:
+        levels = schema.levels.get(self.outcome or "")
+        if levels is not None and len(levels) != 2:
+            found = f"{quoted(self.outcome)} has {counted(len(levels), 'level')} ({listed(levels, 5)})"
+            remedy = "derive a 0/1 column from it, or use the ordinal mapper"
+            raise OptionError("response", f"{found}, but a {self.family} response in text needs two; {remedy}")
+        return super().layout(schema)
+
+    def start(self, sample: Sample[Extra]) -> Floats:
+        """The model with one mean for all rows."""
+        total = float(sample.weighted(sample.y).sum())
+        prior = {"binomial": (0.5, 1.0), "poisson": (0.5, 0.0)}.get(self.family, (0.0, 0.0))
+        level = _FORWARD[self.link_name]((total + prior[0]) / (sample.n + prior[1]))
+        if sample.offset is not None and self.link == "log":
+            top = sample.offset.max()
+            level -= top + np.log(sample.weighted(np.exp(sample.offset - top)).sum() / sample.n)
+        elif sample.offset is not None:
+            level -= sample.weighted(sample.offset).sum() / sample.n
+        design = sample.design
+        if self.has_intercept:
+            return np.append(level, np.zeros(design.size - 1))
+        return Inverse.of(design.gram(sample.weights)).matrix @ design.score(sample.frequencies) * level
+
+    def equations(self, sample: Sample[Extra], theta: Floats, nuisance: Sums, variability: bool) -> Evaluation:
+        at = sample.design.glm(
+            theta,
+            sample.y,
+            family=self.family,
+            link=self.link_name,
+            weights=sample.weights,
+            offset=sample.offset,
+            variability=variability and sample.clusters is None,
+        )
+        if sample.clusters is None:
+            return at
+        outer = sample.variability(self.row_terms(sample, theta)[1]) if variability else None
+        return attrs.evolve(at, variability=outer, units=sample.units)
+
+    def row_terms(self, sample: Sample[Extra], theta: Floats) -> tuple[float, Floats, Floats]:
+        """The loss, and each row's score and information with respect to its linear predictor."""
+        eta = sample.linear_predictor(theta)
+        return kernels.glm_rows(self.family, self.link_name, eta, sample.y, sample.weights)
+
+    def predicted(self, design: Design, estimate: Floats, offset: Floats, scale: str) -> Floats:
+        eta = design.predict(estimate) + offset
+        with np.errstate(invalid="ignore"):
+            return eta if scale == "link" else _INVERSE[self.link_name](eta)
+
+    def remarks(self, fits: Fits, estimate: Estimate) -> Remarks:
+        remarks = super().remarks(fits, estimate)
+        notes, details = list(remarks.notes), dict(remarks.details)
+        if levels := fits.schema.levels.get(self.outcome or ""):
+            notes.append(f"The event is {self.outcome} = {quoted(levels[1])}, against {quoted(levels[0])}.")
+            details["event"] = levels[1]
+        if estimate.final is not None and estimate.final.pearson is not None:
+            details["dispersion"] = estimate.final.dispersion(int(np.isfinite(estimate.estimate).sum()))
+        ratios = {"binomial": "risk ratio", "poisson": "rate ratio"}
+        ratio = {"logit": "odds ratio", "log": ratios.get(self.family, "mean ratio")}.get(self.link_name)
+        return attrs.evolve(remarks, notes=notes, details=details, ratio=ratio)

@@ -1,0 +1,112 @@
+"""MODAC: a lasso in each partition, corrected for its bias by one Newton step."""
+
+from collections.abc import Iterator
+from typing import Literal
+
+import attrs
+import numpy as np
+
+import metafw
+from metafw import Estimate, Fits, Floats, Indices, OptionError, Partition, Remarks, Summary, kernels
+from metafw.regression import Sample, Solution, raw_of
+from metafw_plugins.mappers.families import FamilyRegression
+from metafw_plugins.mappers.lasso_path import Fold, Path, Problem, cross_validated, penalties
+
+
+@metafw.plugin
+class GLMLasso(FamilyRegression[Indices | None]):
+    """A debiased lasso GLM, for many terms; a partition may have more terms than rows."""
+
+    kind = "glm_lasso"
+    provides = FamilyRegression.provides | {"selection"}
+    default_reducer = "fixed_effects"
+
+    penalty: float | Literal["cv"] = metafw.option("λ on glmnet's scale, or cv.", default="cv", minimum=0)
+    folds: int = metafw.option("The number of cross-validation folds.", default=10, minimum=2, maximum=100)
+    l1_ratio: float = metafw.option("The lasso's share of an elastic-net penalty.", default=1.0, above=0, maximum=1)
+    adaptive: bool = metafw.option("Refit with each penalty divided by the first fit's |estimate|.", default=False)
+    ridge: float = metafw.option(
+        "Added to the diagonal of the mean information when debiasing.", default=0.0, minimum=0
+    )
+
+    def problems(self) -> Iterator[OptionError]:
+        yield from super().problems()
+        if self.penalty != "cv" and self.folds != 10:
+            yield OptionError("folds", "it applies only with penalty: cv")
+
+    def arrange(self, partition: Partition, clusters: Indices | None) -> Indices | None:
+        """Each row's fold. Dealing rows in the order of their values' hash makes it independent of their order."""
+        if self.penalty != "cv":
+            return None
+        if self.cluster:
+            return np.unique(partition.keys(self.cluster), return_inverse=True)[1] % self.folds
+        hashes = np.zeros(partition.rows, np.uint64)
+        for name in sorted(partition.schema.numeric):
+            hashes = kernels.mix(hashes ^ partition.numbers(name).view(np.uint64), 0)
+        for name in sorted(partition.schema.levels):
+            hashes = kernels.mix(hashes ^ partition.codes(name).view(np.uint64), 0)
+        return np.argsort(np.argsort(hashes)) % self.folds
+
+    def fit(self, data: Sample[Indices | None]) -> Summary:
+        start, deviation = self.start(data), _deviations(data)
+        factors = np.append(np.zeros(int(self.has_intercept)), np.ones(len(start) - self.has_intercept))
+        penalty, fold = self._lasso(data, start, deviation, factors)
+        if self.adaptive:
+            with np.errstate(divide="ignore", invalid="ignore"):
+                factors = np.where(factors > 0, 1 / np.abs(fold.theta * deviation), 0.0)
+            penalty, fold = self._lasso(data, start, deviation, factors)
+        at = self.equations(data, fold.theta, {}, self.wants_variability(data))
+        at = attrs.evolve(at, sensitivity=at.sensitivity + np.diag(self.ridge * data.n * deviation**2))
+        if not at.finite:
+            return self.summarise(data, start, None)
+        solution = Solution(fold.theta, at, {}, np.zeros(len(start), bool), converged=fold.converged)
+        summary = self.summarise(data, start, solution, self._dispersion(at, int(np.count_nonzero(fold.theta))))
+        return attrs.evolve(summary, notes={"sparse": raw_of(data) @ fold.theta, "penalty": np.array([penalty])})
+
+    def _dispersion(self, at: metafw.Evaluation, non_zeros: int) -> float:
+        if at.pearson is None:
+            return 1.0
+        return 2 * at.loss / (at.n - non_zeros) if at.n > non_zeros and at.loss else np.nan
+
+    def _lasso(
+        self, sample: Sample[Indices | None], start: Floats, deviation: Floats, factors: Floats
+    ) -> tuple[float, Fold]:
+        usable = np.isfinite(factors) & ((deviation > 0) | (factors == 0))
+        factors = np.where(usable, factors, 0.0)
+        l1, l2 = self.l1_ratio * factors * deviation, (1 - self.l1_ratio) * factors * deviation**2
+        problem = Problem(sample.design, sample.y, sample.offset, self.family, self.link_name, l1, l2, usable)
+        _, score, information = self.row_terms(sample, start)
+        scale = float(np.average(score**2 / information, weights=sample.frequencies)) or 1.0
+        whole = Fold(sample.frequencies, np.where(usable, start, 0.0))
+        path = Path(problem, [whole], scale)
+        grid = penalties(path.largest_penalty(), wide=len(sample.y) < len(start))
+        if self.penalty != "cv":
+            penalty = self.penalty
+            for step in grid[grid > penalty][::4]:
+                path.solve(step, precision=1e-2)
+        elif folds := self._folds(sample, whole.theta):
+            penalty, whole.theta = cross_validated(Path(problem, folds, scale), grid, sample.frequencies)
+            path = Path(problem, [whole], scale)
+        else:
+            penalty = grid[0]
+        path.solve(penalty, precision=1e-11)
+        return penalty, whole
+
+    def _folds(self, sample: Sample[Indices | None], theta: Floats) -> list[Fold]:
+        numbers = np.unique(() if sample.extra is None else sample.extra)
+        return [Fold(sample.frequencies * (sample.extra != k), theta.copy()) for k in numbers if len(numbers) > 1]
+
+    def remarks(self, fits: Fits, estimate: Estimate) -> Remarks:
+        remarks = super().remarks(fits, estimate)
+        chosen = [summary.notes["penalty"][0] if "penalty" in summary.notes else np.nan for summary in fits.summaries]
+        warnings = list(remarks.warnings)
+        if estimate.final is not None:
+            warnings.append("This is the unpenalised fit to all rows: the lasso served only as its starting point.")
+        return attrs.evolve(remarks, warnings=warnings, details={**remarks.details, "penalties": chosen})
+
+
+def _deviations(sample: Sample[Indices | None]) -> Floats:
+    """Each column's standard deviation, dummies too, as glmnet standardises them."""
+    mean = sample.design.score(sample.frequencies) / sample.n
+    square = np.diag(sample.design.gram(sample.weights)) / sample.n
+    return np.sqrt(np.where(square - mean**2 > 1e-12 * square, square - mean**2, 0.0))

@@ -1,0 +1,67 @@
+"""The simple rules that the papers compare their methods with."""
+
+from typing import Literal
+
+import numpy as np
+
+import metafw
+from metafw import Estimate, Fits, Floats
+from metafw.errors import listed
+from metafw.numerics import Inverse
+from metafw_plugins.reducers.one_round import OneRound
+
+
+@metafw.plugin
+class Average(OneRound):
+    """The size-weighted mean of the partitions' estimates, term by term."""
+
+    kind = "average"
+
+    def combine(self, fits: Fits) -> tuple[Estimate, Floats | None]:
+        present = np.isfinite(fits.estimates)
+        sizes = np.where(present, fits.sizes[:, None], 0.0)
+        shares = sizes / np.where(present.any(axis=0), sizes.sum(axis=0), np.nan)
+        mean = np.sum(shares * np.where(present, fits.estimates, 0.0), axis=0)
+        estimate = Estimate(
+            estimate=mean, covariance=np.sum(shares**2 * np.where(present, fits.variances, 0.0), axis=0)
+        )
+        if not fits.locals:
+            return estimate, None
+        if empty := [term for term, value in zip(fits.layout.terms, mean, strict=True) if np.isnan(value)]:
+            estimate = estimate.adding(
+                warnings=[f"No partition can estimate {listed(empty, 20)} alone; the exact reducer may."]
+            )
+        return estimate, fits.theta_of(mean)
+
+
+@metafw.plugin
+class Vote(metafw.Reducer):
+    """Keep the terms that enough lasso fits chose, and combine those by information. It gives no standard errors."""
+
+    kind = "vote"
+    needs = frozenset({"information", "selection"})
+
+    threshold: int | None = metafw.option(
+        "Keep a term chosen by more fits than this. Default: half.", default=None, minimum=0
+    )
+    check: Literal[False] = metafw.option("There is no pooled fit to compare this answer with.", default=False)
+
+    def reduce(self, fits: Fits) -> Estimate:
+        size = len(fits.layout.terms)
+        threshold = len(fits.names) // 2 if self.threshold is None else self.threshold
+        if threshold >= len(fits.names):
+            raise metafw.OptionError(
+                "reducer.threshold", f"no term can get more than {threshold} votes of {len(fits.names)}"
+            )
+        votes = sum((summary.notes.get("sparse", np.zeros(size)) != 0 for summary in fits.summaries), np.zeros(size))
+        kept = (votes > threshold) | np.isin(np.arange(size), fits.layout.unpenalised)
+        block = np.ix_(kept, kept)
+        inverse, theta = Inverse.of(fits.local_total.sensitivity[block]), np.zeros(size)
+        theta[kept] = inverse.matrix @ sum(local.at.sensitivity[block] @ local.theta[kept] for local in fits.locals)
+        values = np.where(kept, fits.reported @ theta, 0.0)
+        estimate = Estimate(
+            estimate=values,
+            covariance=np.full(size, np.nan),
+            columns={"sparse_estimate": values, "votes": votes},
+        )
+        return estimate.adding(notes=["Voting gives no standard errors, and its estimates keep the lasso's bias."])

@@ -1,0 +1,58 @@
+"""Term-by-term meta-analysis that lets the partitions' true values differ."""
+
+from typing import Literal
+
+import numpy as np
+
+import metafw
+from metafw import Estimate, Fits
+from metafw.errors import listed
+from metafw.numerics import Studies, distributions
+from metafw_plugins.reducers.one_round import with_local_faults
+
+_ESTIMATORS = {"reml": Studies.reml, "dl": Studies.dersimonian_laird, "pm": Studies.paule_mandel}
+
+
+@metafw.plugin
+class RandomEffects(metafw.Reducer):
+    """Estimate each term's mean over partitions whose true values vary, with variance τ²."""
+
+    kind = "random_effects"
+    allows_heterogeneity = True
+
+    tau2: Literal["reml", "dl", "pm"] = metafw.option("REML, DerSimonian–Laird or Paule–Mandel.", default="reml")
+    interval: Literal["normal", "knapp_hartung"] = metafw.option(
+        "knapp_hartung takes the error from the spread between partitions.", default="normal"
+    )
+    check: Literal[False] = metafw.option("There is no pooled fit to compare this answer with.", default=False)
+
+    def reduce(self, fits: Fits) -> Estimate:
+        studies = Studies.of(fits.estimates, fits.variances)
+        tau2 = _ESTIMATORS[self.tau2](studies)
+        mean, variance, squares = studies.pooled(tau2)
+        terms, df, warnings = np.array(fits.layout.terms, dtype=object), None, []
+        if self.interval == "knapp_hartung":
+            df = np.where(studies.count > 1, studies.count - 1, np.inf)
+            variance = np.where(studies.count > 1, variance * squares / df, variance)
+            if (alone := studies.count == 1).any():
+                warnings.append(
+                    f"Knapp–Hartung needs two partitions, so {listed(terms[alone])} keep a normal interval."
+                )
+        if fits.locals and (empty := studies.count == 0).any():
+            warnings.append(f"No partition can estimate {listed(terms[empty], 20)} alone; the exact reducer may.")
+        reach = distributions.quantile((1 + self.level) / 2, df) * np.sqrt(variance + tau2)
+        pull = 1 / (1 + tau2 / studies.v)
+        estimate = Estimate(
+            estimate=mean,
+            covariance=variance,
+            df=df,
+            columns={
+                "tau2": np.where(studies.count > 0, tau2, np.nan),
+                "prediction_low": mean - reach,
+                "prediction_high": mean + reach,
+                "i2_after_shrinkage": studies.heterogeneity(tau2)[1],
+            },
+            shrunken=np.where(np.isfinite(studies.v), pull * mean + (1 - pull) * studies.y, np.nan),
+            warnings=warnings,
+        )
+        return with_local_faults(fits, estimate)

@@ -1,0 +1,113 @@
+"""The Rao-type confidence distribution estimator (Zhou and Song)."""
+
+from collections.abc import Iterable
+
+import attrs
+import numpy as np
+
+import metafw
+from metafw import Estimate, Evaluation, Fits, Floats, Request, Rounds
+from metafw.errors import counted
+from metafw.numerics import Inverse, distributions
+from metafw.regression import ScoreWeights, first_guess
+from metafw_plugins.reducers.fixed_effects import by_precision
+from metafw_plugins.reducers.one_round import with_local_faults
+
+
+@metafw.plugin
+class RaoCD(metafw.Reducer):
+    """Minimise ΣUₖᵀVₖ⁻¹Uₖ, which gives less weight to partitions with outliers, and test for a common θ."""
+
+    kind = "rao_cd"
+    needs = frozenset({"information", "variability", "evaluate"})
+
+    rounds: int = metafw.option("The most rounds to take; 0 gives Wald-CD.", default=100, minimum=0, maximum=10_000)
+    tolerance: float | None = metafw.option(
+        "Stop at a step of this many standard errors. Default: 1e-6, or 0.05 for quantiles.",
+        default=None,
+        above=0,
+    )
+
+    def reduce(self, fits: Fits) -> Rounds[Estimate]:
+        wald, theta = by_precision(fits, robust=True)
+        if self.rounds == 0 or len(fits.names) == 1:
+            return with_local_faults(fits, wald)
+        tolerance = self.tolerance or (1e-6 if fits.mapper.smooth else 0.05)
+        objective, held = _Objective(ScoreWeights(fits)), fits.mapper.held_nuisance(fits)
+        point, history, share = None, [], 1.0
+        for _ in range(self.rounds):
+            requests = [Request(theta=theta, basis=fits.basis, nuisance=nuisance) for nuisance in held]
+            if (following := objective.at(theta, (yield requests))) is None:
+                theta = (theta + (point.theta if point else first_guess(fits)[-1])) / 2
+                continue
+            # A step that turns back means overshooting, or a step function for a score; shorter steps settle both.
+            if point and following.step @ point.inverse.source @ point.step < 0 and following.size > point.size / 2:
+                share /= 2
+            point, theta = following, following.theta + share * following.step
+            history.append(point.size * (1.0 if fits.mapper.smooth else share))
+            if history[-1] < tolerance:
+                break
+        if point is None:
+            raise metafw.InputError(
+                "the model is not defined at the Wald-CD estimate in every row; use the exact reducer"
+            )
+        estimate = Estimate.from_theta(fits, theta, point.inverse.matrix, point.inverse)
+        estimate = attrs.evolve(estimate, converged=history[-1] < tolerance).adding(
+            warnings=objective.weights.warnings(), convergence=history
+        )
+        if not estimate.converged:
+            last = f"the last step was {history[-1]:.2g} standard errors"
+            estimate = estimate.adding(warnings=[f"Not converged after {counted(self.rounds, 'round')}: {last}."])
+        return with_local_faults(
+            fits, _with_hansen_test(estimate, point.hansen, objective.moments - point.inverse.rank)
+        )
+
+
+@attrs.frozen(eq=False)
+class _Point:
+    theta: Floats
+    step: Floats
+    inverse: Inverse
+    hansen: float
+
+    @property
+    def size(self) -> float:
+        errors = np.sqrt(np.abs(np.diag(self.inverse.matrix)))
+        return float(np.max(np.abs(self.step) / np.where(errors > 0, errors, 1.0)))
+
+
+@attrs.define(eq=False)
+class _Objective:
+    """The weights are fixed at the first θ, where each Vₖ is checked against the sensitivity it will multiply."""
+
+    weights: ScoreWeights
+    fixed: dict[int, tuple[Floats, int]] = attrs.field(factory=dict)
+
+    @property
+    def moments(self) -> int:
+        return sum(rank for _, rank in self.fixed.values())
+
+    def at(self, theta: Floats, evaluations: Iterable[Evaluation]) -> _Point | None:
+        information, score, hansen, defined = np.zeros((len(theta),) * 2), np.zeros(len(theta)), 0.0, True
+        for k, at in enumerate(evaluations):
+            defined &= at.finite
+            if defined:
+                if k not in self.fixed:
+                    self.fixed[k] = self.weights.of(k, at.sensitivity)
+                weight = self.fixed[k][0]
+                information += at.sensitivity.T @ weight @ at.sensitivity
+                score += at.sensitivity.T @ (weight @ at.score)
+                hansen += float(at.score @ weight @ at.score)
+        inverse = Inverse.of(information)
+        return _Point(theta, inverse.matrix @ score, inverse, hansen) if defined else None
+
+
+def _with_hansen_test(estimate: Estimate, statistic: float, df: int) -> Estimate:
+    if df < 1:
+        return estimate
+    p_value = float(distributions.chi2_tail(statistic, df))
+    text = f"Hansen's test that the partitions share one θ: χ² = {statistic:,.1f} on {df:,} df, p = {p_value:.2g}."
+    estimate = estimate.adding(hansen={"statistic": statistic, "df": df, "p_value": p_value})
+    if p_value < 0.01:
+        return estimate.adding(warnings=[f"{text} They do not; consider random_effects."])
+    return estimate.adding(notes=[text])
