@@ -1,0 +1,1 @@
+"""The example specs, installed so that `metafw examples` can copy them."""

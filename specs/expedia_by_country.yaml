@@ -1,0 +1,19 @@
+# The same screening, with one partition for each visitor country. I² shows which effects differ between countries.
+# The rows are simulated. For the real file: --data train.csv
+name: What makes an Expedia user book, country by country?
+source: {kind: simulate, dataset: expedia, rows: 1000000, seed: 1}
+partitioner: {kind: column, by: visitor_location_country_id}
+mapper:
+  kind: lp
+  response: booking_bool
+  order: 2
+  exclude:
+    - srch_id                 # identifiers
+    - date_time
+    - prop_id
+    - srch_destination_id
+    - position                # display settings
+    - random_bool
+    - click_bool              # these two give the response away
+    - gross_bookings_usd
+reducer: {kind: random_effects}
