@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 
-import attrs
 import numpy as np
 
 import metafw
@@ -35,7 +34,7 @@ class Random(metafw.Partitioner):
         return {"by": self.by}
 
     def for_clusters(self, cluster: str) -> "Random":
-        return self if self.by else attrs.evolve(self, by=(cluster,))
+        return self if self.by else Random(count=self.count, size=self.size, seed=self.seed, by=(cluster,))
 
     def keeps_together(self, column: str) -> bool:
         return self.count == 1 or tuple(self.by) == (column,)

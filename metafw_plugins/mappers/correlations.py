@@ -57,7 +57,8 @@ class Exchangeable(Structure):
 
     @staticmethod
     def valid(alpha: Floats, maxima: Sums) -> Floats:
-        return np.clip(alpha, -_LARGEST / np.maximum(maxima["cluster size"] - 1, 1), _LARGEST)
+        others = max(float(maxima["cluster size"][0]) - 1, 1.0)
+        return np.clip(alpha, -_LARGEST / others, _LARGEST)
 
     def maxima(self, weights: Floats | None) -> Sums:
         return {"cluster size": self._sizes(weights).max(keepdims=True)}
