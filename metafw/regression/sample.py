@@ -130,8 +130,8 @@ class Reordered:
 
 def number_keys(keys: Keys) -> tuple[Indices, int]:
     """Each row's group, numbered in order of first appearance, and how many groups there are."""
-    # With one exponent bit cleared, no key reads as NaN.
-    groups, distinct = kernels.factorize((keys & ~np.uint64(1 << 62)).view(np.float64))
+    # With one exponent bit cleared, no key reads as NaN. Mixing comes first, or the keys of 0 and 2 would merge.
+    groups, distinct = kernels.factorize((kernels.mix(keys, 0) & ~np.uint64(1 << 62)).view(np.float64))
     return groups, len(distinct)
 
 

@@ -48,6 +48,8 @@ class GLMLasso(FamilyRegression[Indices | None]):
         return np.argsort(np.argsort(hashes)) % self.folds
 
     def fit(self, data: Sample[Indices | None]) -> Summary:
+        if self._unbounded(data):
+            return super().fit(data)
         start, deviation = self.start(data), _deviations(data)
         factors = np.append(np.zeros(int(self.has_intercept)), np.ones(len(start) - self.has_intercept))
         penalty, fold = self._lasso(data, start, deviation, factors)
@@ -60,8 +62,15 @@ class GLMLasso(FamilyRegression[Indices | None]):
         if not at.finite:
             return self.summarise(data, start, None)
         solution = Solution(fold.theta, at, {}, np.zeros(len(start), bool), converged=fold.converged)
+        if penalty == 0 and self.capped:
+            solution = self.solve_locally(data, start) or solution
         summary = self.summarise(data, start, solution, self._dispersion(at, int(np.count_nonzero(fold.theta))))
         return attrs.evolve(summary, notes={"sparse": raw_of(data) @ fold.theta, "penalty": np.array([penalty])})
+
+    def _unbounded(self, sample: Sample[Indices | None]) -> bool:
+        """With no events, or nothing else, even the intercept is infinite. Newton's method reports that."""
+        ends = {"binomial": (0, 1), "poisson": (0,)}.get(self.family, ())
+        return self.has_intercept and any(np.all(sample.y == end) for end in ends)
 
     def _dispersion(self, at: metafw.Evaluation, non_zeros: int) -> float:
         if at.pearson is None:
