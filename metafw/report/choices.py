@@ -1,0 +1,81 @@
+"""Which figures a result can have, and which terms they show."""
+
+from __future__ import annotations
+
+import re
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from metafw.arrays import Floats, Mask
+from metafw.results.tables import shown_order
+
+if TYPE_CHECKING:
+    from metafw.results.result import Result
+
+MOST_ROWS = 25
+MOST_PANELS = 6
+MOST_NAMED_PARTITIONS = 40
+MOST_DRAWN_PARTITIONS = 120
+_WIDEST_SPREAD = 25
+
+
+def drawable(result: Result, kind: str) -> list[int]:
+    """The terms that this kind of figure can show, the leading ones first."""
+    if kind == "heterogeneity":
+        i2 = np.where(_compared(result), result.columns["i2"], np.nan)
+        return [int(k) for k in np.argsort(-i2, kind="stable") if np.isfinite(i2[k])]
+    functions = result.details.get("score_functions", {})
+    able = {
+        "estimates": np.isfinite(result.estimate),
+        "forest": _compared(result),
+        "confidence": np.isfinite(result.estimate) & np.isfinite(result.std_error) & (result.std_error > 0),
+        "scores": np.array([bool(functions.get(variable_of(name), {}).get("scores")) for name in result.names]),
+    }[kind]
+    return [k for k in _leading(result) if able[k]]
+
+
+def kinds(result: Result) -> list[str]:
+    by_term = [k for k in ("estimates", "forest", "heterogeneity", "confidence", "scores") if drawable(result, k)]
+    whole = {"dbic": "dbic_path" in result.details, "convergence": np.isfinite(steps(result)).sum() > 1}
+    return by_term + [kind for kind, applies in whole.items() if applies]
+
+
+def steps(result: Result) -> Floats:
+    return np.array(result.details.get("convergence", ()), float)
+
+
+def variable_of(term: str) -> str:
+    """The x of LP2(x)."""
+    return re.sub(r"^LP\d+\((.*)\)$", r"\1", term, flags=re.DOTALL)
+
+
+def by_scale(result: Result, terms: list[int]) -> list[list[int]]:
+    """The terms in groups that can share an axis without one flattening another. Ranked terms have one unit."""
+    reach = np.abs(result.estimate) + np.nan_to_num(result.columns["ci_high"] - result.estimate, posinf=0)
+    group_of, largest = dict[int, float](), np.inf
+    for k in sorted(terms, key=lambda k: -reach[k]):
+        if np.isinf(largest) or (not result.ranked and 0 < reach[k] < largest / _WIDEST_SPREAD):
+            largest = reach[k]
+        group_of[k] = largest
+    groups: dict[float, list[int]] = {}
+    for k in terms:
+        groups.setdefault(group_of[k], []).append(k)
+    return list(groups.values())
+
+
+def _compared(result: Result) -> Mask:
+    return np.asarray(np.isfinite(result.partitions.estimate).sum(axis=0) > 1)
+
+
+def _leading(result: Result) -> list[int]:
+    """Coefficients have different units, so they are ranked by |z|. Intercepts and thresholds come last."""
+    if result.ranked:
+        return shown_order(result)
+    z = result.columns["statistic"]
+    strength = np.nan_to_num(np.abs(z if np.isfinite(z).any() else result.estimate), nan=-1.0)
+    has_thresholds = result.spec["mapper"]["kind"] == "ordinal"
+    baseline = [
+        name.startswith("(Intercept)") or (has_thresholds and "|" in name.partition("[")[0]) for name in result.names
+    ]
+    return [int(k) for k in np.lexsort((-strength, baseline))]
