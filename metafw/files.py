@@ -81,8 +81,7 @@ def replacing(*paths: Path) -> Iterator[list[Path]]:
         for draft in drafts:
             with draft.open("rb+") as file:
                 os.fsync(file.fileno())
-        for draft, path in zip(drafts, paths, strict=True):
-            draft.replace(path)
+        _move_all(dict(zip(drafts, paths, strict=True)))
     except OSError as error:
         raise RunError(
             f"cannot write to {paths[0].parent}: {error.strerror or error}; earlier files there are unchanged"
@@ -91,6 +90,24 @@ def replacing(*paths: Path) -> Iterator[list[Path]]:
         for draft in drafts:
             with contextlib.suppress(OSError):
                 draft.unlink()
+
+
+def _move_all(moves: Mapping[Path, Path]) -> None:
+    try:
+        for draft, path in moves.items():
+            draft.replace(path)
+    except BaseException as error:
+        # Ctrl-C between two moves must not leave old and new files mixed.
+        if not isinstance(error, Exception):
+            _move_all({draft: path for draft, path in moves.items() if draft.exists()})
+        raise
+
+
+def check_folder(out: Path) -> None:
+    """Find out before the work, not after it, that the results cannot be written."""
+    existing = next(path for path in [out.absolute(), *out.absolute().parents] if os.path.exists(path))
+    if not existing.is_dir() or not os.access(existing, os.W_OK):
+        raise InputError(f"cannot write results to {out}: {existing} is not a folder that can be written to")
 
 
 def write_texts(texts: Mapping[Path, str]) -> None:

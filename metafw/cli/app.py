@@ -1,6 +1,5 @@
 """The program around the commands: signals, logging, and turning errors into exit statuses."""
 
-import contextlib
 import logging
 import os
 import signal
@@ -48,18 +47,34 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
     except click.ClickException as error:
         error.show()
         status = error.exit_code
-    except Stopped as stop:
-        say("error: interrupted; a run with --out can be continued with --resume")
-        status = 128 + stop.args[0]
-    except Exception as error:
-        if debug:
-            import traceback
-
-            traceback.print_exc()
-        known = isinstance(error, MetafwError)
-        say(str(error) if known else f"error: {type(error).__name__}: {error}\nRun again with --debug to see where.")
-        status = 2 if isinstance(error, InputError) else 1
+    except (Stopped, Exception) as error:
+        status = _report(error, debug)
     sys.exit(status)
+
+
+def _report(error: BaseException, debug: bool) -> int:
+    """Say what ended the run, and return the exit status."""
+    if number := _signal_behind(error):
+        for other in _SIGNALS:
+            signal.signal(other, signal.SIG_IGN)
+        say("error: interrupted; a run with --out can be continued with --resume")
+        return 128 + number
+    if debug:
+        import traceback
+
+        say("".join(traceback.format_exception(error)).rstrip())
+    known = isinstance(error, MetafwError)
+    say(str(error) if known else f"error: {type(error).__name__}: {error}\nRun again with --debug to see where.")
+    return 2 if isinstance(error, InputError) else 1
+
+
+def _signal_behind(error: BaseException | None) -> int | None:
+    """Libraries may wrap an interruption in an error of their own, and polars raises KeyboardInterrupt itself."""
+    while error is not None and not isinstance(error, Stopped | KeyboardInterrupt):
+        error = error.__context__
+    if error is None:
+        return None
+    return int(error.args[0] if isinstance(error, Stopped) else signal.SIGINT)
 
 
 def say(message: str) -> None:
@@ -76,6 +91,8 @@ def _prepare_process(debug: bool) -> None:
             stream.reconfigure(encoding=stream.encoding if stream.isatty() else "utf-8", errors="backslashreplace")
     handler = logging.StreamHandler()
     handler.setFormatter(_Formatter())
+    # Dask sets its own loggers to INFO, so the root's level would not hold them back.
+    handler.setLevel(logging.INFO if debug else logging.WARNING)
     logging.basicConfig(level=logging.INFO if debug else logging.WARNING, handlers=[handler])
     for number in _SIGNALS:
         # nohup asks for hang-ups to be ignored.
@@ -87,11 +104,9 @@ _SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if
 
 
 def _stop(number: int, frame: FrameType | None) -> None:
-    # A second signal must not cut the clearing up short.
-    for other in _SIGNALS:
-        with contextlib.suppress(ValueError):
-            signal.signal(other, signal.SIG_IGN)
-    raise Stopped(number)
+    # A second signal must not cut the clearing up short; but if a library swallowed the first, it must count.
+    if not _signal_behind(sys.exception()):
+        raise Stopped(number)
 
 
 class _Formatter(logging.Formatter):

@@ -13,7 +13,6 @@ Item = TypeVar("Item")
 Output = TypeVar("Output")
 
 _SIZE = re.compile(r"\s*(\d+(?:\.\d*)?)\s*([kmgt])(i?)b?\s*", re.IGNORECASE)
-_DEFAULT_SHELVES = 512 * 2**20
 
 
 class Shelf:
@@ -30,7 +29,7 @@ class Shelf:
         return self._kept.get(key)
 
     def offer(self, key: Hashable, value: Any, size: int) -> None:
-        if size <= self._room:
+        if size <= self._room and key not in self._kept:
             self._room -= size
             self._kept[key] = value
 
@@ -67,10 +66,10 @@ class Executor(Plugin, ABC):
         number, prefix, binary = match.groups()
         return int(float(number) * (1024 if binary else 1000) ** (1 + "kmgt".index(prefix.lower())))
 
-    def shelf_bytes(self, workers: int) -> int:
-        """Each worker's budget for keeping partitions. The other half of `memory` is for the fits in progress."""
-        return (_DEFAULT_SHELVES if self.memory_bytes is None else self.memory_bytes // 2) // workers
-
     @abstractmethod
-    def start(self, *, small: bool) -> AbstractContextManager[Workers]:
-        """Start the workers, each with one BLAS thread. `small` says that all rows are in this process's memory."""
+    def start(self, *, small: bool, keep: int) -> AbstractContextManager[Workers]:
+        """Start the workers, each with one BLAS thread.
+
+        `small` says that all rows are in this process's memory. `keep` is the bytes that the workers' shelves may
+        hold between them.
+        """

@@ -27,6 +27,7 @@ _BY_TERM = {
     "variability": 2,
 }
 _NAMED_ARRAYS = ("sums", "maxima", "nuisance", "notes")
+_INFINITIES = ("inf", "-inf")
 
 
 @attrs.frozen
@@ -48,12 +49,12 @@ class Codec:
         if name in _RECORDS:
             return self.encode(value)
         if name in _NAMED_ARRAYS:
-            return {key: plain(np.asarray(array, float)) for key, array in value.items()}
+            return {key: _numbers(array) for key, array in value.items()}
         if name not in _BY_TERM:
-            return plain(value)
+            return _numbers(value) if isinstance(value, float) else plain(value)
         if self.compact:
             return base64.b64encode(np.asarray(value, "<f8").tobytes()).decode()
-        return dict(zip(self.terms, plain(value), strict=True))
+        return dict(zip(self.terms, _numbers(value), strict=True))
 
     def _record(self, cls: type, document: Json) -> Any:
         return cls(**{name: self._decoded(name, value) for name, value in document.items()})
@@ -65,9 +66,22 @@ class Codec:
             return {key: np.array(array, float) for key, array in value.items()}
         if name in _BY_TERM:
             return self._by_term(value).reshape([len(self.terms)] * _BY_TERM[name])
-        return np.nan if value is None else value
+        if value is None or value in _INFINITIES:
+            return float(value or np.nan)
+        return value
 
     def _by_term(self, value: Any) -> Floats:
         if self.compact:
             return np.frombuffer(base64.b64decode(value), "<f8").astype(float)
         return np.array([value[term] for term in self.terms], float)
+
+
+def _numbers(value: Any) -> Any:
+    """Strict JSON has no infinity, and null stands for NaN."""
+    array = np.asarray(value, float)
+    if np.isfinite(array).all():
+        return array.tolist()
+    cells = array.astype(object)
+    cells[np.isnan(array)] = None
+    cells[array == np.inf], cells[array == -np.inf] = _INFINITIES
+    return cells.tolist()

@@ -44,7 +44,8 @@ def open_table(analysis: Analysis, data: Any, scratch: Callable[[], Path]) -> Ta
 def _exported(data: Any, folder: Path, markers: Sequence[str] | None) -> Table:
     """The frame's own workers write it out, so no row comes through this process."""
     if cluster_engine(data) == "spark":
-        data.write.parquet(folder.as_uri())
+        # Hadoop does not decode the escapes of a proper URI.
+        data.write.parquet(f"file:///{folder.as_posix().lstrip('/')}")
     else:
         data.to_parquet(folder, write_index=False, name_function=lambda k: f"part-{k:08}.parquet")
     source = load_source({"path": str(folder), "missing": markers}, (), "the table")

@@ -16,6 +16,7 @@ from metafw.engine.plan import Plan, cluster_engine, make_plan, open_table
 from metafw.engine.rounds import drive
 from metafw.engine.session import Loaded, Session
 from metafw.errors import InputError
+from metafw.files import check_folder
 from metafw.results.result import Result, save_folder
 from metafw.spec.loading import SpecLike, load_spec
 from metafw.spec.model import Analysis
@@ -47,6 +48,8 @@ def run_analysis(analysis: Analysis, data: Any, out: Path | None, *, resume: boo
     if out is not None:
         check_folder(out)
     with Session(analysis, progress=progress) as session:
+        if cluster_engine(data):
+            session.cluster()
         plan = make_plan(analysis, open_table(analysis, data, session.scratch))
         # The answer does not depend on the executor, so a run may be resumed with another.
         spec = {key: block for key, block in plan.analysis.to_mapping().items() if key not in ("name", "executor")}
@@ -84,10 +87,3 @@ def _analysed(plan: Plan, loaded: Loaded, journal: Journal) -> Result:
 def _source_of_table(source: dict[str, Any]) -> dict[str, Any]:
     """The spec's own file or simulation was not read, so the result must not name it."""
     return {key: source[key] for key in ("derive", "where", "missing") if key in source}
-
-
-def check_folder(out: Path) -> None:
-    """Find out before the work, not after it, that the results cannot be written."""
-    existing = next(path for path in [out.absolute(), *out.absolute().parents] if path.exists())
-    if not existing.is_dir() or not os.access(existing, os.W_OK):
-        raise InputError(f"cannot write results to {out}: {existing} is not a folder that can be written to")

@@ -27,6 +27,7 @@ from metafw.spec.model import Analysis
 
 # Up to this many bytes of compact rows, a file's job needs neither the disk nor processes.
 _SMALL_JOB = 64 * 2**20
+_USUAL_SHELVES = 512 * 2**20
 _MOST_DESCRIBED_ROWS = 500_000
 
 
@@ -37,13 +38,17 @@ class Session(contextlib.ExitStack):
         super().__init__()
         self.analysis, self._progress = analysis, progress
         self._scratch: Path | None = None
+        self._cluster: Workers | None = None
         self.callback(self._remove_scratch)
         # With one BLAS thread everywhere, sums are taken in the same order under every executor.
         self.enter_context(threadpool_limits(1))
 
     def _remove_scratch(self) -> None:
         if self._scratch:
-            shutil.rmtree(self._scratch, ignore_errors=True)
+            try:
+                shutil.rmtree(self._scratch, ignore_errors=True)
+            finally:  # Ctrl-C may land in the first attempt.
+                shutil.rmtree(self._scratch, ignore_errors=True)
 
     def scratch(self) -> Path:
         if self._scratch is None:
@@ -56,6 +61,19 @@ class Session(contextlib.ExitStack):
             except OSError as error:
                 raise OptionError("executor.scratch", f"cannot make a folder in {folder}: {error.strerror}") from error
         return self._scratch
+
+    def cluster(self) -> Workers | None:
+        """A remote executor's workers, which start before the source is read."""
+        if self._cluster is None and self.analysis.executor.remote:
+            self._cluster = self._start(small=False, keep=_USUAL_SHELVES)
+        return self._cluster
+
+    def _start(self, *, small: bool, keep: int) -> Workers:
+        """Of a stated `memory`, half is for kept partitions and half for the fits in progress."""
+        executor = self.analysis.executor
+        with self.analysis.blaming("executor"):
+            stated = executor.memory_bytes
+            return self.enter_context(executor.start(small=small, keep=keep if stated is None else stated // 2))
 
     @contextlib.contextmanager
     def bar(self, label: str, total: int | None, unit: str) -> Iterator[Callable[[int], object]]:
@@ -87,10 +105,8 @@ class Session(contextlib.ExitStack):
 
         An `in_memory` table stays there if it fits. `check` sees the columns' final kinds before terms are made.
         """
-        executor = self.analysis.executor
-        with self.analysis.blaming("executor"):
-            workers = self.enter_context(executor.start(small=False)) if executor.remote else None
-        room = (executor.memory_bytes or psutil.virtual_memory().available) // 4
+        workers = self.cluster()
+        room = (self.analysis.executor.memory_bytes or psutil.virtual_memory().available) // 4
         with self.analysis.blaming("mapper"), self.bar("reading", plan.table.rows, "rows") as advance:
             ingest = Ingest(plan.table, self.scratch, room if in_memory else min(room, _SMALL_JOB), workers, advance)
             ingested = ingest.run(plan.recipe)
@@ -99,17 +115,11 @@ class Session(contextlib.ExitStack):
             catalogued = catalogue_of(self.analysis, ingested, wanted)
         if workers is None:
             # Rows that are in memory already may as well stay prepared between rounds.
-            roomy = in_memory and executor.memory is None and ingested.references.in_memory
-            executor = attrs.evolve(executor, memory=f"{2 * room // 2**20 + 1}MiB") if roomy else executor
-            workers = self.enter_context(executor.start(small=ingested.references.in_memory))
+            small = ingested.references.in_memory
+            workers = self._start(small=small, keep=room if in_memory and small else _USUAL_SHELVES)
         mapper = self.analysis.mapper
-        loaded = Loaded(
-            self,
-            ingested,
-            catalogued,
-            workers,
-            Tasks(mapper, catalogued.catalogue, "evaluate" in mapper.provides),
-        )
+        tasks = Tasks(mapper, catalogued.catalogue, "evaluate" in mapper.provides)
+        loaded = Loaded(self, ingested, catalogued, workers, tasks)
         with self.analysis.blaming("partitioner"):
             loaded.check_memory()
             cluster = ingested.recipe.needs.cluster

@@ -13,7 +13,7 @@ from metafw.engine.plan import make_plan, open_table
 from metafw.engine.session import Loaded, Session
 from metafw.engine.site_files import SiteFile, write_site_file
 from metafw.errors import InputError, OptionError, counted, listed, quoted
-from metafw.files import Json
+from metafw.files import Json, check_folder
 from metafw.spec.model import Analysis
 
 MIN_ROWS = 5
@@ -23,6 +23,7 @@ def map_site(
     analysis: Analysis, site: str, out: Path, request: Path | None = None, min_rows: int = MIN_ROWS
 ) -> list[str]:
     """Write the site's file, and return the warnings about its data, which stay at the site."""
+    _check_arguments(site, out)
     asked = SiteFile.read(request, analysis, ("request",)) if request else None
     if asked and site not in asked.content["sites"]:
         raise InputError(
@@ -49,6 +50,16 @@ def map_site(
             content |= {"request": codec.encode(own), "evaluation": codec.encode(evaluation)}
     write_site_file(out, analysis, "evaluation" if asked else "summary", asked.round if asked else 0, content)
     return list(reading.warnings)
+
+
+def _check_arguments(site: str, out: Path) -> None:
+    if not site.strip():
+        raise InputError("--name is empty; give the site a name")
+    check_folder(out.parent)
+    if out.is_file():
+        with out.open("rb") as file:
+            if file.read(1) not in (b"", b"{"):
+                raise InputError(f"{out} exists and is not a site's file, so it is not overwritten; name another")
 
 
 def _require_levels(recipe: Recipe) -> None:

@@ -15,6 +15,7 @@ from metafw.engine.codec import Codec
 from metafw.engine.rounds import drive
 from metafw.engine.site_files import SiteFile, digest, write_site_file
 from metafw.errors import InputError, listed, quoted
+from metafw.files import check_folder
 from metafw.results.parts import Rows
 from metafw.results.result import Result, save_folder
 from metafw.spec.model import Analysis
@@ -28,6 +29,7 @@ class AnotherRound(Exception):
 
 def reduce_sites(analysis: Analysis, paths: Sequence[Path], out: Path) -> Result | int:
     """Write the result and return it; or write `request.json` and return the number of the round it asks for."""
+    check_folder(out)
     by_round = _by_round([SiteFile.read(path, analysis, ("summary", "evaluation")) for path in paths])
     summaries = by_round.pop(0)
     fits = _gathered(analysis, summaries)
@@ -103,17 +105,28 @@ def _evaluation(file: SiteFile, summary: SiteFile, asked: Request, codec: Codec)
             raise InputError(
                 f"{file.path} is from other rows than {summary.path}; the site's data must not change between rounds"
             )
-        answered = codec.decode(Request, file.content["request"])
-        # Another machine's arithmetic may differ in the last digits when the rounds are replayed.
-        ours, theirs = (np.concatenate([r.theta, *map(np.ravel, r.nuisance.values())]) for r in (asked, answered))
-        if (
-            asked.variability > answered.variability
-            or ours.shape != theirs.shape
-            or np.abs(ours - theirs).max() > 1e-9 * np.abs(ours).max()
-        ):
+        if not _answers(codec.decode(Request, file.content["request"]), asked):
             cause = "it is from another run, or the sites or the reducer have changed"
             raise InputError(f"{file.path} does not answer the request of round {file.round}: {cause}")
         return codec.decode(Evaluation, file.content["evaluation"])
+
+
+def _answers(answered: Request, asked: Request) -> bool:
+    """Another machine's arithmetic may differ in the last digits when the rounds are replayed."""
+    if asked.variability > answered.variability or asked.nuisance.keys() != answered.nuisance.keys():
+        return False
+    spread = asked.basis.scale
+    pairs = [
+        (asked.theta, answered.theta),
+        (asked.basis.centre / spread, answered.basis.centre / spread),
+        (np.ones(len(spread)), answered.basis.scale / spread),
+        *((values, answered.nuisance[name]) for name, values in asked.nuisance.items()),
+    ]
+    return all(
+        np.shape(ours) == np.shape(theirs)
+        and np.allclose(ours, theirs, 0, 1e-9 * np.abs(np.nan_to_num(ours)).max(initial=1e-3), equal_nan=True)
+        for ours, theirs in pairs
+    )
 
 
 def _refuse_leftovers(by_round: dict[int, dict[str, SiteFile]], reason: str) -> None:

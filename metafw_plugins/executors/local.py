@@ -25,8 +25,8 @@ class Serial(metafw.Executor):
     workers: Literal[1] = metafw.option("There is always one.", default=1)
 
     @contextlib.contextmanager
-    def start(self, *, small: bool) -> Iterator[Workers]:
-        yield _Threads(1, Shelf(self.shelf_bytes(1)))
+    def start(self, *, small: bool, keep: int) -> Iterator[Workers]:
+        yield _Threads(1, Shelf(keep))
 
 
 @metafw.plugin
@@ -44,14 +44,14 @@ class Process(metafw.Executor):
             yield metafw.OptionError("start_method", "this system cannot fork; use spawn")
 
     @contextlib.contextmanager
-    def start(self, *, small: bool) -> Iterator[Workers]:
+    def start(self, *, small: bool, keep: int) -> Iterator[Workers]:
         count = self.workers or usable_cores()
         if small and self.workers is None and self.start_method is None:
-            yield _Threads(count, Shelf(self.shelf_bytes(1)))
+            yield _Threads(count, Shelf(keep))
             return
         from metafw_plugins.executors.pool import Pool
 
-        with contextlib.closing(Pool(count, self.shelf_bytes(count), fork=self.start_method == "fork")) as pool:
+        with contextlib.closing(Pool(count, keep // count, fork=self.start_method == "fork")) as pool:
             yield pool
 
 

@@ -8,8 +8,9 @@ import logging
 import multiprocessing
 import os
 import signal
+import time
 import warnings
-from collections import Counter, deque
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from multiprocessing.connection import Connection, wait
 from typing import Any, TypeVar
@@ -18,7 +19,7 @@ import attrs
 import cloudpickle
 
 from metafw import RunError, Shelf
-from metafw_plugins.executors.worker import ONE_THREAD, serve
+from metafw_plugins.executors.worker import ONE_THREAD, serve, shielded_from_ctrl_c
 
 Item = TypeVar("Item")
 Output = TypeVar("Output")
@@ -26,133 +27,143 @@ Output = TypeVar("Output")
 _ATTEMPTS = 3
 # Outputs that wait for an earlier one are held in memory, so workers may run only this far ahead.
 _AHEAD = 32
+# Seconds that an idle worker leaves an item to the busy worker that has it prepared.
+_PATIENCE = 0.2
 
 log = logging.getLogger("metafw.pool")
 
 
 @attrs.define(eq=False)
 class _Worker:
+    """`since` is when it last finished an item of its own."""
+
     process: Any
     connection: Connection
     task: bytes | None = None
     position: int | None = None
+    since: float = 0.0
+    helping: bool = False
+
+
+@attrs.define(eq=False)
+class _Job:
+    """One map. `waiting` and `outputs` are by position."""
+
+    task: bytes
+    items: Sequence[Any]
+    began: float = attrs.field(factory=time.monotonic)
+    waiting: dict[int, Any] = attrs.field(factory=dict)
+    outputs: dict[int, Any] = attrs.field(factory=dict)
+    deaths: Counter[int] = attrs.field(factory=Counter)
 
 
 class Pool:
     def __init__(self, count: int, budget: int, *, fork: bool) -> None:
-        self.count, self._budget, self._fork = count, budget, fork
-        self._workers: dict[int, _Worker] = {}
-        self._homes: dict[str, int] = {}
-        self._cleanup = contextlib.ExitStack()
+        self.count, self._budget = count, budget
+        self._workers: list[_Worker] = []
+        self._homes: dict[str, _Worker] = {}
+        self._relay: logging.Handler | None = None
         if fork:
-            self._cleanup.enter_context(_logs_through_parent())
+            from multiprocessing_logging import MultiProcessingHandler
+
+            self._relay = MultiProcessingHandler("metafw-workers", sub_handler=_ToLoggers())
 
     def close(self) -> None:
-        with self._cleanup:
-            for slot in list(self._workers):
-                self._retire(slot)
+        with contextlib.ExitStack() as stack:
+            if self._relay:
+                stack.callback(self._relay.close)
+            for worker in self._workers:
+                stack.callback(self._retire, worker)
 
     def map(self, task: Callable[[Item, Shelf], Output], items: Sequence[Item]) -> Iterator[Output]:
-        # A map that was abandoned half way may have left a task running.
-        for slot in [slot for slot, worker in self._workers.items() if worker.position is not None]:
-            self._retire(slot)
-        pickled, deaths = cloudpickle.dumps(task), Counter[int]()
-        waiting: deque[tuple[int, Item]] = deque()
-        outputs: dict[int, Output] = {}
-        queued = 0
+        # A map that was abandoned half way may have left a task running, and a worker may have died while idle.
+        for worker in [w for w in self._workers if w.position is not None or not w.process.is_alive()]:
+            self._retire(worker)
+        job, queued = _Job(cloudpickle.dumps(task), items), 0
         for position in range(len(items)):
-            while position not in outputs:
+            while position not in job.outputs:
                 limit = min(position + _AHEAD * self.count, len(items))
-                waiting.extend((k, items[k]) for k in range(queued, limit))
+                job.waiting.update((k, items[k]) for k in range(queued, limit))
                 queued = limit
-                self._hand_out(pickled, waiting)
-                for k in self._collect(outputs, items, deaths):
-                    waiting.appendleft((k, items[k]))
-            yield outputs.pop(position)
+                self._hand_out(job)
+                self._collect(job)
+            yield job.outputs.pop(position)
 
-    def _hand_out(self, task: bytes, waiting: deque[tuple[int, Any]]) -> None:
-        """An idle worker takes an item that it has had before or that nobody has; failing that, another's last."""
-        idle = [slot for slot in range(self.count) if slot not in self._workers or self._workers[slot].position is None]
+    def _hand_out(self, job: _Job) -> None:
+        """Every waiting item has no home or a living one, so some worker is always busy afterwards."""
         # All are started before any is written to, so that they import their modules at the same time.
-        for slot in idle[: len(waiting)]:
-            self._workers[slot] = self._workers.get(slot) or self._spawn()
-        for slot in idle:
-            if not waiting or slot not in self._workers:
-                continue
-            own = (k for k, (_, item) in enumerate(waiting) if self._homes.get(str(item), slot) == slot)
-            if (chosen := next(own, None)) is None and len(waiting) < 2 * self.count and slot in self._homes.values():
-                continue
-            position, item = waiting[-1 if chosen is None else chosen]
-            del waiting[-1 if chosen is None else chosen]
-            self._homes.setdefault(str(item), slot)
-            worker = self._workers[slot]
-            message, worker.task, worker.position = (
-                (None if worker.task is task else task, item),
-                task,
-                position,
-            )
-            with contextlib.suppress(OSError):  # A worker that has died is noticed when its output is awaited.
-                worker.connection.send(message)
+        for _ in range(min(self.count - len(self._workers), len(job.waiting) - len(self._idle()))):
+            self._spawn()
+        for worker in self._idle():
+            own = (k for k, item in job.waiting.items() if self._homes.get(str(item), worker) is worker)
+            if (position := next(own, None)) is not None:
+                self._send(job, position, worker, helping=False)
+        for worker in self._idle():
+            if job.waiting and time.monotonic() - max(worker.since, job.began) > _PATIENCE:
+                self._send(job, max(job.waiting), worker, helping=True)
 
-    def _collect(self, outputs: dict[int, Any], items: Sequence[Any], deaths: Counter[int]) -> Iterator[int]:
-        """Wait for some outputs, and yield the positions whose worker died."""
-        busy = {slot: worker for slot, worker in self._workers.items() if worker.position is not None}
-        ready = wait([worker.connection for worker in busy.values()], timeout=1.0)
-        for slot, worker in busy.items():
-            if worker.position is None or (worker.connection not in ready and worker.process.is_alive()):
-                continue
-            try:
-                if not worker.connection.poll():
-                    raise EOFError
-                message = worker.connection.recv()
-            except (EOFError, OSError):
-                deaths[worker.position] += 1
-                self._mourn(self._retire(slot), str(items[worker.position]), deaths[worker.position])
-                yield worker.position
-                continue
-            if isinstance(message, logging.LogRecord):
-                if (logger := logging.getLogger(message.name)).isEnabledFor(message.levelno):
-                    logger.handle(message)
-            elif message[0]:
-                outputs[worker.position], worker.position = message[1], None
-            else:
-                raise message[1]
+    def _idle(self) -> list[_Worker]:
+        return [worker for worker in self._workers if worker.position is None]
 
-    def _mourn(self, exit_code: int, item: str, deaths: int) -> None:
-        cause = f"signal {-exit_code}" if exit_code < 0 else f"exit status {exit_code}"
-        if deaths >= _ATTEMPTS:
+    def _send(self, job: _Job, position: int, worker: _Worker, *, helping: bool) -> None:
+        item = job.waiting.pop(position)
+        message = None if worker.task is job.task else job.task, cloudpickle.dumps(item)
+        self._homes[str(item)], worker.task, worker.position, worker.helping = worker, job.task, position, helping
+        with contextlib.suppress(OSError):  # A worker that has died is noticed when its output is awaited.
+            worker.connection.send(message)
+
+    def _collect(self, job: _Job) -> None:
+        busy = {worker.position: worker for worker in self._workers if worker.position is not None}
+        ready = wait([worker.connection for worker in busy.values()], timeout=0.05)
+        for position, worker in busy.items():
+            # The pipe of a dead worker stays open if it had started a process of its own.
+            if worker.connection in ready or not worker.process.is_alive():
+                self._receive(job, position, worker)
+
+    def _receive(self, job: _Job, position: int, worker: _Worker) -> None:
+        try:
+            message = worker.connection.recv() if worker.connection.poll() else None
+        except (EOFError, OSError):
+            message = None
+        if message is None:
+            self._retry(job, position, self._retire(worker))
+        elif isinstance(message, logging.LogRecord):
+            _ToLoggers().emit(message)
+        else:
+            (succeeded, outcome), worker.position = message, None
+            if not succeeded:
+                raise outcome
+            job.outputs[position], worker.since = outcome, worker.since if worker.helping else time.monotonic()
+
+    def _retry(self, job: _Job, position: int, exit_code: int) -> None:
+        item, cause = job.items[position], f"signal {-exit_code}" if exit_code < 0 else f"exit status {exit_code}"
+        job.deaths[position] += 1
+        if job.deaths[position] >= _ATTEMPTS:
             remedy = "if memory ran out, use smaller partitions or fewer workers"
-            raise RunError(f"{item} killed its worker {deaths} times ({cause}); {remedy}")
-        log.warning("A worker died (%s) on %s; trying again with a new one.", cause, item)
+            raise RunError(f"{item} killed its worker {_ATTEMPTS} times ({cause}); {remedy}")
+        log.warning("A worker died (%s) on %s; trying again with a new one.", cause, str(item))
+        job.waiting = {position: item, **job.waiting}
 
-    def _spawn(self) -> _Worker:
+    def _spawn(self) -> None:
         ours, theirs = multiprocessing.Pipe()
-        levels = [getattr(logger, "level", 0) for logger in [logging.root, *logging.root.manager.loggerDict.values()]]
-        arguments = (
-            theirs,
-            self._budget,
-            os.getpid(),
-            None if self._fork else min(filter(None, levels), default=0),
-        )
-        if self._fork:
+        arguments = theirs, self._budget, os.getpid(), _lowest_log_level(), self._relay
+        if self._relay:
             process: Any = multiprocessing.get_context("fork").Process(target=serve, args=arguments, daemon=True)
         else:
             # loky's spawn does not import the main script again, so the script needs no `__main__` guard.
-            from loky.backend.context import get_context
+            from loky.backend import context, resource_tracker
 
-            process = get_context("loky").Process(target=serve, args=arguments, daemon=True, env=ONE_THREAD)
-        with warnings.catch_warnings():
+            resource_tracker.ensure_running()
+            process = context.get_context("loky").Process(target=serve, args=arguments, daemon=True, env=ONE_THREAD)
+        with theirs, shielded_from_ctrl_c(), warnings.catch_warnings():
             # Python and polars warn against forking a process with threads; the workers never touch polars.
             warnings.filterwarnings("ignore", message=".*fork")
             process.start()
-        theirs.close()
-        return _Worker(process, ours)
+            self._workers.append(_Worker(process, ours))
 
-    def _retire(self, slot: int) -> int:
-        worker = self._workers.pop(slot)
-        self._homes = {item: home for item, home in self._homes.items() if home != slot}
+    def _retire(self, worker: _Worker) -> int:
         # Forked workers send log records through a queue, which only a clean exit flushes.
-        if self._fork and worker.position is None:
+        if self._relay and worker.position is None:
             with contextlib.suppress(OSError):
                 worker.connection.send(None)
             worker.process.join(2)
@@ -161,32 +172,19 @@ class Pool:
                 os.kill(worker.process.pid, getattr(signal, "SIGKILL", signal.SIGTERM))
         worker.process.join()
         worker.connection.close()
+        self._workers.remove(worker)
+        self._homes = {item: home for item, home in self._homes.items() if home is not worker}
         return int(worker.process.exitcode)
 
 
-@contextlib.contextmanager
-def _logs_through_parent() -> Iterator[None]:
-    """Have forked workers' records written by the parent's handlers, rather than by copies of them."""
-    from multiprocessing_logging import MultiProcessingHandler
-
-    handlers = logging.root.handlers
-    relay = MultiProcessingHandler("metafw-workers", sub_handler=_Relay(handlers))
-    logging.root.handlers = [relay]
-    try:
-        yield
-    finally:
-        logging.root.handlers = handlers
-        relay.close()
+def _lowest_log_level() -> int:
+    levels = [getattr(logger, "level", 0) for logger in logging.root.manager.loggerDict.values()]
+    return min([logging.root.level, *filter(None, levels)])
 
 
-class _Relay(logging.Handler):
-    """Stands between multiprocessing-logging and the user's handlers, which it would otherwise close."""
-
-    def __init__(self, handlers: list[logging.Handler]) -> None:
-        super().__init__()
-        self._handlers = handlers or [logging.lastResort or logging.NullHandler()]
+class _ToLoggers(logging.Handler):
+    """Treats a worker's record as if it had been logged here."""
 
     def emit(self, record: logging.LogRecord) -> None:
-        for handler in self._handlers:
-            if record.levelno >= handler.level:
-                handler.handle(record)
+        if (logger := logging.getLogger(record.name)).isEnabledFor(record.levelno):
+            logger.handle(record)

@@ -2,9 +2,14 @@
 
 import contextlib
 import os
+import re
+import signal
+import subprocess
 import sys
+import tempfile
 import uuid
 from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
 from typing import Any, TypeVar
 
 import attrs
@@ -20,6 +25,12 @@ Output = TypeVar("Output")
 
 # One job's outputs reach the driver together.
 _ITEMS_A_CORE = 64
+_LOCAL = [
+    ("spark.ui.enabled", "false"),
+    ("spark.driver.host", "127.0.0.1"),
+    # The JVM only schedules, so its optimising compiler would cost more than it saves.
+    ("spark.driver.extraJavaOptions", "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC"),
+]
 
 
 @metafw.plugin
@@ -41,50 +52,99 @@ class Spark(metafw.Executor):
             )
 
     @contextlib.contextmanager
-    def start(self, *, small: bool) -> Iterator[Workers]:
+    def start(self, *, small: bool, keep: int) -> Iterator[Workers]:
         from metafw_plugins.executors.worker import forget
 
-        with self._context() as context:
-            workers = _SparkWorkers(context, self.shelf_bytes(context.defaultParallelism))
+        with contextlib.ExitStack() as stack:
+            running = self._running()
+            context = running or stack.enter_context(_own_context(self.master, self.workers or usable_cores()))
+            workers = _SparkWorkers(context, keep // context.defaultParallelism)
             yield workers
-            run = workers.run
-            context.parallelize(range(workers.count), workers.count).foreach(lambda _: forget(run))
+            if running:
+                run = workers.run
+                context.parallelize(range(workers.count), workers.count).foreach(lambda _: forget(run))
 
-    @contextlib.contextmanager
-    def _context(self) -> Iterator[Any]:
+    def _running(self) -> Any:
         try:
             from pyspark import SparkContext
         except ImportError as error:
             remedy = 'in the clone, run: pip install ".[spark]"'
             raise OptionError("kind", f"the spark executor needs PySpark and Java 17; {remedy}") from error
-        if running := self.session.sparkContext if self.session else SparkContext._active_spark_context:
-            if self.workers or self.master not in (None, running.master):
-                raise OptionError(
-                    "master", "a Spark session is already running here; stop it, or remove master and workers"
-                )
-            yield running
-            return
-        try:
-            context = SparkContext(conf=self._configuration())
-        except Exception as error:
-            cause = without_credentials(str(error).strip().partition("\n")[0])
-            raise RunError(f"Spark did not start ({cause}); it needs Java 17 or later") from error
-        try:
-            yield context
-        finally:
-            context.stop()
+        running = SparkContext._active_spark_context
+        if self.session is not None and (running is None or getattr(self.session, "_sc", None) is not running):
+            raise OptionError("session", "must be a running SparkSession, and not one of Spark Connect")
+        if running and (self.workers or self.master not in (None, running.master)):
+            key = "workers" if self.workers else "master"
+            raise OptionError(key, f"a Spark session is already running here; stop it, or remove {key}")
+        return running
 
-    def _configuration(self) -> Any:
-        from pyspark import SparkConf
 
+@contextlib.contextmanager
+def _own_context(master: str | None, cores: int) -> Iterator[Any]:
+    from pyspark import SparkConf, SparkContext
+
+    with contextlib.ExitStack() as stack:
+        folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="metafw-spark-", ignore_cleanup_errors=True))
         configuration = SparkConf().setAppName("metafw").set("spark.ui.showConsoleProgress", "false")
-        if self.master or configuration.contains("spark.master"):
-            return configuration.setMaster(self.master) if self.master else configuration
-        os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
-        os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
-        # The second number lets a task be tried again after its worker dies.
-        configuration.setMaster(f"local[{self.workers or usable_cores()},3]")
-        return configuration.setAll([("spark.ui.enabled", "false"), ("spark.log.level", "OFF")])
+        if master:
+            configuration.setMaster(master)
+        # Under spark-submit, the master and all else come from its arguments.
+        if "PYSPARK_GATEWAY_PORT" not in os.environ and (master or "local").startswith("local"):
+            stack.enter_context(_defaults(PYSPARK_PYTHON=sys.executable, SPARK_LOCAL_IP="127.0.0.1"))
+            # The second number lets a task be tried again after its worker dies.
+            configuration.setMaster(master or f"local[{cores},3]").setAll([*_LOCAL, ("spark.local.dir", folder)])
+        log, on_ctrl_c = Path(folder, "java.log"), signal.getsignal(signal.SIGINT)
+        try:
+            stack.enter_context(_java(configuration, log))
+            context = stack.enter_context(SparkContext(conf=configuration))
+        except Exception as error:
+            raise RunError(f"Spark did not start ({_cause(error, log)}); check the master, and Java 17") from None
+        if on_ctrl_c is not None and signal.getsignal(signal.SIGINT) is not on_ctrl_c:
+            # PySpark's own handler would outlive the context.
+            signal.signal(signal.SIGINT, on_ctrl_c)
+        yield context
+
+
+@contextlib.contextmanager
+def _java(configuration: Any, log: Path) -> Iterator[None]:
+    """A JVM that writes to the log and ends with the run. PySpark's would write to our terminal, and stay."""
+    from pyspark import SparkContext
+    from pyspark.java_gateway import launch_gateway
+
+    if SparkContext._gateway or "PYSPARK_GATEWAY_PORT" in os.environ:
+        yield
+        return
+    with log.open("wb") as file:
+        gateway = launch_gateway(configuration, {"stdout": file, "stderr": file})
+    try:
+        SparkContext._ensure_initialized(gateway=gateway)
+        yield
+    finally:
+        SparkContext._gateway = SparkContext._jvm = None
+        gateway.shutdown()
+        gateway.proc.stdin.close()
+        with contextlib.suppress(subprocess.TimeoutExpired):
+            gateway.proc.wait(10)
+        gateway.proc.kill()
+
+
+def _cause(error: Exception, log: Path) -> str:
+    lines = log.read_text(errors="replace").splitlines() if log.exists() else []
+    telling = [
+        line for line in [*str(error).splitlines(), *lines] if re.search("Exception|Error|JAVA_HOME|java:", line)
+    ]
+    return without_credentials((telling or [str(error)])[0].strip(" :"))
+
+
+@contextlib.contextmanager
+def _defaults(**variables: str) -> Iterator[None]:
+    added = {name: value for name, value in variables.items() if name not in os.environ}
+    os.environ.update(added)
+    try:
+        yield
+    finally:
+        for name in added:
+            del os.environ[name]
 
 
 @attrs.define(eq=False)
@@ -118,8 +178,12 @@ class _SparkWorkers:
         try:
             return list(self.context.parallelize(items, min(len(items), self.count)).map(call).collect())
         except Py4JJavaError as error:
-            if len(items) > 1 and "exited unexpectedly" in str(error):
+            crashed = re.search("exited unexpectedly|Connection reset|Broken pipe", str(error))
+            if len(items) > 1 and crashed:
                 # Halving finds the item that kills its worker.
                 return self._job(call, items[: len(items) // 2]) + self._job(call, items[len(items) // 2 :])
+            if crashed:
+                remedy = "if memory ran out, use smaller partitions"
+                raise RunError(f"{items[0]} kept killing its workers; {remedy}") from error
             cause = without_credentials(str(error.java_exception).partition("\n")[0])
             raise RunError(f"Spark failed on {listed(items, 3)}: {cause}") from error

@@ -1,22 +1,24 @@
 """What runs inside a worker, whichever executor started it."""
 
+import contextlib
 import functools
 import logging
 import logging.handlers
 import os
 import pickle
 import signal
-import sys
 import threading
 import time
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from multiprocessing.connection import Connection
 from typing import Any
 
+import cloudpickle
 from threadpoolctl import threadpool_limits
 
 from metafw import RunError, Shelf
+from metafw.text import without_credentials
 
 ONE_THREAD = dict.fromkeys(
     ["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"], "1"
@@ -46,7 +48,7 @@ def attempt(call: Callable[[], Any]) -> tuple[bool, Any]:
     try:
         return True, call()
     except Exception as error:
-        trace = "In the worker:\n" + traceback.format_exc()
+        trace = without_credentials("In the worker:\n" + traceback.format_exc())
         try:
             sendable = pickle.loads(pickle.dumps(error))
         except Exception:
@@ -55,39 +57,60 @@ def attempt(call: Callable[[], Any]) -> tuple[bool, Any]:
         return False, sendable
 
 
-def serve(connection: Connection, budget: int, parent: int, log_level: int | None) -> None:
-    """A pool's worker. `log_level` is None after a fork, where the parent's handlers are inherited."""
-    # Ctrl-C reaches the whole process group; the parent answers it, and stops the workers.
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+def serve(connection: Connection, budget: int, parent: int, log_level: int, relay: logging.Handler | None) -> None:
+    """A pool's worker. A forked one logs through `relay`, and a spawned one through its connection."""
+    _leave_signals_to_parent()
     threading.Thread(target=_exit_with, args=(parent,), daemon=True).start()
     _limit_threads()
     outbox: Any = _Outbox(connection)
-    shelf, task = Shelf(budget), None
-    if log_level is not None:
-        logging.basicConfig(
-            level=log_level,
-            format="%(message)s",
-            handlers=[logging.handlers.QueueHandler(outbox)],
-            force=True,
-        )
+    _log_only_to(relay or logging.handlers.QueueHandler(outbox), log_level)
+    shelf, load = Shelf(budget), functools.lru_cache(1)(pickle.loads)
 
-    def perform(new_task: bytes | None, item: Any) -> bytes:
-        nonlocal task
-        task = task if new_task is None else pickle.loads(new_task)
-        assert task is not None
-        return pickle.dumps((True, task(item, shelf)), pickle.HIGHEST_PROTOCOL)
+    def perform(task: bytes, item: bytes) -> bytes:
+        return bytes(cloudpickle.dumps((True, load(task)(pickle.loads(item), shelf))))
 
-    while True:
-        try:
-            message = connection.recv()
-        except (EOFError, OSError):
-            return
-        if message is None:
-            return
-        succeeded, outcome = attempt(functools.partial(perform, *message))
-        sys.stdout.flush()
-        outbox.send(outcome if succeeded else pickle.dumps((False, outcome)))
+    task = b""
+    with contextlib.suppress(EOFError, OSError):
+        while message := connection.recv():
+            task = message[0] or task
+            succeeded, outcome = attempt(functools.partial(perform, task, message[1]))
+            # The worker will be killed rather than exit, so what a mapper printed is written now.
+            print(end="", flush=True)
+            outbox.send(outcome if succeeded else pickle.dumps((False, outcome)))
+
+
+@contextlib.contextmanager
+def shielded_from_ctrl_c() -> Iterator[None]:
+    """Threads and processes that start here do not get SIGINT, even while they import their modules."""
+    if not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    from multiprocessing import resource_tracker
+
+    # Starting the tracker would lift the block.
+    resource_tracker.ensure_running()
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
+def _leave_signals_to_parent() -> None:
+    """Ctrl-C and a hang-up reach the whole process group; the parent answers them, and stops the workers."""
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    for name in ("SIGINT", "SIGHUP"):
+        if hasattr(signal, name):
+            signal.signal(getattr(signal, name), signal.SIG_IGN)
+
+
+def _log_only_to(handler: logging.Handler, level: int) -> None:
+    """A forked worker has copies of the parent's handlers, which would write each record a second time."""
+    for logger in logging.root.manager.loggerDict.values():
+        if isinstance(logger, logging.Logger) and not all(type(h) is logging.NullHandler for h in logger.handlers):
+            logger.handlers, logger.propagate = [], True
+    logging.root.handlers = [handler]
+    logging.root.setLevel(level)
 
 
 class _Outbox:
