@@ -1,0 +1,170 @@
+"""The properties that the engine and the reducers rely on."""
+
+import pickle
+from collections.abc import Mapping
+from typing import Any, ClassVar
+from unittest import SkipTest
+
+import attrs
+import numpy as np
+
+from metafw.arrays import Floats
+from metafw.contracts.fits import Fits
+from metafw.contracts.mapper import Mapper
+from metafw.contracts.summary import Evaluation, Request
+from metafw.engine.run import run
+from metafw.errors import listed, quoted, suggestion
+from metafw.numerics.linalg import Inverse
+from metafw.testing.table import sample_table
+from metafw.testing.trial import WHOLE, Trial, at_estimate, standard_errors
+
+# In standard errors. A score that is a step function comes only to within a few rows of zero.
+_CLOSE = 1e-3
+_CLOSE_FOR_STEPS = 0.5
+
+
+class MapperChecks:
+    """Name a subclass `Test...` and set its `mapper`.
+
+    `data` is a polars table. `partitioner` is a spec block that splits it into parts whose sums should add up.
+    `exempt` gives, for a check's name without `test_`, the reason why it does not apply; pytest shows it.
+    """
+
+    mapper: ClassVar[Mapper[Any]]
+    data: ClassVar[Any] = sample_table()
+    partitioner: ClassVar[Mapping[str, Any]] = {"kind": "random", "count": 3}
+    exempt: ClassVar[Mapping[str, str]] = {}
+
+    def __init_subclass__(cls) -> None:
+        checks = [name.removeprefix("test_") for name in vars(MapperChecks) if name.startswith("test_")]
+        for name, reason in cls.exempt.items():
+            if name not in checks:
+                raise TypeError(f"{cls.__name__}.exempt: no check {quoted(name)}{suggestion(name, checks)}")
+            if not reason.strip():
+                raise TypeError(f"{cls.__name__}.exempt: give the reason why {name} does not apply")
+
+    def test_pickles(self) -> None:
+        """The mapper travels to the workers, and its summaries and evaluations travel back."""
+        trial = self._trial("pickles")
+        fits = trial.fit()
+        travelling: dict[str, Any] = {"mapper": trial.mapper, "summary": fits.summaries[0]}
+        if "evaluate" in self.mapper.provides:
+            travelling["evaluation"] = trial.evaluate(at_estimate(fits))
+        for name, value in travelling.items():
+            try:
+                pickle.loads(pickle.dumps(value))
+            except Exception as error:
+                raise AssertionError(f"the {name} does not pickle: {error}") from error
+
+    def test_leaves_input_alone(self) -> None:
+        trial = self._trial("leaves_input_alone")
+        self._exercise(trial)
+        if changed := trial.partitions[0].changed():
+            raise AssertionError(f"the mapper wrote to the partition's {listed(sorted(changed))}; work on a copy")
+
+    def test_is_repeatable(self) -> None:
+        """Prepared data is used again in later rounds, or prepared again, as memory allows."""
+        trial = self._trial("is_repeatable")
+        first = self._exercise(trial)
+        for again in (trial, Trial.of(self.mapper, self.data)):
+            fits = again.fit()
+            _assert_same(first, fits.estimates[0], fits.variances[0], 1e-9, "a second fit of the same rows")
+
+    def test_ignores_row_order(self) -> None:
+        fits = self._trial("ignores_row_order").fit()
+        shuffled = Trial.of(self.mapper, self.data[np.random.default_rng(0).permutation(len(self.data))]).fit()
+        _assert_same(fits, shuffled.estimates[0], shuffled.variances[0], _CLOSE, "the fit of shuffled rows")
+
+    def test_score_is_zero_at_estimate(self) -> None:
+        trial = self._trial("score_is_zero_at_estimate", needs="evaluate")
+        fits = trial.fit()
+        at = trial.evaluate(at_estimate(fits))
+        steps = Inverse.of(at.sensitivity).matrix @ at.score / standard_errors(fits)
+        limit = _CLOSE if self.mapper.smooth else _CLOSE_FOR_STEPS
+        _assert_small(fits, steps, limit, "in standard errors, the step from the estimate to the score's root")
+
+    def test_sensitivity_matches_derivative(self) -> None:
+        trial = self._trial("sensitivity_matches_derivative", needs="evaluate")
+        if not self.mapper.smooth:
+            raise SkipTest("the score is a step function, so it has no derivative")
+        fits = trial.fit()
+        request, errors = _near_estimate(fits), standard_errors(fits)
+        derivative = np.column_stack([_score_slope(trial, request, shift) for shift in np.diag(1e-4 * errors)])
+        differences = _relative(trial.evaluate(request).sensitivity, -derivative)
+        _assert_small(fits, differences, 1e-3, "the relative difference between the sensitivity and −∂U/∂θ")
+
+    def test_one_partition_equals_whole(self) -> None:
+        """With nothing to combine, a reducer gives back the mapper's own answer."""
+        fits = self._trial("one_partition_equals_whole").fit()
+        for reducer in dict.fromkeys([self.mapper.default_reducer, "fixed_effects"]):
+            spec = {"mapper": self.mapper, "partitioner": WHOLE, "reducer": reducer, "executor": "serial"}
+            result = run(spec, self.data)
+            _assert_same(fits, result.estimate, result.std_error**2, _CLOSE, f"{reducer} on one partition")
+
+    def test_sums_add_up(self) -> None:
+        """The partitions' evaluations at one θ total that of all rows, on which the exact reducer rests."""
+        whole = self._trial("sums_add_up", needs="evaluate")
+        fits, parts = whole.fit(), Trial.of(self.mapper, self.data, self.partitioner)
+        if len(parts.partitions) < 2:
+            raise AssertionError("`partitioner` must split the data into two or more partitions")
+        request = _near_estimate(fits)
+        _assert_same_sums(fits, whole.evaluate(request), parts.evaluate(request))
+
+    def _trial(self, check: str, needs: str | None = None) -> Trial:
+        if check in self.exempt:
+            raise SkipTest(self.exempt[check])
+        if needs and needs not in self.mapper.provides:
+            raise SkipTest(f"the mapper does not provide {quoted(needs)}")
+        return Trial.of(self.mapper, self.data)
+
+    def _exercise(self, trial: Trial) -> Fits:
+        fits = trial.fit()
+        if "evaluate" in self.mapper.provides:
+            trial.evaluate(_near_estimate(fits))
+        trial.mapper.describe(trial.prepared[0])
+        return fits
+
+
+def _near_estimate(fits: Fits) -> Request:
+    """Away from the root, where a term that vanishes with the score would go unseen."""
+    request = at_estimate(fits)
+    return attrs.evolve(request, theta=request.theta + standard_errors(fits) / 2)
+
+
+def _score_slope(trial: Trial, request: Request, shift: Floats) -> Floats:
+    up, down = (trial.evaluate(attrs.evolve(request, theta=request.theta + move)).score for move in (shift, -shift))
+    return np.asarray((up - down) / (2 * shift.sum()))
+
+
+def _relative(matrix: Floats, other: Floats) -> Floats:
+    """Each row's largest difference, with both matrices scaled to a unit diagonal."""
+    diagonal = np.maximum(np.abs(np.diag(matrix)), np.abs(np.diag(other)))
+    scale = np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
+    return np.asarray(np.abs((matrix - other) / scale / scale[:, None]).max(axis=1))
+
+
+def _assert_same_sums(fits: Fits, whole: Evaluation, parts: Evaluation) -> None:
+    for name in ("n", "loss", "pearson", "units"):
+        one, summed = (np.nan if value is None else value for value in (getattr(whole, name), getattr(parts, name)))
+        if not np.isclose(summed, one, rtol=1e-6, atol=0, equal_nan=True):
+            raise AssertionError(f"`{name}` is {one:g} for all rows, but totals {summed:g} over the partitions")
+    steps = Inverse.of(whole.sensitivity).matrix @ (parts.score - whole.score) / standard_errors(fits)
+    _assert_small(fits, steps, _CLOSE, "in standard errors, the gap between the summed score and that of all rows")
+    for name in ("sensitivity", "variability"):
+        if (matrix := getattr(whole, name)) is not None:
+            what = f"the relative gap between the summed {name} and that of all rows"
+            _assert_small(fits, _relative(matrix, getattr(parts, name)), 1e-3, what)
+
+
+def _assert_same(fits: Fits, estimate: Floats, variance: Floats, limit: float, other: str) -> None:
+    errors = np.sqrt(fits.variances[0])
+    units = np.where(errors > 0, errors, 1.0)
+    for name, ours, theirs in [("estimate", fits.estimates[0], estimate), ("error", errors, np.sqrt(variance))]:
+        gaps = np.where(np.isnan(ours) & np.isnan(theirs), 0.0, (ours - theirs) / units)
+        _assert_small(fits, gaps, limit, f"in standard errors, the gap from the {name} of {other}")
+
+
+def _assert_small(fits: Fits, values: Floats, limit: float, what: str) -> None:
+    worst = int(np.argmax(np.abs(values)))
+    if not abs(values[worst]) <= limit:
+        raise AssertionError(f"{fits.layout.terms[worst]}: {what} is {values[worst]:.3g}; the limit is {limit:g}")

@@ -1,0 +1,91 @@
+"""A mapper at work on a table, with the steps that the engine hides laid open."""
+
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Any
+
+import attrs
+import numpy as np
+from numpy.typing import NDArray
+
+from metafw.arrays import Floats, Indices, Keys
+from metafw.contracts.fits import Fits
+from metafw.contracts.mapper import Mapper, Partition
+from metafw.contracts.summary import Evaluation, Request, total
+from metafw.data.store import StoredPartition
+from metafw.engine.plan import make_plan, open_table
+from metafw.engine.session import Session
+from metafw.numerics.linalg import Inverse
+from metafw.spec.loading import load_spec
+
+WHOLE = {"kind": "random", "count": 1}
+
+
+class WatchedPartition:
+    """Implements `Partition`, and keeps every array that it hands out beside a copy."""
+
+    def __init__(self, source: Partition) -> None:
+        self.name, self.rows, self.wanted = source.name, source.rows, source.wanted
+        self.schema, self.layout = source.schema, source.layout
+        self._source = source
+        self._lent: list[tuple[str, NDArray[Any], bytes]] = []
+
+    def numbers(self, column: str) -> Floats:
+        return self._lend(self._source.numbers, column)
+
+    def codes(self, column: str) -> Indices:
+        return self._lend(self._source.codes, column)
+
+    def keys(self, column: str) -> Keys:
+        return self._lend(self._source.keys, column)
+
+    def changed(self) -> set[str]:
+        return {column for column, values, original in self._lent if values.tobytes() != original}
+
+    def _lend(self, read: Callable[[str], NDArray[Any]], column: str) -> NDArray[Any]:
+        values = read(column)
+        self._lent.append((column, values, values.tobytes()))
+        return values
+
+
+@attrs.frozen(eq=False, slots=False)
+class Trial:
+    mapper: Mapper[Any]
+    partitions: list[WatchedPartition]
+
+    @classmethod
+    def of(cls, mapper: Mapper[Any], table: Any, partitioner: Mapping[str, Any] = WHOLE) -> "Trial":
+        analysis = load_spec({"mapper": mapper, "partitioner": partitioner, "executor": "serial"})
+        with Session(analysis) as session:
+            plan = make_plan(analysis, open_table(analysis, table, session.scratch))
+            loaded = session.load(plan, mapper.provides, in_memory=True)
+            stored = [StoredPartition(reference, loaded.tasks.catalogue) for reference in loaded.ingested.references]
+        return cls(analysis.mapper, [WatchedPartition(partition) for partition in stored])
+
+    @cached_property
+    def prepared(self) -> list[Any]:
+        return [self.mapper.prepare(partition) for partition in self.partitions]
+
+    def fit(self) -> Fits:
+        first, names = self.partitions[0], [partition.name for partition in self.partitions]
+        summaries = [self.mapper.fit(data) for data in self.prepared]
+        fits = Fits.gather(self.mapper, first.schema, first.layout, names, summaries)
+        if not np.any(np.isfinite(fits.estimates) & (fits.variances > 0)):
+            raise AssertionError(f"no term has an estimate and a variance on this data ({summaries[0].status})")
+        return fits
+
+    def evaluate(self, request: Request) -> Evaluation:
+        return total(self.mapper.evaluate(data, request) for data in self.prepared)
+
+
+def at_estimate(fits: Fits) -> Request:
+    """A request at the first partition's estimate as it is reported."""
+    return fits.request(fits.theta_of(fits.estimates[0]), variability="variability" in fits.mapper.provides)
+
+
+def standard_errors(fits: Fits) -> Floats:
+    """Those of the first partition's θ in the common basis; 1 for a term that it cannot estimate."""
+    local = fits.locals[0]
+    variability = local.at.variability if fits.mapper.robust else None
+    variances = np.abs(np.diag(Inverse.of(local.at.sensitivity).covariance(local.dispersion, variability)))
+    return np.sqrt(np.where(variances > 0, variances, 1.0))

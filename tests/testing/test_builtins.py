@@ -1,0 +1,77 @@
+"""Every built-in mapper passes the conformance kit."""
+
+from types import MappingProxyType
+
+import metafw
+import metafw_plugins
+from metafw.testing import MapperChecks
+from metafw_plugins import GEE, GLM, LP, Cox, Estimates, GLMLasso, Ordinal, Quantile
+
+PREDICTORS = ("x", "z", "group")
+EXPECTED_INFORMATION = MappingProxyType(
+    {"sensitivity_matches_derivative": "the sensitivity is the expected information, not the observed"}
+)
+
+
+class TestLP(MapperChecks):
+    mapper = LP(response="y", predictors=PREDICTORS, order=3, weights="w")
+
+
+class TestEstimates(MapperChecks):
+    mapper = Estimates(estimate="y", variance="amount")
+
+
+class TestLeastSquares(MapperChecks):
+    mapper = GLM(response="y", predictors=PREDICTORS, weights="w", standardize=True)
+
+
+class TestClusteredLogistic(MapperChecks):
+    mapper = GLM(family="binomial", response="binary", predictors=PREDICTORS, cluster="id")
+
+
+class TestProbit(MapperChecks):
+    mapper = GLM(family="binomial", link="probit", response="binary", predictors=PREDICTORS)
+    exempt = EXPECTED_INFORMATION
+
+
+class TestGamma(MapperChecks):
+    mapper = GLM(family="gamma", response="amount", predictors=PREDICTORS)
+
+
+class TestLasso(MapperChecks):
+    mapper = GLMLasso(family="poisson", response="count", predictors=PREDICTORS, penalty=0.1)
+    exempt = MappingProxyType({"score_is_zero_at_estimate": "debiasing is one Newton step from the lasso"})
+
+
+class TestCrossValidatedLinearLasso(MapperChecks):
+    mapper = GLMLasso(response="y", predictors=PREDICTORS, folds=3)
+
+
+class TestOrdinal(MapperChecks):
+    mapper = Ordinal(response="grade", predictors=PREDICTORS)
+
+
+class TestLinearGEE(MapperChecks):
+    mapper = GEE(response="y", predictors=PREDICTORS, cluster="id", time="visit", correlation="ar1")
+
+
+class TestPoissonGEE(MapperChecks):
+    mapper = GEE(family="poisson", response="count", predictors=PREDICTORS, cluster="id", correlation="exchangeable")
+    exempt = EXPECTED_INFORMATION
+
+
+class TestQuantile(MapperChecks):
+    mapper = Quantile(response="y", predictors=PREDICTORS, tau=(0.31, 0.62))
+
+
+class TestCox(MapperChecks):
+    """Risk sets do not reach across partitions, so the sums add up only over strata."""
+
+    mapper = Cox(time="time", event="event", predictors=PREDICTORS, strata=("site",))
+    partitioner = MappingProxyType({"kind": "column", "by": "site"})
+
+
+def test_no_mapper_is_left_out():
+    plugins = [getattr(metafw_plugins, name) for name in dir(metafw_plugins)]
+    checked = {type(checks.mapper) for checks in MapperChecks.__subclasses__() if checks.__module__ == __name__}
+    assert checked == {cls for cls in plugins if issubclass(cls, metafw.Mapper)}

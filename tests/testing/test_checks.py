@@ -1,0 +1,130 @@
+"""Each check catches the fault that it is for."""
+
+import subprocess
+import sys
+from unittest import SkipTest
+
+import attrs
+import numpy as np
+import polars as pl
+import pytest
+
+import metafw
+from metafw.testing import MapperChecks, sample_table
+from metafw_plugins import GLM, LP, Cox
+
+MODEL = {"response": "y", "predictors": ["x", "z", "group"]}
+CHECKS = [name for name in vars(MapperChecks) if name.startswith("test_")]
+
+
+@metafw.plugin
+class HoldsALambda(GLM):
+    def fit(self, data):
+        return attrs.evolve(super().fit(data), notes={"link": lambda eta: eta})
+
+
+@metafw.plugin
+class CentresInPlace(GLM):
+    def response_of(self, partition):
+        y = partition.numbers("y")
+        y -= y.mean()
+        return y
+
+
+@metafw.plugin
+class Unseeded(GLM):
+    def response_of(self, partition):
+        return partition.numbers("y") + np.random.default_rng().normal(0, 1e-3, partition.rows)
+
+
+@metafw.plugin
+class SortsTheResponseAlone(GLM):
+    def response_of(self, partition):
+        return np.sort(partition.numbers("y"))
+
+
+@metafw.plugin
+class Shrinks(GLM):
+    def fit(self, data):
+        summary = super().fit(data)
+        return attrs.evolve(summary, estimate=0.99 * summary.estimate)
+
+
+@metafw.plugin
+class OverstatesSensitivity(GLM):
+    def equations(self, sample, theta, nuisance, variability):
+        at = super().equations(sample, theta, nuisance, variability)
+        return attrs.evolve(at, sensitivity=1.01 * at.sensitivity)
+
+
+@metafw.plugin
+class ReportsErrorsAsVariances(GLM):
+    def fit(self, data):
+        summary = super().fit(data)
+        return attrs.evolve(summary, variance=np.sqrt(summary.variance))
+
+
+@metafw.plugin
+class GivesMeans(GLM):
+    def equations(self, sample, theta, nuisance, variability):
+        at = super().equations(sample, theta, nuisance, variability)
+        return attrs.evolve(at, score=at.score / at.n, sensitivity=at.sensitivity / at.n)
+
+
+BROKEN = {
+    "test_pickles": (HoldsALambda, "the summary does not pickle"),
+    "test_leaves_input_alone": (CentresInPlace, "wrote to the partition's y"),
+    "test_is_repeatable": (Unseeded, "a second fit"),
+    "test_ignores_row_order": (SortsTheResponseAlone, "shuffled rows"),
+    "test_score_is_zero_at_estimate": (Shrinks, "the score's root"),
+    "test_sensitivity_matches_derivative": (OverstatesSensitivity, "between the sensitivity and"),
+    "test_one_partition_equals_whole": (ReportsErrorsAsVariances, "exact on one partition"),
+    "test_sums_add_up": (GivesMeans, "the summed score"),
+}
+
+
+def checks_of(mapper, **attributes):
+    return type("Checks", (MapperChecks,), {"mapper": mapper, **attributes})()
+
+
+@pytest.mark.parametrize("check", CHECKS)
+def test_a_broken_mapper_fails(check):
+    mapper, message = BROKEN[check]
+    with pytest.raises(AssertionError, match=message):
+        getattr(checks_of(mapper(**MODEL)), check)()
+
+
+def test_cox_sums_do_not_add_up_over_random_partitions():
+    with pytest.raises(AssertionError, match="`loss` is"):
+        checks_of(Cox(time="time", event="event", predictors=["x"])).test_sums_add_up()
+
+
+def test_one_partition_cannot_show_that_sums_add_up():
+    with pytest.raises(AssertionError, match="two or more"):
+        checks_of(GLM(**MODEL), partitioner={"count": 1}).test_sums_add_up()
+
+
+def test_a_mapper_with_no_answer_does_not_pass_by_default():
+    checks = checks_of(LP(**MODEL), data=sample_table().with_columns(y=pl.lit(1.0)))
+    with pytest.raises(AssertionError, match="no term has an estimate"):
+        checks.test_ignores_row_order()
+
+
+@pytest.mark.parametrize("check", CHECKS)
+def test_an_exemption_skips_with_its_reason(check):
+    with pytest.raises(SkipTest, match="by design"):
+        getattr(checks_of(GLM(**MODEL), exempt={check.removeprefix("test_"): "by design"}), check)()
+
+
+@pytest.mark.parametrize(("exempt", "message"), [({"pickle": "x"}, 'mean "pickles"'), ({"pickles": " "}, "the reason")])
+def test_an_exemption_needs_a_real_check_and_a_reason(exempt, message):
+    with pytest.raises(TypeError, match=message):
+        checks_of(GLM(**MODEL), exempt=exempt)
+
+
+def test_a_run_does_not_import_the_kit():
+    script = (
+        "import sys, metafw; metafw.run({'mapper': {'kind': 'lp', 'response': 'y'}}, {'x': [1, 2, 3], 'y': [1, 3, 2]});"
+        "print({'metafw.testing', 'pytest'} & set(sys.modules))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "set()"
