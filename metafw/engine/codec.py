@@ -50,7 +50,8 @@ class Codec:
             return self.encode(value)
         if name in _NAMED_ARRAYS:
             return {key: _numbers(array) for key, array in value.items()}
-        if name not in _BY_TERM:
+        # A request's `variability` is a flag, and an evaluation's a matrix.
+        if name not in _BY_TERM or isinstance(value, bool | np.bool_):
             return _numbers(value) if isinstance(value, float) else plain(value)
         if self.compact:
             return base64.b64encode(np.asarray(value, "<f8").tobytes()).decode()
@@ -64,7 +65,7 @@ class Codec:
             return self._record(_RECORDS[name], value)
         if name in _NAMED_ARRAYS:
             return {key: np.array(array, float) for key, array in value.items()}
-        if name in _BY_TERM:
+        if name in _BY_TERM and not isinstance(value, bool):
             return self._by_term(value).reshape([len(self.terms)] * _BY_TERM[name])
         if value is None or value in _INFINITIES:
             return float(value or np.nan)

@@ -58,7 +58,7 @@ def run_analysis(analysis: Analysis, data: Any, out: Path | None, *, resume: boo
         loaded = session.load(plan, analysis.reducer.needs, in_memory=data is not None and not cluster_engine(data))
         result = _analysed(plan, loaded, journal)
     if data is not None:
-        result = attrs.evolve(result, spec={**result.spec, "source": _source_of_table(result.spec["source"])})
+        result = without_source(result)
     if out is not None:
         save_folder(result, out)
         journal.discard()
@@ -84,6 +84,7 @@ def _analysed(plan: Plan, loaded: Loaded, journal: Journal) -> Result:
     return assemble(analysis, fits, estimate, rounds, reading)
 
 
-def _source_of_table(source: dict[str, Any]) -> dict[str, Any]:
+def without_source(result: Result) -> Result:
     """The spec's own file or simulation was not read, so the result must not name it."""
-    return {key: source[key] for key in ("derive", "where", "missing") if key in source}
+    source = {key: value for key, value in result.spec["source"].items() if key in ("derive", "where", "missing")}
+    return attrs.evolve(result, spec={**result.spec, "source": source})

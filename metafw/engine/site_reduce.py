@@ -13,6 +13,7 @@ from metafw.contracts.summary import OK, Evaluation, Request, Summary
 from metafw.engine.assemble import Reading, assemble, check_tests
 from metafw.engine.codec import Codec
 from metafw.engine.rounds import drive
+from metafw.engine.run import without_source
 from metafw.engine.site_files import SiteFile, digest, write_site_file
 from metafw.errors import InputError, listed, quoted
 from metafw.files import check_folder
@@ -52,7 +53,7 @@ def reduce_sites(analysis: Analysis, paths: Sequence[Path], out: Path) -> Result
         _write_request(out / "request.json", analysis, fits, pending, codec)
         return pending.number
     _refuse_leftovers(by_round, f"this reducer is done after round {rounds}; leave it out")
-    result = assemble(analysis, fits, estimate, rounds, _reading(summaries))
+    result = without_source(assemble(analysis, fits, estimate, rounds, _reading(summaries)))
     save_folder(result, out)
     (out / "request.json").unlink(missing_ok=True)
     return result
