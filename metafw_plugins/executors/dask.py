@@ -48,7 +48,6 @@ class Dask(metafw.Executor):
         from metafw_plugins.executors.worker import forget
 
         try:
-            import dask
             import distributed  # noqa: F401
         except ImportError as error:
             remedy = 'in the clone, run: pip install ".[dask]"'
@@ -58,7 +57,7 @@ class Dask(metafw.Executor):
             client = existing or stack.enter_context(_local_client(self.workers or usable_cores()))
             _await_workers(client)
             # A Dask DataFrame given as the data is then computed by these workers too.
-            stack.enter_context(dask.config.set(scheduler=client))
+            stack.enter_context(client.as_current())
             workers = _DaskWorkers(client, keep // max(len(client.nthreads()), 1))
             try:
                 yield workers
