@@ -1,4 +1,7 @@
-"""What the figures share: size, colours, plain axes, and users' text drawn as it is written."""
+"""What the figures share: size, colours, plain axes, and users' text drawn as it is written.
+
+Margins are set in inches, since matplotlib's automatic layout takes longer than the drawing itself.
+"""
 
 import unicodedata
 from collections.abc import Sequence
@@ -13,61 +16,88 @@ from metafw.text import printable
 BLUE, ORANGE, GREEN, PURPLE, GREY, INK = "#1f5f9e", "#c8571b", "#1b8a6b", "#8a5aa8", "#8b939c", "#1d242b"
 WIDTH = 8.0
 ROW = 0.2
+TITLED = 0.32
+_BOTTOM = 0.52
+_TICK_POINTS = 8.5
+_WIDTHS = dict.fromkeys("fijlrt()[]:.,| ", 0.38)
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 
-def new_figure(height: float) -> Figure:
-    return Figure(figsize=(WIDTH, height), layout="constrained", facecolor="white")
+def new_figure(height: float, *, top: float = 0.1, between: float = 0.0) -> Figure:
+    """`height` is that of the plotting area, and `between` the gap between axes as a share of their mean height."""
+    whole = height + top + _BOTTOM
+    figure = Figure(figsize=(WIDTH, whole), facecolor="white")
+    figure.subplots_adjust(0.8 / WIDTH, _BOTTOM / whole, 1 - 0.4 / WIDTH, 1 - top / whole, 0.25, between)
+    return figure
 
 
 def new_axes(figure: Figure, *place: Any) -> Axes:
     axes: Axes = figure.add_subplot(*place)
     axes.spines[["top", "right"]].set_visible(False)
     axes.spines[["left", "bottom"]].set_color(GREY)
-    axes.tick_params(labelsize=8.5, color=GREY, labelcolor=INK)
+    axes.tick_params(labelsize=_TICK_POINTS, color=GREY, labelcolor=INK)
     return axes
 
 
-def new_grid(count: int) -> tuple[Figure, list[Axes]]:
+def new_grid(count: int, top: float = TITLED) -> tuple[Figure, list[Axes]]:
     """Small panels, three abreast."""
     across = 2 if count == 4 else min(count, 3)
     down = -(-count // across)
-    figure = new_figure(2.8 if count == 1 else 0.4 + 1.8 * down)
+    figure = new_figure(1.9 if count == 1 else 1.8 * down - 0.5, top=top, between=0.5)
     panels = [new_axes(figure, down, across, k + 1) for k in range(count)]
     for axes in panels:
         axes.locator_params(nbins=4)
     return figure, panels
 
 
-def label(text: str, most: int = 36) -> str:
+def label(text: str, ems: float = 24) -> str:
     """Text that is too wide loses its middle, since names often differ only at their ends."""
-    text = printable(text)
-    if any(unicodedata.east_asian_width(character) in "WF" for character in text):
-        most = most * 2 // 3
-    return text if len(text) <= most else f"{text[: most // 2]}…{text[1 - most // 2 :]}"
+    text = shown = printable(text)
+    for kept in range(min(len(text) // 2, int(2 * ems)), 0, -1):
+        if _ems(shown) <= ems:
+            break
+        shown = f"{text[:kept]}…{text[-kept:]}"
+    return shown
+
+
+def _ems(text: str) -> float:
+    """Roughly the text's width. Only the reader's browser knows the font."""
+    return sum(
+        1.0
+        if c in "MWmw@%…" or unicodedata.east_asian_width(c) in "WF"
+        else _WIDTHS.get(c, 0.75 if c.isupper() else 0.64)
+        for c in text
+    )
 
 
 def name_rows(axes: Axes, names: Sequence[str], rows: Sequence[float] | None = None) -> None:
-    """Row 0 is at the top."""
-    rows = range(len(names)) if rows is None else rows
-    axes.set_yticks(rows, [label(name) for name in names], **LITERAL)
+    """Row 0 is at the top. The figure's left margin grows to hold the names."""
+    rows, labels = range(len(names)) if rows is None else rows, [label(name) for name in names]
+    axes.set_yticks(rows, labels, **LITERAL)
     axes.set_ylim(max(rows) + 0.7, -0.7)
     axes.tick_params(axis="y", length=0)
     axes.spines["left"].set_visible(False)
+    needed = (0.2 + max(map(_ems, labels)) * _TICK_POINTS / 72) / WIDTH
+    axes.figure.subplots_adjust(left=max(axes.figure.subplotpars.left, needed))
 
 
-def plain_numbers(axes: Axes, ticks: int = 7) -> None:
+def plain_numbers(axes: Axes) -> None:
     """Each tick carries its whole value: a multiplier in the corner is easily missed."""
-    axes.xaxis.set_major_locator(MaxNLocator(ticks, steps=[1, 2, 5, 10]))
-    axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:.10g}".replace("-", "−")))
+    axes.xaxis.set_major_locator(MaxNLocator(7, steps=[1, 2, 5, 10]))
+    axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: tick_text(value)))
+
+
+def tick_text(value: float) -> str:
+    text = f"{value:.10f}".rstrip("0") if 1e-6 <= abs(value) < 1e-4 else f"{value:.10g}"
+    return text.replace("-", "−")
 
 
 def caption_axes(axes: Axes, x: str = "", y: str = "", title: str = "") -> None:
     axes.set_xlabel(x, fontsize=9, **LITERAL)
     axes.set_ylabel(y, fontsize=9, **LITERAL)
-    axes.set_title(title, fontsize=9.5, loc="left", **LITERAL)
+    axes.set_title(title, fontsize=9.5, loc="left", y=1, **LITERAL)
 
 
 def add_legend(figure: Figure, axes: Axes) -> None:
     handles, names = axes.get_legend_handles_labels()
-    figure.legend(handles, names, loc="outside upper right", ncols=4, frameon=False, fontsize=8.5)
+    figure.legend(handles, names, loc="upper right", ncols=4, frameon=False, fontsize=8.5)

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from metafw.results.result import Result
 
 MOST_ROWS = 25
+MOST_BARS = 15
 MOST_PANELS = 6
 MOST_NAMED_PARTITIONS = 40
 MOST_DRAWN_PARTITIONS = 120

@@ -15,6 +15,8 @@ from metafw.report.svg import svg_of
 if TYPE_CHECKING:
     from metafw.results.result import Result
 
+_NOTABLE_I2 = 0.4
+
 
 @attrs.frozen
 class Section:
@@ -37,7 +39,8 @@ def section(result: Result, kind: str) -> Section:
 
 
 def _forest_terms(result: Result) -> list[str | None]:
-    terms = [*choices.drawable(result, "forest")[:1], *choices.drawable(result, "heterogeneity")[:1]]
+    varied = [k for k in choices.drawable(result, "heterogeneity")[:1] if result.columns["i2"][k] > _NOTABLE_I2]
+    terms = [*choices.drawable(result, "forest")[:1], *varied]
     return [result.names[k] for k in dict.fromkeys(terms)]
 
 
@@ -48,7 +51,7 @@ def _estimates(result: Result) -> Iterator[str]:
         which = f"The first {len(shown)} of {len(result.names):,} terms" if len(shown) < len(terms) else "The terms"
         yield f"{which}, ranked by {'|estimate| / standard error' if has_errors and not result.ranked else 'size'}."
     if len(choices.by_scale(result, shown)) > 1:
-        yield "Terms of very different sizes have separate axes."
+        yield "Terms of very different sizes have separate axes, and are ranked within each."
     if np.any((result.columns["ci_low"][shown] <= 0) & (result.columns["ci_high"][shown] >= 0)):
         yield "A hollow point's interval includes zero."
     if "score_functions" in result.details:
@@ -67,12 +70,13 @@ def _forest(result: Result) -> Iterator[str]:
 
 def _heterogeneity(result: Result) -> Iterator[str]:
     yield "I² is the share of the variation between partitions that chance does not explain."
-    if (count := len(choices.drawable(result, "heterogeneity"))) > choices.MOST_ROWS:
-        yield f"These are the largest {choices.MOST_ROWS} of {count:,}."
+    if (count := len(choices.drawable(result, "heterogeneity"))) > choices.MOST_BARS:
+        yield f"These are the largest {choices.MOST_BARS} of {count:,}."
 
 
 def _confidence(result: Result) -> Iterator[str]:
-    yield f"A cut at any height gives the interval at that level. The orange one is at {100 * result.level:g}%."
+    level = f"{100 * result.level:g}%"
+    yield f"A cut at any height gives the interval at that level. The orange one, with its ends marked, is at {level}."
     if len(choices.drawable(result, "confidence")) > choices.MOST_PANELS:
         yield f"The {choices.MOST_PANELS} leading terms are shown."
 

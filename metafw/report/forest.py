@@ -25,7 +25,7 @@ def forest(result: Result, terms: list[int]) -> Figure:
     term, (shown, count) = result.terms[k], _shown_partitions(own.estimate[:, k])
     named = count <= MOST_NAMED_PARTITIONS
     rows = np.arange(count, dtype=float) if named else np.linspace(0, _CROWD_ROWS, len(shown))
-    figure = canvas.new_figure(1.5 + canvas.ROW * (rows[-1] + 3))
+    figure = canvas.new_figure(canvas.ROW * (rows[-1] + 4), top=canvas.TITLED)
     axes = canvas.new_axes(figure)
     values = own.estimate[shown, k]
     reach = distributions.quantile((1 + result.level) / 2, None) * own.std_error[shown, k]
@@ -36,7 +36,9 @@ def forest(result: Result, terms: list[int]) -> Figure:
         axes.plot(values, rows, "o", color=canvas.BLUE, markersize=1.8)
     if own.shrunken is not None and term.tau2 > 0:
         size = 4.5 if named else 1.8
-        axes.plot(own.shrunken[shown, k], rows, "o", color=canvas.GREEN, mfc="white", ms=size, label="shrunken")
+        axes.plot(
+            own.shrunken[shown, k], rows, "o", color=canvas.GREEN, mfc="white", ms=size, label="shrunken estimate"
+        )
         canvas.add_legend(figure, axes)
     crowd = f"{count:,} partitions" if len(shown) == count else f"{len(shown)} of {count:,} partitions"
     names = dict(zip(rows, (own.names[j] for j in shown), strict=True)) if named else {_CROWD_ROWS / 2: crowd}
@@ -44,7 +46,7 @@ def forest(result: Result, terms: list[int]) -> Figure:
     canvas.name_rows(axes, list(names.values()), list(names))
     _limit(axes, term, values, reach)
     canvas.plain_numbers(axes)
-    spread = f"    I² = {term.i2:.0%}" if np.isfinite(term.i2) else ""
+    spread = f", I² = {term.i2:.0%}" if np.isfinite(term.i2) else ""
     canvas.caption_axes(
         axes, f"estimate, with {100 * result.level:g}% interval", title=canvas.label(term.term) + spread
     )

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator, NullLocator, PercentFormatter
+from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from metafw.errors import InputError, listed, quoted, suggestion
 from metafw.report import canvas, choices
@@ -43,7 +43,8 @@ def _chosen(result: Result, kind: str, term: str | None) -> list[int]:
 def _estimates(result: Result, terms: list[int]) -> Figure:
     groups = choices.by_scale(result, terms[: choices.MOST_ROWS])
     heights = [len(group) + 0.4 for group in groups]
-    figure = canvas.new_figure(0.45 + canvas.ROW * sum(heights) + 0.35 * len(groups))
+    plotted = canvas.ROW * sum(heights)
+    figure = canvas.new_figure(plotted + 0.38 * (len(groups) - 1), between=0.38 * len(groups) / plotted)
     grid = figure.add_gridspec(len(groups), height_ratios=heights)
     for place, group in enumerate(groups):
         _draw_intervals(canvas.new_axes(figure, grid[place]), result, group)
@@ -68,8 +69,8 @@ def _draw_intervals(axes: Axes, result: Result, terms: list[int]) -> None:
 
 
 def _heterogeneity(result: Result, terms: list[int]) -> Figure:
-    terms = terms[: choices.MOST_ROWS]
-    figure = canvas.new_figure(0.9 + canvas.ROW * len(terms))
+    terms = terms[: choices.MOST_BARS]
+    figure = canvas.new_figure(canvas.ROW * (len(terms) + 0.4))
     axes, i2 = canvas.new_axes(figure), result.columns["i2"][terms]
     bars = axes.barh(range(len(terms)), i2, height=0.65, color=canvas.BLUE)
     axes.bar_label(bars, [f"{value:.0%}" for value in i2], padding=3, fontsize=8)
@@ -87,19 +88,21 @@ def _confidence(result: Result, terms: list[int]) -> Figure:
         reach = distribution.quantile(1 - tail) - distribution.centre
         values = distribution.centre + reach * np.linspace(-1.8, 1.8, 81)
         axes.plot(values, distribution.curve(values), color=canvas.BLUE)
-        axes.plot(distribution.quantile([tail, 1 - tail]), [result.level] * 2, color=canvas.ORANGE)
+        ends = distribution.quantile([tail, 1 - tail])
+        axes.plot(ends, [result.level] * 2, color=canvas.ORANGE)
         if values[0] < 0 < values[-1]:
             axes.axvline(0, color=canvas.GREY, linewidth=0.8)
         axes.set(ylim=(0, 1.03), yticks=[0, 0.5, 1])
-        canvas.plain_numbers(axes, 3 if len(panels) > 1 else 7)
-        canvas.caption_axes(axes, title=canvas.label(result.names[k], 28))
+        decimals = 1 - int(np.floor(np.log10(reach)))
+        axes.set_xticks(ends, [canvas.tick_text(round(float(end), decimals)) for end in ends])
+        canvas.caption_axes(axes, title=canvas.label(result.names[k], 17))
     figure.supylabel("confidence level", fontsize=9)
     return figure
 
 
 def _scores(result: Result, terms: list[int]) -> Figure:
     variables = list(dict.fromkeys(choices.variable_of(result.names[k]) for k in terms))[: choices.MOST_PANELS]
-    figure, panels = canvas.new_grid(len(variables))
+    figure, panels = canvas.new_grid(len(variables), top=0.55)
     colours = canvas.BLUE, canvas.ORANGE, canvas.GREEN, canvas.PURPLE
     for axes, variable in zip(panels, variables, strict=True):
         function = result.details["score_functions"][variable]
@@ -107,7 +110,7 @@ def _scores(result: Result, terms: list[int]) -> Figure:
         for order, scores, colour in zip("₁₂₃₄", function["scores"], colours, strict=False):
             axes.plot(function["mid_ranks"], scores, style, color=colour, markersize=3.5, label=f"T{order}")
         axes.set(xlim=(0, 1), xticks=[0, 0.5, 1])
-        canvas.caption_axes(axes, title=canvas.label(variable, 28))
+        canvas.caption_axes(axes, title=canvas.label(variable, 17))
     canvas.add_legend(figure, max(panels, key=lambda axes: len(axes.lines)))
     figure.supxlabel("mid-rank", fontsize=9)
     figure.supylabel("score", fontsize=9)
@@ -115,7 +118,7 @@ def _scores(result: Result, terms: list[int]) -> Figure:
 
 
 def _dbic(result: Result) -> Figure:
-    path, figure = result.details["dbic_path"], canvas.new_figure(2.8)
+    path, figure = result.details["dbic_path"], canvas.new_figure(2.0, top=canvas.TITLED)
     axes, sizes, best = canvas.new_axes(figure), path["terms"], path["best"]
     values = np.array(path["dbic"], float)
     axes.plot(sizes, values, "o-", color=canvas.BLUE, markersize=2.5, linewidth=1)
@@ -131,7 +134,7 @@ def _dbic(result: Result) -> Figure:
 
 def _convergence(result: Result) -> Figure:
     """Powers of ten on a linear axis: a logarithmic one cannot show a step of zero."""
-    steps, figure = choices.steps(result), canvas.new_figure(2.4)
+    steps, figure = choices.steps(result), canvas.new_figure(1.7)
     axes, rounds, moved = canvas.new_axes(figure), np.arange(1, len(steps) + 1), np.isfinite(steps) & (steps > 0)
     powers = np.log10(np.where(moved, steps, np.nan))
     axes.plot(rounds, powers, "o-", color=canvas.BLUE, markersize=4)
@@ -143,9 +146,8 @@ def _convergence(result: Result) -> Figure:
         axes.plot(rounds[steps == 0], np.full(np.sum(steps == 0), floor), "o", color=canvas.BLUE, markersize=4)
         ticks[floor] = "0"
     axes.set_yticks(list(ticks), list(ticks.values()))
-    axes.yaxis.set_minor_locator(NullLocator())
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    canvas.caption_axes(axes, "round", "step, in standard errors")
+    canvas.caption_axes(axes, "iteration", "step, in standard errors")
     return figure
 
 

@@ -6,6 +6,7 @@ import csv
 import io
 import math
 import textwrap
+import unicodedata
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
@@ -125,7 +126,21 @@ def warning_lines(result: Result) -> list[str]:
 
 
 def _wrapped(lines: list[str]) -> list[str]:
-    return [textwrap.fill(printable(line), WIDTH, subsequent_indent="  ", break_on_hyphens=False) for line in lines]
+    return [piece for line in lines for piece in _wrap(printable(line), indent="  ")]
+
+
+def _wrap(text: str, indent: str = "") -> list[str]:
+    """textwrap counts characters, so text with wide ones needs fewer to a line."""
+    for most in range(WIDTH, WIDTH // 2 - 1, -1):
+        lines = textwrap.wrap(text, most, subsequent_indent=indent, break_on_hyphens=False)
+        if all(_width(line) <= WIDTH for line in lines):
+            break
+    return lines
+
+
+def _width(text: str) -> int:
+    """The columns that the text takes in a terminal."""
+    return sum(1 + (unicodedata.east_asian_width(c) in "WF") for c in text if not unicodedata.combining(c))
 
 
 def _table(result: Result) -> Iterator[str]:
@@ -134,15 +149,15 @@ def _table(result: Result) -> Iterator[str]:
     widths = {
         head: max(len(head), *(len(row[head]) for row in rows)) for head in rows[0] if any(row[head] for row in rows)
     }
-    longest = max(len(term.term) for term in terms)
+    longest = max(_width(printable(term.term)) for term in terms)
     gap = 2 if longest + sum(widths.values()) + 2 * len(widths) <= WIDTH else 1
     room = max(min(longest, WIDTH - sum(widths.values()) - gap * len(widths)), 4)
     yield "term".ljust(room) + "".join(head.rjust(width + gap) for head, width in widths.items())
     for term, row in zip(terms, rows, strict=True):
         name = printable(term.term)
         # A name that is too long gets a line of its own, since cutting it could make two alike.
-        if len(name) > room:
-            yield from textwrap.wrap(name, WIDTH)
-        yield (name if len(name) <= room else "").ljust(room) + "".join(
-            row[h].rjust(w + gap) for h, w in widths.items()
-        ).rstrip()
+        if _width(name) > room:
+            yield from _wrap(name)
+            name = ""
+        cells = "".join(row[head].rjust(width + gap) for head, width in widths.items())
+        yield (name + " " * (room - _width(name)) + cells).rstrip()
