@@ -1,6 +1,7 @@
 """Finding plugins, through the entry-point group `metafw`."""
 
 import functools
+import inspect
 from collections.abc import Iterable
 from importlib.metadata import EntryPoint, entry_points
 
@@ -12,7 +13,7 @@ from metafw.contracts.mapper import Mapper
 from metafw.contracts.partitioner import Partitioner
 from metafw.contracts.reducer import Reducer
 from metafw.contracts.source import Source
-from metafw.errors import InputError, quoted, suggestion
+from metafw.errors import InputError, listed, quoted, suggestion
 from metafw.options import Plugin
 
 ROLES: dict[str, type[Plugin]] = {
@@ -44,7 +45,7 @@ class Registry:
     def find(self, role: str, kind: str) -> type[Plugin]:
         found = self.classes[role].get(kind, [])
         if len(found) > 1:
-            homes = " and ".join(f"{cls.__module__}.{cls.__qualname__}" for cls in found)
+            homes = " and ".join(sorted(f"{cls.__module__}.{cls.__qualname__}" for cls in found))
             raise InputError(f"the {role} {quoted(kind)} is defined by both {homes}; uninstall or rename one")
         if not found:
             causes = "".join(f" The plugin {name} failed to load: {cause}" for name, cause in self.failures.items())
@@ -73,7 +74,10 @@ def _load(point: EntryPoint) -> list[tuple[str, type[Plugin]]]:
     manager.check_pending()
     if not manager.hook.register_plugins.get_hookimpls():
         raise TypeError("it has no register_plugins function marked with @metafw.hookimpl")
-    return [(_role_of(cls), cls) for classes in manager.hook.register_plugins() for cls in classes]
+    (classes,) = manager.hook.register_plugins() or [None]
+    if not isinstance(classes, Iterable):
+        raise TypeError(f"register_plugins must return a list of classes, not {classes!r}")
+    return [(_role_of(cls), cls) for cls in classes]
 
 
 def _role_of(cls: type[Plugin]) -> str:
@@ -84,4 +88,6 @@ def _role_of(cls: type[Plugin]) -> str:
         raise TypeError(f"{cls.__name__} has no `kind`, the name by which a spec refers to it")
     if "__attrs_attrs__" not in vars(cls):
         raise TypeError(f"{cls.__name__} is not decorated with @metafw.plugin")
+    if inspect.isabstract(cls):
+        raise TypeError(f"{cls.__name__} does not define {listed(sorted(vars(cls)['__abstractmethods__']))}")
     return roles[0]

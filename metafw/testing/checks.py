@@ -144,7 +144,8 @@ def _relative(matrix: Floats, other: Floats) -> Floats:
 
 
 def _assert_same_sums(fits: Fits, whole: Evaluation, parts: Evaluation) -> None:
-    for name in ("n", "loss", "pearson", "units"):
+    # Under a robust variance, Pearson's statistic only scales the solver's tolerance.
+    for name in ("n", "loss", "units", *(() if fits.mapper.robust else ("pearson",))):
         one, summed = (np.nan if value is None else value for value in (getattr(whole, name), getattr(parts, name)))
         if not np.isclose(summed, one, rtol=1e-6, atol=0, equal_nan=True):
             raise AssertionError(f"`{name}` is {one:g} for all rows, but totals {summed:g} over the partitions")
