@@ -79,4 +79,4 @@ def _leading(result: Result) -> list[int]:
     baseline = [
         name.startswith("(Intercept)") or (has_thresholds and "|" in name.partition("[")[0]) for name in result.names
     ]
-    return [int(k) for k in np.lexsort((-strength, baseline))]
+    return [int(k) for k in np.lexsort((-strength, np.array(baseline)))]
