@@ -1,0 +1,1 @@
+"""The asv suite, and the race against other tools."""

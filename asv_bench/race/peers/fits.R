@@ -1,0 +1,35 @@
+# Rscript fits.R METHOD FILE ROWS COLUMN...: time one fit on data in memory. FILE holds the columns as doubles.
+# Each peer is called through its matrix interface, which skips the model frame.
+arguments <- commandArgs(TRUE)
+method <- arguments[1]
+rows <- as.numeric(arguments[3])
+columns <- arguments[-(1:3)]
+data <- matrix(readBin(arguments[2], "double", rows * length(columns)), rows, dimnames = list(NULL, columns))
+x <- data[, grepl("^x", columns)]
+with_intercept <- cbind("(Intercept)" = 1, x)
+suppressMessages(library(switch(method, pfn = "quantreg", method), character.only = TRUE))
+set.seed(1)
+
+fits <- list(
+  glmnet = function() {
+    fit <- cv.glmnet(x, data[, "y"], family = "binomial", nfolds = 10)
+    list(as.numeric(coef(fit, s = "lambda.min")), NULL)
+  },
+  geepack = function() {
+    fit <- geese.fit(with_intercept, data[, "y"], data[, "id"], family = binomial(), corstr = "exchangeable")
+    list(fit$beta, sqrt(diag(fit$vbeta)))
+  },
+  survival = function() {
+    fit <- coxph.fit(x, Surv(data[, "time"], data[, "event"]), NULL, NULL, NULL, coxph.control(), NULL, "efron", NULL,
+                     resid = FALSE)
+    list(fit$coefficients, sqrt(diag(fit$var)))
+  },
+  pfn = function() list(suppressWarnings(rq.fit.pfn(with_intercept, data[, "y"], 0.5))$coefficients, NULL),
+  conquer = function() list(conquer(x, data[, "y"], 0.5)$coeff, NULL)
+)
+seconds <- system.time(answer <- fits[[method]]())[["elapsed"]]
+
+names <- tail(colnames(with_intercept), length(answer[[1]]))
+errors <- if (is.null(answer[[2]])) "null" else sprintf("%.17g", answer[[2]])
+terms <- sprintf('{"term": "%s", "estimate": %.17g, "std_error": %s}', names, answer[[1]], errors)
+cat(sprintf('{"seconds": %f, "terms": [%s]}\n', seconds, paste(terms, collapse = ", ")))
