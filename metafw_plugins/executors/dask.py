@@ -22,7 +22,12 @@ Item = TypeVar("Item")
 Output = TypeVar("Output")
 
 _SECONDS_WITHOUT_WORKERS = 120
-_LOCAL_SETTINGS = {"distributed.worker.profile.enabled": False, "distributed.scheduler.allowed-failures": 1}
+_LOCAL_SETTINGS = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.scheduler.allowed-failures": 1,
+    # On a busy machine, a worker that is restarting would be given up for good after the usual 15 s.
+    "distributed.deploy.lost-worker-timeout": "1h",
+}
 
 
 @metafw.plugin

@@ -9,6 +9,7 @@ import sys
 import tempfile
 import uuid
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, wait
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -176,7 +177,7 @@ class _SparkWorkers:
         from py4j.protocol import Py4JJavaError
 
         try:
-            return list(self.context.parallelize(items, min(len(items), self.count)).map(call).collect())
+            return self._collect(self.context.parallelize(items, min(len(items), self.count)).map(call))
         except Py4JJavaError as error:
             crashed = re.search("exited unexpectedly|Connection reset|Broken pipe", str(error))
             if len(items) > 1 and crashed:
@@ -187,3 +188,26 @@ class _SparkWorkers:
                 raise RunError(f"{items[0]} kept killing its workers; {remedy}") from error
             cause = without_credentials(str(error.java_exception).partition("\n")[0])
             raise RunError(f"Spark failed on {listed(items, 3)}: {cause}") from error
+
+    def _collect(self, rdd: Any) -> list[tuple[bool, Any]]:
+        """A thread waits for the job. If this one did, a signal would leave its link to the JVM unusable."""
+        from pyspark import InheritableThread
+
+        outcome: Future[list[tuple[bool, Any]]] = Future()
+
+        def collect() -> None:
+            try:
+                self.context.setJobGroup(self.run, "metafw", interruptOnCancel=True)
+                outcome.set_result(rdd.collect())
+            except Exception as error:
+                outcome.set_exception(error)
+
+        InheritableThread(collect, daemon=True).start()
+        try:
+            return outcome.result()
+        finally:
+            # The job may not have been submitted yet when it is first cancelled.
+            for _ in range(10):
+                if not outcome.done():
+                    self.context.cancelJobGroup(self.run)
+                    wait([outcome], 1)

@@ -1,0 +1,172 @@
+import json
+import random
+
+import numpy as np
+import polars as pl
+import pytest
+from helpers import PREDICTORS, REGRESSIONS, study
+
+import metafw
+from metafw.engine import site_reduce
+from metafw.engine.site_map import map_site
+from metafw.registry import registry
+from metafw.spec.loading import load_spec
+
+LEVELS = {"group": ["a", "b", "c"]}
+MAPPERS = {
+    **{kind: {**block, "levels": LEVELS} for kind, block in REGRESSIONS.items()},
+    "ordinal": {**REGRESSIONS["ordinal"], "levels": {**LEVELS, "grade": [0, 1, 2, 3]}},
+    "lp": {"kind": "lp", "response": "y", "predictors": PREDICTORS, "levels": LEVELS, "order": 2},
+    "estimates": {"kind": "estimates", "estimate": "y", "variance": "z"},
+}
+REDUCERS = ["fixed_effects", "random_effects", "dlsa", "rao_cd", "exact", "average", "vote"]
+GRID = [
+    (mapper, reducer)
+    for mapper in MAPPERS
+    for reducer in REDUCERS
+    if registry().find("reducer", reducer).needs <= registry().find("mapper", mapper).provides
+]
+
+
+class Study:
+    def __init__(self, folder, mapper=MAPPERS["glm"], reducer="exact", rows=None):
+        self.folder, self.spec, self.files = folder, {"mapper": mapper, "reducer": reducer}, []
+        self.rows, self.request = study() if rows is None else rows, folder / "out" / "request.json"
+        for (site,), own in self.rows.group_by("site"):
+            own.write_parquet(folder / f"{site}.parquet")
+
+    def map(self, site, number=0, name=None, **options):
+        out = self.folder / f"{name or site}-{number}.json"
+        analysis = load_spec(self.spec, data=[str(self.folder / f"{site}.parquet")])
+        map_site(analysis, name or site, out, self.request if number else None, **options)
+        return out
+
+    def reduce(self, files):
+        return site_reduce.reduce_sites(load_spec(self.spec), files, self.request.parent)
+
+    def round(self, number):
+        self.files += [self.map(site, number) for site in ("east", "north", "west")]
+        return self.reduce(random.Random(number).sample(self.files, len(self.files)))
+
+    def assert_pooled_answer(self):
+        outcome = 0
+        while isinstance(outcome, int):
+            outcome = self.round(outcome)
+        expected = metafw.run({**self.spec, "partitioner": {"kind": "column", "by": "site"}}, self.rows)
+        assert (outcome.names, outcome.rounds, outcome.rows) == (expected.names, expected.rounds, expected.rows)
+        np.testing.assert_allclose(outcome.estimate, expected.estimate, rtol=1e-10, atol=1e-13)
+        np.testing.assert_allclose(outcome.covariance, expected.covariance, rtol=1e-10, atol=1e-15)
+        assert not self.request.exists()
+
+
+@pytest.fixture
+def unsaved(monkeypatch):
+    """Drawing a report for each case would take most of the time."""
+    monkeypatch.setattr(site_reduce, "save_folder", lambda result, out: None)
+
+
+@pytest.fixture
+def begun(tmp_path):
+    """A study after its summaries and round 1."""
+    sites = Study(tmp_path)
+    assert (sites.round(0), sites.round(1)) == (1, 2)
+    return sites
+
+
+def refused(pattern):
+    return pytest.raises(metafw.InputError, match=pattern)
+
+
+@pytest.mark.parametrize(("mapper", "reducer"), GRID)
+def test_sites_reach_the_answer_of_one_run(tmp_path, unsaved, mapper, reducer):
+    Study(tmp_path, MAPPERS[mapper], reducer).assert_pooled_answer()
+
+
+@pytest.mark.parametrize("mapper", [*REGRESSIONS, "lp"])
+def test_a_site_may_lack_a_level(tmp_path, unsaved, mapper):
+    rows = study().filter((pl.col("site") != "east") | (pl.col("group") != "a"))
+    Study(tmp_path, MAPPERS[mapper], None, rows).assert_pooled_answer()
+
+
+def test_categories_need_levels(tmp_path):
+    with refused('must give the levels of "group"'):
+        Study(tmp_path, REGRESSIONS["glm"]).map("east")
+    with refused("max_levels"):
+        Study(tmp_path, {**MAPPERS["glm"], "max_levels": {"group": 2}}).map("east")
+
+
+def test_a_repeated_or_missing_site_is_refused(begun):
+    with refused(r'site "east" is repeated in round 0.*east-0\.json'):
+        begun.reduce([*begun.files, begun.files[0]])
+    with refused('round 1 is missing the file of site "west"'):
+        begun.reduce(begun.files[:-1])
+    with refused('first summary of site "east" is missing'):
+        begun.reduce(begun.files[1:])
+    with refused("same rows under two names"):
+        begun.reduce([*begun.files[:3], begun.map("east", name="twin")])
+    with refused('not "south"'):
+        begun.map("east", 2, name="south")
+
+
+def test_another_model_is_refused(begun):
+    begun.spec["mapper"] = {**begun.spec["mapper"], "link": "probit"}
+    with refused(r"east-0\.json is from another model.*link"):
+        begun.reduce(begun.files)
+    with refused(r"request\.json is from another model"):
+        begun.map("east", 2)
+
+
+def test_another_round_is_refused(begun):
+    later = [begun.map(site, 2) for site in ("east", "north", "west")]
+    with refused(r"east-2\.json is from round 2, but the files of round 1 are missing"):
+        begun.reduce([*begun.files[:3], *later])
+    with refused(r"east-1\.json does not answer the request of round 1"):
+        begun.reduce([file for file in begun.files if "west" not in file.name])
+    with refused(r"request\.json is a request file"):
+        begun.reduce([*begun.files, begun.request])
+
+
+def test_rows_that_change_between_rounds_are_refused(begun):
+    begun.rows.filter(site="east")[1:].write_parquet(begun.folder / "east.parquet")
+    with refused(r"east-2\.json is from other rows"):
+        begun.round(2)
+
+
+@pytest.mark.parametrize(
+    ("edit", "problem"),
+    [
+        (lambda text: text[:-50], "is damaged"),
+        (lambda text: text.replace('"n": 400', '"n": 401'), "is damaged or was edited"),
+        (lambda text: text.replace('"format": 1', '"format": 2'), "has format 2"),
+        (lambda text: "[]", "is not a metafw file"),
+    ],
+)
+def test_a_damaged_file_is_refused(tmp_path, edit, problem):
+    file = (sites := Study(tmp_path)).map("east")
+    file.write_text(edit(file.read_text()))
+    with refused(rf"east-0\.json {problem}"):
+        sites.reduce([file])
+
+
+def test_a_file_may_be_saved_again_on_the_way(tmp_path):
+    file = (sites := Study(tmp_path)).map("east")
+    file.write_text(json.dumps(json.loads(file.read_text()), indent=4, sort_keys=True), "utf-8-sig", newline="\r\n")
+    assert sites.reduce([file, sites.map("west")]) == 1
+
+
+@pytest.mark.parametrize(
+    ("rare", "problem"), [(pl.col("site") == "east", "only 4 usable rows"), (pl.col("group") == "c", 'group = "c"')]
+)
+def test_the_guard_refuses_few_rows_unless_told_otherwise(tmp_path, rare, problem):
+    east = study().filter(site="east")
+    sites = Study(tmp_path, rows=pl.concat([east.filter(~rare), east.filter(rare)[:4]]))
+    with refused(f"{problem}.*--min-rows"):
+        sites.map("east")
+    assert not list(tmp_path.glob("*.json"))
+    assert sites.map("east", min_rows=1).exists()
+
+
+def test_a_sites_data_is_not_overwritten(tmp_path):
+    sites, data = Study(tmp_path), tmp_path / "east.parquet"
+    with refused("not overwritten"):
+        map_site(load_spec(sites.spec, data=[str(data)]), "east", data)
