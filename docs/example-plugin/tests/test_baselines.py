@@ -3,10 +3,10 @@ from types import MappingProxyType
 import numpy as np
 import polars as pl
 import pytest
+from metafw_example import BLB, SAVGM
 
 import metafw
 from metafw.testing import MapperChecks, sample_table
-from metafw_example import BLB, SAVGM
 
 DATA = sample_table()
 SCREEN = {"response": "binary", "predictors": ["x", "z", "group"]}

@@ -1,5 +1,6 @@
-from metafw.testing import MapperChecks
 from metafw_example import Huber
+
+from metafw.testing import MapperChecks
 
 
 class TestHuber(MapperChecks):
