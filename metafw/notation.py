@@ -1,5 +1,6 @@
 """How people write numbers, dates and missing values, and when that cannot be told from the text."""
 
+import functools
 from collections.abc import Sequence
 from typing import Literal
 
@@ -13,6 +14,7 @@ DateOrder = Literal["day_first", "month_first"]
 
 _GAPS = "[ \u00a0\u202f\u2009'’]"
 _CURRENCY = "[$€£¥]"
+_LOOKALIKES = dict(zip("０１２３４５６７８９．，－−–", "0123456789.,---", strict=True))
 _CLOCK = r"(?:[ T]+(?<hour>\d\d?):(?<minute>\d\d)(?::(?<second>\d\d(?:[.,]\d+)?))? ?(?<half>[AP]M)?)?"
 _ZONE = r" ?(?:Z|UTC|(?<sign>[+-])(?<zone_hour>\d\d):?(?<zone_minute>\d\d)?)?"
 _DATE = (
@@ -35,19 +37,35 @@ _MONTHS = [
 _MONTH_NUMBERS = {name[:length]: str(number) for number, name in enumerate(_MONTHS, 1) for length in (3, 4, 9)}
 
 
-def without_markers(values: pl.Series, markers: Sequence[str]) -> pl.Series:
-    """Text trimmed, and null where a value is one of the markers. A numeric marker matches numbers by value."""
+def without_markers(values: pl.Series, markers: Sequence[str], decimal: Decimal | None = None) -> pl.Series:
+    """Text trimmed, and null where a value is empty or one of the markers. A numeric marker matches by value."""
+    numbers = _marker_numbers(tuple(markers))
     if values.dtype == pl.String:
         values = values.str.strip_chars()
-        return values.set(values.is_in(list(markers)), None)
-    numbers = pl.Series(markers, dtype=pl.String).cast(pl.Float64, strict=False).drop_nulls().drop_nans()
-    if values.dtype.is_numeric() and len(numbers):
-        marked = values.cast(pl.Float64).is_in(numbers.to_list())
+        marked = values.is_in(["", *markers])
+        return values.set(marked | _fractions(values, decimal).is_in(numbers) if numbers else marked, None)
+    if values.dtype.is_numeric() and numbers:
+        # In single precision -999.9 is another number than in double.
+        width = pl.Float32 if values.dtype == pl.Float32 else pl.Float64
+        marked = values.cast(width).is_in(pl.Series(numbers, dtype=width).implode())
     elif values.dtype in (pl.Categorical, pl.Enum):
-        marked = values.cast(pl.String).is_in(list(markers))
+        marked = values.cast(pl.String).is_in(["", *markers])
     else:
         return values
     return pl.select(pl.when(~marked).then(values)).to_series()
+
+
+@functools.cache
+def _marker_numbers(markers: tuple[str, ...]) -> list[float]:
+    text = pl.Series(markers, dtype=pl.String).str.replace(r"^(-?\d+),(\d\d?)$", "$1.$2")
+    return text.cast(pl.Float64, strict=False).drop_nulls().drop_nans().to_list()
+
+
+def _fractions(text: pl.Series, decimal: Decimal | None) -> pl.Series:
+    """The numerals that have a decimal mark, as numbers. Without one, 099 may be a code that is not 99."""
+    mark = decimal or "."
+    numbers = text.str.replace(mark, ".", literal=True).cast(pl.Float64, strict=False)
+    return numbers.set(~text.str.contains(mark, literal=True), None)
 
 
 def _numeral(decimal: str) -> str:
@@ -57,18 +75,21 @@ def _numeral(decimal: str) -> str:
     return rf"^[-+]?(?:(?:{whole})(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][-+]?\d+)?$"
 
 
-def decimal_shown(text: pl.Series) -> Decimal | None:
-    """The decimal mark of most cells that can be read in only one way, if there are any."""
+def decimal_shown(text: pl.Series, *, favour_point: bool = False) -> Decimal | None:
+    """The decimal mark of most cells that can be read in only one way, if there are any.
+
+    With `favour_point` one decimal point outweighs all commas, which may be those of lists such as "1,2".
+    """
     bare = _bare(text)
     point, comma = bare.str.contains(_numeral(".")), bare.str.contains(_numeral(","))
     points, commas = int((point & ~comma).sum()), int((comma & ~point).sum())
-    return None if points == commas == 0 else "," if commas > points else "."
+    return None if points == commas == 0 else "," if commas > points and not (favour_point and points) else "."
 
 
 def _bare(text: pl.Series) -> pl.Series:
-    """Without padding or a currency sign, and with a plain minus for a typographic one or for brackets."""
+    """Without padding or a currency sign, and with a plain minus for a typographic or trailing one or brackets."""
     bare = text.str.strip_chars().str.replace(f"{_CURRENCY}{_GAPS}?|{_GAPS}?{_CURRENCY}$", "").str.strip_chars()
-    return bare.str.replace_all("[−–]", "-").str.replace(r"^\((\d[^()]*)\)$", "-$1")
+    return bare.str.replace_many(_LOOKALIKES).str.replace(r"^\((\d[^()]*)\)$|^(\d[^-]*)-$", "-${1}${2}")
 
 
 @attrs.define
@@ -89,6 +110,9 @@ class Notation:
         if not text.str.contains(r"\d").any():
             return plain
         bare = _bare(text)
+        # A column of words says nothing of the file's decimal mark, whatever numerals it has among them.
+        if self.decimal is None and 2 * bare.str.contains(f"{_numeral('.')}|{_numeral(',')}").sum() < text.count():
+            return plain
         self.decimal = self.decimal or decimal_shown(text)
         if self.decimal is None:
             self._refuse_doubt(bare, place)

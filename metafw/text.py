@@ -2,6 +2,7 @@
 
 import codecs
 import re
+import unicodedata
 
 # UTF-32's marks come first, since one of them starts with UTF-16's.
 _MARKS = [
@@ -12,7 +13,9 @@ _MARKS = [
     (codecs.BOM_UTF8, "utf-8-sig"),
 ]
 _CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
-_URL = re.compile(r"(\b[a-z][a-z0-9+.-]*://)(?:[^/\s]*@)?([^\s?\"']*)(\?[^\s\"']*=[^\s\"']*)?", re.IGNORECASE)
+# A password may contain a slash, as storage keys do; digits and a slash after the colon are a port.
+_USER = r"[^/\s:@]+:(?!\d*/)\S*@|[^/\s]*@"
+_URL = re.compile(rf"(\b[a-z][a-z0-9+.-]{{0,30}}://)({_USER})?([^\s?\"']*)(\?[^\s\"']*=[^\s\"']*)?", re.IGNORECASE)
 
 
 def detect_encoding(head: bytes) -> str:
@@ -27,7 +30,14 @@ def detect_encoding(head: bytes) -> str:
     ]:
         if zeros.count(0) > len(zeros) / 4 > others.count(0):
             return encoding
-    return "utf-8" if _decodes(head, "utf-8") else _legacy_encoding(head)
+    return "utf-8" if _decodes(head, "utf-8") or _is_damaged_utf8(head) else _legacy_encoding(head)
+
+
+def _is_damaged_utf8(head: bytes) -> bool:
+    """Text in a code page is seldom valid UTF-8 by chance, so a few faults among many accents are damage."""
+    text = head.decode("utf-8", "replace")
+    faults = text.count("\ufffd")
+    return len(text) - len(text.encode("ascii", "ignore")) - faults > 2 * faults
 
 
 def _decodes(head: bytes, encoding: str) -> bool:
@@ -61,6 +71,13 @@ def inert(text: str) -> str:
     return printable("'" + text if is_formula else text)
 
 
-def without_credentials(text: str) -> str:
-    """The text with the user, password and query removed from each URL."""
-    return _URL.sub(r"\1\2", text)
+def without_credentials(text: str, url: str = "") -> str:
+    """The text with the user, password and query removed from each URL, and those of `url` wherever they stand."""
+    for _, user, _, query in _URL.findall(url):
+        text = text.replace(user, "").replace(query, "")
+    return _URL.sub(r"\1\3", text)
+
+
+def composed(text: str) -> str:
+    """One spelling for an accented letter, which some systems save as a letter and an accent."""
+    return unicodedata.normalize("NFC", text)

@@ -16,6 +16,7 @@ from metafw.spec.loading import load_source
 from metafw.text import printable, without_credentials
 
 _MOST_LEVELS = 30
+_YAML = r"""[\[{].*|'[^']*'|"[^"]*\""""
 _RESPONSE_NAMES = re.compile(r"y|target|label|outcome|response|survived|class|score|price", re.IGNORECASE)
 _ID_NAMES = re.compile(r"(?i:(.*[_. ])?(id|uuid|key|rownames|index))|.*[a-z](Id|ID)")
 
@@ -68,7 +69,7 @@ def starter_spec(path: str, response: str | None, settings: Sequence[str]) -> st
         raise InputError(f"metafw init: {error.problem}{hint}") from error
     outcome = _response(columns, chosen, table.name)
     reading = [
-        f"  {key.removeprefix('source.')}: {_scalar(value) if value == ',' else value}"
+        f"  {key.removeprefix('source.')}: {value if re.fullmatch(_YAML, value) else _scalar(value)}"
         for key, _, value in (s.partition("=") for s in settings)
     ]
     lines = [

@@ -79,21 +79,28 @@ class FrameBatch:
     def _in_kind(self, name: str, kind: Kind) -> pl.Series:
         return as_kind(self._raw[name], kind, self.source, lambda row: self.source.locate(self.offset + row))
 
-    def _input(self, name: str) -> pl.Series:
+    def _input(self, name: str, *, textual: bool) -> pl.Series:
         values = self._typed[name]
+        if textual and values.dtype.is_numeric():
+            return as_text(self._raw[name])
+        if values.dtype == pl.String:
+            return values.str.normalize("NFC")
         if name in self.recipe.derived or values.dtype != pl.Float64:
             return values
         if self.recipe.census[name].long_ids:
-            return as_text(self._raw[name])
+            whole = as_text(self._raw[name]).cast(pl.Int128, strict=False)
+            return whole if whole.null_count() == values.null_count() else as_text(self._raw[name])
         if name not in self.recipe.settled and (values.abs() >= LARGEST_EXACT).any():
             raise Mistyped((name,), f"{self.source.name}: column {quoted(name)} has numbers too long for a double")
         return values.fill_nan(None)
 
     def _evaluated(self, expression: Expression, rows: int) -> pl.Series:
-        inputs = {root: self._input(name) for root, name in expression.inputs.items()}
-        frame = pl.DataFrame(inputs) if inputs else pl.select(pl.int_range(rows))
+        inputs = {
+            root: self._input(name, textual=root in expression.textual) for root, name in expression.inputs.items()
+        }
+        frame = pl.DataFrame(inputs) if inputs else pl.select(pl.repeat(0.0, rows))
         try:
-            values = frame.with_columns(expression.compiled().alias(WHERE))[WHERE]
+            values = expression.evaluate(frame)
         except pl.exceptions.PolarsError as error:
             kinds = ", ".join(f"{root} is {_described(values)}" for root, values in inputs.items())
             message = f"cannot be computed ({first_line(error)}); {kinds or 'it uses no column'}"
@@ -117,9 +124,7 @@ def _described(values: pl.Series) -> str:
     if values.dtype in TEXT_TYPES:
         words = values.drop_nulls().cast(pl.String)
         words = words.filter(words.cast(pl.Float64, strict=False).is_null())
-        return (
-            f"text, such as {quoted(words[0])}" if len(words) else "text (long ids are kept exact; CAST gives numbers)"
-        )
+        return f"text, such as {quoted(words[0])}" if len(words) else "used as text (CAST gives numbers)"
     return "a number" if values.dtype.is_numeric() else "a boolean" if values.dtype == pl.Boolean else "a date"
 
 

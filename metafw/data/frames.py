@@ -1,5 +1,6 @@
 """Tables in memory as a source: polars, pandas, and anything that speaks Arrow."""
 
+import sys
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -7,6 +8,7 @@ import attrs
 import polars as pl
 
 from metafw.contracts.source import Scan, Share, Table
+from metafw.data.expressions import first_line
 from metafw.data.kinds import as_text
 from metafw.errors import InputError, quoted
 from metafw.notation import without_markers
@@ -41,6 +43,12 @@ def _from_pandas(values: Any) -> pl.Series:
         codes = pl.Series(values.cat.codes.to_numpy()).cast(pl.Int64)
         labels = levels.gather(codes.set(codes < 0, None))
         return labels.cast(pl.Enum(levels) if values.cat.ordered else pl.Categorical)
+    if str(values.dtype).startswith(("interval", "period")):
+        values = values.astype(str).astype(object).where(values.notna(), None)
+    elif str(values.dtype) in ("datetime64[s]", "timedelta64[s]"):
+        values = values.dt.as_unit("ms")
+    elif str(values.dtype).startswith("Sparse"):
+        values = values.sparse.to_dense()
     if values.dtype == object:
         items = values.astype(object).where(values.notna(), None).tolist()
         mixed = len({type(item) for item in items} - {type(None)}) > 1
@@ -48,14 +56,25 @@ def _from_pandas(values: Any) -> pl.Series:
     return pl.Series(values.to_numpy()) if type(values.dtype).__module__.startswith("numpy") else pl.Series(values)
 
 
+def _is_pandas(data: Any) -> bool:
+    return "pandas" in sys.modules and isinstance(data, sys.modules["pandas"].DataFrame)
+
+
+def _converted(data: Any) -> pl.DataFrame:
+    if not (hasattr(data, "__arrow_c_stream__") or hasattr(data, "__arrow_c_array__") or isinstance(data, dict)):
+        raise InputError(
+            f"data must be a path, or a polars, pandas, Arrow, Dask or Spark table, not {type(data).__name__}"
+        )
+    try:
+        return pl.DataFrame(data, strict=False)
+    except (pl.exceptions.PolarsError, TypeError, ValueError) as error:
+        raise InputError(f"the data is not a table: {first_line(error)}") from error
+
+
 def table_of(data: Any, markers: Sequence[str] | None = None) -> Table:
     if isinstance(data, pl.LazyFrame):
         data = data.collect()
-    elif not isinstance(data, pl.DataFrame) and not type(data).__module__.startswith("pandas"):
-        if not (hasattr(data, "__arrow_c_stream__") or hasattr(data, "__arrow_c_array__") or isinstance(data, dict)):
-            raise InputError(
-                f"data must be a path, or a polars, pandas, Arrow, Dask or Spark table, not {type(data).__name__}"
-            )
-        data = pl.DataFrame(data)
+    elif not isinstance(data, pl.DataFrame) and not _is_pandas(data):
+        data = _converted(data)
     share = FrameShare(data, [""] if markers is None else markers)
     return Table(share.name, tuple(str(name) for name in data.columns), (share,), rows=len(data))

@@ -1,6 +1,8 @@
 """The pass over the source: fix each column's kind, read every share, and merge what they found."""
 
 import functools
+import itertools
+import re
 import uuid
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -33,6 +35,8 @@ from metafw.errors import InputError, OptionError, counted, listed, quoted
 T = TypeVar("T")
 
 _MOSTLY_NUMERALS = 0.5
+_QUANTITY = re.compile(r"(?:[A-Z]{3} |[A-Z]?[^\w\s] ?)?-?\d[\d.,]*(?: ?(?:%|°?[^\W\d]{1,5}))?")
+_MANY_QUANTITIES = 8
 
 
 @attrs.frozen(eq=False)
@@ -108,6 +112,7 @@ class Ingest:
         )
         warnings = [
             *_mostly_numerals(recipe, reports),
+            *_with_units(recipe, reports),
             *(warning for report in reports for warning in report.warnings),
         ]
         if read == 0:
@@ -174,6 +179,22 @@ class Ingest:
 def _own_spill(stem: Path, position: int) -> Spill:
     # A task that is run twice, after its worker was given up for lost, must not write over the other's file.
     return Spill(lambda: stem.with_name(f"{stem.name}-{position}-{uuid.uuid4().hex}"), room=0)
+
+
+def _with_units(recipe: Recipe, reports: Sequence[ShareReport]) -> Iterable[str]:
+    """Warn of a column such as 12% or 3,5 kg, which is text although it was surely meant as numbers."""
+    for (form, name), use in recipe.slots.items():
+        if form != "category" or use.role != "any" or recipe.ids[use.column] in recipe.derived:
+            continue
+        found = (report.dictionaries[name] for report in reports)
+        words = (label for one in found for label, number in zip(one.codes, one.numbers, strict=True) if number is None)
+        labels = list(dict.fromkeys(itertools.islice(words, 1_000)))
+        quantities = list(filter(_QUANTITY.fullmatch, labels))
+        if len(quantities) >= max(_MANY_QUANTITIES, 0.9 * len(labels)):
+            yield (
+                f"{quoted(use.column)} is treated as categories, because values such as {quoted(min(quantities))} are"
+                " not plain numbers. If they are quantities, remove the unit in source.derive, or set source.decimal."
+            )
 
 
 def _mostly_numerals(recipe: Recipe, reports: Sequence[ShareReport]) -> Iterable[str]:

@@ -12,6 +12,7 @@ from metafw.arrays import Floats, Indices, Keys
 from metafw.contracts.partitioner import MISSING_KEY
 from metafw.contracts.source import Share
 from metafw.data.kinds import LARGEST_EXACT, as_text
+from metafw.text import composed
 
 MISSING = "(missing)"
 _BOOLEANS = {"false": "0", "true": "1"}
@@ -137,7 +138,7 @@ class Spelling:
 
     def __call__(self, label: str, number: float | None) -> str:
         if number is None:
-            return _BOOLEANS.get(label.lower(), label) if self.boolean else label
+            return _BOOLEANS.get(label.lower(), label) if self.boolean else composed(label)
         return label if _CODE.fullmatch(label) or not (self.numeric or self.boolean) else f"{number + 0.0:.15g}"
 
 

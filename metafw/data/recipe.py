@@ -93,8 +93,22 @@ class Recipe:
     def _numbers(self) -> frozenset[str]:
         return frozenset(self._used_as("number"))
 
+    @cached_property
+    def _textual(self) -> frozenset[str]:
+        return frozenset(self._inputs(textual=True))
+
+    @cached_property
+    def _only_textual(self) -> frozenset[str]:
+        return self._textual.difference(self._inputs(textual=False), self._used_as("any", "number"))
+
+    def _inputs(self, *, textual: bool) -> Iterator[str]:
+        for one in self.derived.values():
+            yield from (name for root, name in one.inputs.items() if (root in one.textual) == textual)
+
     def kind(self, column: str) -> Kind:
         kind = self.census[column].kind
+        if kind == "number" and column in self._only_textual:
+            return "text"
         return "number" if kind == "text" and column in self._numbers else kind
 
     def scan(self) -> Scan:
@@ -104,7 +118,7 @@ class Recipe:
             if self.partitioner
             else []
         )
-        verbatim = {*self._used_as("category", "key"), *by}
+        verbatim = {*self._used_as("category", "key"), *by, *self._textual}
         numeric = {name for name, census in self.census.items() if census.kind == "number" and not census.long_ids}
         return Scan(
             tuple(dict.fromkeys([*self._sources(self.ids.values()), *self.typed])),

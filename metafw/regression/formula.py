@@ -5,12 +5,14 @@ from collections.abc import Sequence
 
 import attrs
 
+from metafw.contracts.needs import positions_of
 from metafw.errors import OptionError, quoted
 
 Term = tuple[str, ...]
 
 _TOKEN = re.compile(r"\s*(`[^`]+`|[\w.]+|\S)")
 _DEEPEST = 20
+_LONGEST = 20_000
 _MOST_TERMS = 5_000
 
 
@@ -27,6 +29,8 @@ class Formula:
 
 def parse_formula(text: str, others: Sequence[str] = ()) -> Formula:
     """`others` is what `.` stands for."""
+    if len(text) > _LONGEST:
+        raise OptionError("formula", f"it may have {_LONGEST:,} characters at most; list the columns under predictors")
     return _Parser(text, others).formula()
 
 
@@ -34,6 +38,7 @@ class _Parser:
     def __init__(self, text: str, others: Sequence[str]) -> None:
         self.tokens: list[str] = _TOKEN.findall(text)[::-1]
         self.others = others
+        self.spellings = {name: name for name in others}
         self.categorical: list[str] = []
         self.mentioned: list[str] = []
         self.intercept: bool | None = None
@@ -48,18 +53,27 @@ class _Parser:
 
     def sum(self, depth: int) -> list[Term]:
         terms: list[Term] = []
-        sign = self.tokens.pop() if self.peek() == "-" else "+"
+        sign = "+"
         while True:
+            if sign == "+" and self.accept("-"):
+                sign = "-"
             if self.peek() in ("0", "1"):
                 self.intercept = (self.tokens.pop() == "1") == (sign == "+")
             elif sign == "+":
                 terms = _distinct(terms + self.crossing(depth))
             else:
-                removed = {tuple(sorted(term)) for term in self.crossing(depth)}
-                terms = [term for term in terms if tuple(sorted(term)) not in removed]
+                removed = {self.identity(term) for term in self.crossing(depth)}
+                terms = [term for term in terms if self.identity(term) not in removed]
             if self.peek() not in ("+", "-"):
                 return terms
             sign = self.tokens.pop()
+
+    def identity(self, term: Term) -> Term:
+        """The term's columns as the data spells them, so that `. - Age` removes `age`."""
+        for name in term:
+            if name not in self.spellings:
+                self.spellings[name] = next((self.others[at] for at in positions_of(name, self.others)), name)
+        return tuple(sorted(self.spellings[name] for name in term))
 
     def crossing(self, depth: int) -> list[Term]:
         terms = self.interaction(depth)

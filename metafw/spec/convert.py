@@ -136,11 +136,11 @@ def _scalar(value: Any, wanted: Any) -> Any:
     if wanted is str:
         return str(value) if isinstance(value, str | numbers.Number | os.PathLike) else None
     if wanted is bool:
-        return {"true": True, "false": False}.get(str(value).lower())
+        return {"true": True, "false": False}.get(str(value).lower()) if not isinstance(value, list | dict) else None
     if wanted not in (int, float) or isinstance(value, bool):
         return None
     if isinstance(value, str) and _NUMBER.fullmatch(value) and len(value) < 100:
         value = int(value) if value.isdigit() else float(value)
-    if not isinstance(value, numbers.Real) or not math.isfinite(value):
+    if not isinstance(value, numbers.Real) or not abs(value) < 1e308:
         return None
     return float(value) if wanted is float else math.floor(value) if value == math.floor(value) else None

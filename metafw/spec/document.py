@@ -61,9 +61,13 @@ def read_document(path: Path) -> tuple[Any, Origin]:
     if len(content) > MOST_BYTES:
         raise InputError(f"{path}:1: a spec may have {MOST_BYTES:,} bytes at most; is this the data file?")
     origin = Origin(str(path), path.parent, {(): f"{path}:1"})
+    try:
+        text = content.decode(detect_encoding(content + b"\n"))
+    except UnicodeDecodeError as error:
+        line = content.count(b"\n", 0, error.start) + 1
+        raise InputError(f"{path}:{line}: this line is not {error.encoding} text; save the spec as UTF-8") from error
     # A word processor's no-break spaces would otherwise become part of the keys.
-    text = content.decode(detect_encoding(content + b"\n"), "replace").replace("\u00a0", " ").rstrip("\x1a")
-    return parse_document(text, origin), origin
+    return parse_document(text.replace("\u00a0", " ").rstrip("\x1a"), origin), origin
 
 
 def parse_document(text: str, origin: Origin) -> Any:
@@ -117,7 +121,8 @@ class _Builder:
             raise self.fault(event, f"the tag {quoted(event.tag)} is not allowed: a spec is data, and runs no code")
         if len(path) > DEEPEST:
             raise self.fault(event, f"the spec nests more than {DEEPEST} deep")
-        self.count(event, 1)
+        # Long text counts as many values, or aliases could repeat it into gigabytes.
+        self.count(event, 1 + len(getattr(event, "value", "")) // 50)
         value = self.content(event, path)
         if event.anchor:
             self.anchors[event.anchor] = value, self.values - before

@@ -135,8 +135,10 @@ def _plugin(
             Fault((role, "kind"), f"is required; the choices are {listed(sorted(registry().classes[role]), 20)}")
         )
         return None
+    if isinstance(kind := block["kind"], list | dict):
+        faults.append(Fault((role, "kind"), "expected one name"))
+        return None
     try:
-        kind = block["kind"]
         cls = kind if isinstance(kind, type) and issubclass(kind, ROLES[role]) else registry().find(role, str(kind))
     except InputError as error:
         faults.append(Fault((role, "kind"), str(error)))

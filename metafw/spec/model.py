@@ -18,6 +18,9 @@ from metafw.spec.convert import options_of
 from metafw.spec.document import Origin
 from metafw.text import without_credentials
 
+# A URL in these options is a value of the data, and the analysis would change if its query were removed.
+_ABOUT_VALUES = ("derive", "where", "levels", "missing")
+
 
 @attrs.frozen(kw_only=True)
 class Spec:
@@ -65,13 +68,13 @@ class Analysis:
 
 
 def block_of(plugin: Plugin) -> dict[str, Any]:
-    options = options_of(type(plugin)).values()
-    return {"kind": plugin.kind, **{o.name: _plain(getattr(plugin, o.name)) for o in options if not o.secret}}
+    names = [option.name for option in options_of(type(plugin)).values() if not option.secret]
+    return {"kind": plugin.kind, **{name: _plain(getattr(plugin, name), name in _ABOUT_VALUES) for name in names}}
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: Any, verbatim: bool = False) -> Any:
     if isinstance(value, Mapping):
-        return {key: _plain(item) for key, item in value.items()}
+        return {key: _plain(item, verbatim) for key, item in value.items()}
     if isinstance(value, tuple | list):
-        return [_plain(item) for item in value]
-    return without_credentials(value) if isinstance(value, str) else value
+        return [_plain(item, verbatim) for item in value]
+    return without_credentials(value) if isinstance(value, str) and not verbatim else value

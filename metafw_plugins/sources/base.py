@@ -51,7 +51,7 @@ class FileShare(metafw.Share):
         }
         positions = {name: self._position(name, header) for name in scan.columns if name not in constants}
         for frame in self.read(positions or {"\0first": 0}, scan):
-            columns = [without_markers(values, self.markers) for values in frame]
+            columns = [without_markers(values, self.markers, self.notation.decimal) for values in frame]
             yield pl.DataFrame(columns).with_columns(
                 pl.lit(value, pl.String).alias(name) for name, value in constants.items()
             )

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
@@ -20,6 +21,7 @@ from metafw_plugins.sources.dialect import Dialect, detect_dialect
 
 _HEAD_BYTES = 2**18
 _CHUNK_BYTES = 12 * 2**20
+_CONTROL = re.compile("[\x00-\x08\x0e-\x19]")
 
 
 class DelimitedShare(FileShare):
@@ -35,7 +37,7 @@ class DelimitedShare(FileShare):
             head = stream.read(_HEAD_BYTES)
         encoding = self.options.encoding or detect_encoding(head)
         text = head.decode(encoding, "replace")
-        if "\0" in text:
+        if "\0" in text and len(_CONTROL.findall(text)) > 2 + len(text) / 50:
             raise InputError(f"{self.name} is not text, Parquet, Arrow or a workbook; export it as one of those")
         # A UTF-8 mark stands on the header's line, which is skipped, so such a file needs no decoding.
         encoding = "utf-8" if encoding == "utf-8-sig" else encoding
@@ -48,15 +50,17 @@ class DelimitedShare(FileShare):
 
     @cached_property
     def _dialect(self) -> Dialect:
+        # Asked for first, since in some file systems two open streams share one position.
+        file = self._file
         with self.location.open() as stream:
-            head = next(self._file.pieces(stream, _HEAD_BYTES + 200 * (self.options.skip or 0)), b"")
+            head = next(file.pieces(stream, _HEAD_BYTES + 200 * (self.options.skip or 0)), b"")
         text = head.decode("utf-8-sig", "replace")
         dialect = detect_dialect(text, self.options.separator_character, self.options.skip)
         if dialect is None:
             raise InputError(f"{self.name} has no header and no rows")
         self.notation.doubt_point = dialect.separator == ";"
         marked = pl.Series([cell for cell in dialect.sample if "," in cell or "." in cell], dtype=pl.String)
-        self.notation.decimal = self.notation.decimal or decimal_shown(marked)
+        self.notation.decimal = self.notation.decimal or decimal_shown(marked, favour_point=dialect.separator == ",")
         return dialect
 
     def header(self) -> Sequence[str]:
@@ -83,7 +87,8 @@ class DelimitedShare(FileShare):
                 yield frame
 
     def locate(self, row: int) -> str:
-        lines = [lines[row - first] for first, lines in self._recent if first <= row < first + len(lines)]
+        # A copy, since the next frame is being read meanwhile.
+        lines = [lines[row - first] for first, lines in self._recent.copy() if first <= row < first + len(lines)]
         return f"{self.name}:{lines[0]}" if lines else super().locate(row)
 
     def detected(self) -> Mapping[str, Any]:

@@ -92,6 +92,9 @@ def _best_separator(text: str) -> str:
         rows = [record.cells for record in _records(text, separator)] if separator in text else []
         if not rows or len(header := rows[(position := header_row(rows))]) < 2:
             return 0.0
+        # R's write.table gives its row names no header.
+        if text.startswith('"') and {len(cells) for cells in rows[position + 1 :]} == {len(header) + 1}:
+            return 0.99
         near = [1.0 if len(cells) == len(header) else 0.5 * (len(cells) > 1) for cells in rows[position:]]
         return sum(near) / len(rows) * (0.5 if _numerals(header) > len(header) / 2 else 1.0)
 

@@ -37,6 +37,7 @@ _DATA_SUFFIXES = {
     ".xls",
     ".zip",
 }
+_LEFT_BEHIND = ("_SUCCESS", "_metadata", "_common_metadata", "~$")
 _COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh91AY": bz2.open, b"\xfd7zXZ\x00": lzma.open}
 _DAMAGE = (EOFError, zlib.error, gzip.BadGzipFile, zipfile.BadZipFile, lzma.LZMAError)
 
@@ -80,7 +81,7 @@ class Location:
         except _DAMAGE as error:
             raise InputError(f"{self.name} is cut short or damaged ({error}); fetch or export it again") from error
         except (OSError, NotImplementedError, RuntimeError) as error:
-            cause = without_credentials(str(getattr(error, "strerror", None) or error))
+            cause = without_credentials(str(getattr(error, "strerror", None) or error), self.address)
             raise InputError(f"cannot read {self.name}: {cause}") from None
 
 
@@ -93,7 +94,10 @@ def locate(paths: Sequence[str], folder: Path) -> list[Location]:
     if repeated := [name for name, count in collections.Counter(shown).items() if count > 1]:
         raise OptionError("path", f"{repeated[0]} is named twice, so its rows would count twice")
     common = posixpath.commonprefix([name.split("/")[:-1] for name in shown])
-    names = ["/".join(name.split("/")[len(common) :]) for name in shown]
+    # A folder such as year=2020 is a column even if all files share it, unless the path itself goes into it.
+    named = "/".join([*paths, os.path.abspath(folder)])
+    start = next((k for k, part in enumerate(common) if "=" in part and part not in named), len(common))
+    names = ["/".join(name.split("/")[start:]) for name in shown]
     files = [Location(address, name, version) for (address, version), name in zip(found, names, strict=True)]
     return [member for file in files for member in _unzipped(file)]
 
@@ -104,9 +108,8 @@ def _listed_local(path: str, folder: Path) -> list[tuple[str, str]]:
     if os.path.exists(full):
         matches = [full]
     else:
-        matches = [
-            os.path.abspath(folder / match) for match in sorted(glob.glob(path, root_dir=folder, recursive=True))
-        ]
+        found = sorted(glob.glob(path, root_dir=folder, recursive=True))
+        matches = [os.path.abspath(folder / one) for one in found if not os.path.basename(one).startswith(_LEFT_BEHIND)]
     if not matches and os.sep == "/" and "\\" in path:
         return _listed_local(path.replace("\\", "/"), folder)
     files = list(
@@ -158,7 +161,8 @@ def _listed_remote(url: str) -> list[tuple[str, str]]:
         files = [(root + name.lstrip("/"), str(system.ukey(name))) for name in sorted(names)]
     # Each storage backend raises errors of its own, and their text may repeat the URL.
     except Exception as error:
-        raise OptionError("path", without_credentials(f"cannot open {url}: {type(error).__name__}: {error}")) from None
+        problem = f"cannot open {url}: {type(error).__name__}: {error}"
+        raise OptionError("path", without_credentials(problem, url)) from None
     if not files:
         raise OptionError("path", f"{without_credentials(url)} has no data files")
     return files

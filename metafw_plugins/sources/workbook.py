@@ -1,5 +1,6 @@
 """Excel workbooks. A sheet is read whole: it has a million rows at most."""
 
+import datetime
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any
@@ -9,14 +10,16 @@ import polars as pl
 
 from metafw import InputError, OptionError, Scan
 from metafw.errors import listed, quoted, suggestion
-from metafw.notation import decimal_shown
+from metafw.notation import Decimal, decimal_shown
 from metafw_plugins.sources.base import TEXT_MARKERS, FileShare
 from metafw_plugins.sources.dialect import header_row
+
+_DAY_ZERO_TO_1970 = datetime.timedelta(days=25_568)
 
 
 @attrs.frozen(eq=False)
 class _Sheet:
-    """`cells` are text, and `numbers` the cells that hold numbers. `lines` are the rows' numbers in the sheet."""
+    """`cells` are text, and `numbers` has those stored as numbers. `lines` are the rows' numbers in the sheet."""
 
     name: str
     others: list[str]
@@ -25,6 +28,15 @@ class _Sheet:
     cells: pl.DataFrame
     numbers: pl.DataFrame
     lines: pl.Series
+
+
+def _from_1970(text: pl.Series) -> pl.Series:
+    """Times of day and durations come as dates from Excel's day 0; elsewhere they count from 1970."""
+    if not text.str.starts_with("1899-12-31 ").any():
+        return text
+    moments = text.str.to_datetime("%Y-%m-%d %H:%M:%S%.f", time_unit="us", strict=False)
+    moved = (moments + _DAY_ZERO_TO_1970).dt.to_string("%Y-%m-%d %H:%M:%S%.f")
+    return moved.fill_null(text) if (moments.dt.year() <= 1900).all() else text
 
 
 class WorkbookShare(FileShare):
@@ -66,7 +78,10 @@ class WorkbookShare(FileShare):
         position = 0 if self.options.skip is not None else header_row(top)
         header, rows = [cell.strip() for cell in top[position]], filled[position + 1 :]
         others = [other for other in names if other != name]
-        return _Sheet(name, others, header, filled[position] + 1, cells[rows], load(name, "float")[rows], rows + 1)
+        # The numeric reading also parses text, taking 1.234 for a fraction; the boolean one leaves text out.
+        stored = zip(load(name, "float")[rows], load(name, "boolean")[rows], strict=True)
+        numbers = pl.DataFrame([values.set(truths.is_null(), None) for values, truths in stored])
+        return _Sheet(name, others, header, filled[position] + 1, cells[rows], numbers, rows + 1)
 
     def _candidates(self, book: Any) -> list[str]:
         names, wanted = list(book.sheet_names), self.options.sheet
@@ -91,11 +106,17 @@ class WorkbookShare(FileShare):
             self.noticed["sheets"] = f"{read}, not {listed(sheet.others)}; source.sheet chooses."
         if sheet.cells.height:
             self.notice_total(sheet.cells.row(-1))
+            self.notation.decimal = self.notation.decimal or self._decimal(sheet)
             yield pl.DataFrame({name: self._exact(sheet, position) for name, position in positions.items()})
+
+    def _decimal(self, sheet: _Sheet) -> Decimal | None:
+        """The mark of the numerals that are stored as text."""
+        pairs = zip(sheet.cells.head(5_000), sheet.numbers.head(5_000), strict=True)
+        return decimal_shown(pl.concat([text.filter(numbers.is_null()) for text, numbers in pairs]))
 
     def _exact(self, sheet: _Sheet, position: int) -> pl.Series:
         """As text, the reader rounds a number to nine places; its digits are restored from the numeric reading."""
-        text, numbers = sheet.cells.to_series(position), sheet.numbers.to_series(position)
+        text, numbers = _from_1970(sheet.cells.to_series(position)), sheet.numbers.to_series(position)
         rounded = (text.cast(pl.Float64, strict=False) != numbers).fill_null(False)
         exact = numbers.cast(pl.String).zip_with(rounded, text).str.strip_suffix(" 00:00:00")
         if (self.notation.decimal or decimal_shown(exact.filter(numbers.is_null()))) != ",":

@@ -1,0 +1,133 @@
+import bz2
+import csv
+import gzip
+import io
+import lzma
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from reading import read, written
+
+import metafw
+from metafw_plugins.sources import delimited
+
+EXPECTED = {"x": [1.5, -2], "city": ["Zürich", "São Paulo"]}
+CLEAN = "x,city\n1.5,Zürich\n-2,São Paulo\n"
+
+
+@pytest.fixture
+def small_chunks(monkeypatch):
+    monkeypatch.setattr(delimited, "_CHUNK_BYTES", 100)
+    monkeypatch.setattr(delimited, "_HEAD_BYTES", 200)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        CLEAN.replace("\n", "\r"),
+        CLEAN.strip() + "\x1a",
+        CLEAN.encode("utf-16-be"),
+        CLEAN.encode("utf-32"),
+        bz2.compress(CLEAN.encode()),
+        lzma.compress(CLEAN.encode()),
+        "sep=;\nx;city\n1,5;Zürich\n-2;São Paulo\n",
+        "Sales, 2024\n\n X , City ,n\n\n 1.5 , Zürich ,1\n,\n-2,São Paulo,2\n\n",
+        ",x,city\n0,1.5,Zürich\n1,-2,São Paulo\n",
+        "x,city\n1.5,Zürich,\n-2,São Paulo,\n",
+        '"x" "city"\n"1" 1.5 "Zürich"\n"2" -2 "São Paulo"\n',
+        'x,city,note\n1.5,Zürich,5" pipe\n-2,São Paulo,a\0b\n',
+    ],
+)
+def test_ways_of_saving(tmp_path, content):
+    assert read(written(tmp_path, content), "x", "city").columns == EXPECTED
+
+
+@settings(derandomize=True, database=None, deadline=None, max_examples=50)
+@given(
+    rows=st.lists(
+        st.tuples(st.integers(-(10**6), 10**6), st.text('abé ,;|"\n\t', max_size=8).map("w{}z".format)),
+        min_size=1,
+        max_size=8,
+    ),
+    separator=st.sampled_from(",;\t|"),
+    decimal=st.sampled_from(".,"),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"]),
+    ending=st.sampled_from(["\n", "\r\n"]),
+    quoting=st.sampled_from([csv.QUOTE_MINIMAL, csv.QUOTE_ALL]),
+    title=st.sampled_from(["", "Report\n\n"]),
+    pack=st.sampled_from([bytes, gzip.compress]),
+)
+def test_a_table_saved_any_way_reads_back(
+    tmp_path_factory, rows, separator, decimal, encoding, ending, quoting, title, pack
+):
+    text = io.StringIO()
+    writer = csv.writer(text, delimiter=separator, lineterminator=ending, quoting=quoting)
+    writer.writerows([("x", "word"), *((f"{n / 100:.2f}".replace(".", decimal), word) for n, word in rows)])
+    path = written(tmp_path_factory.getbasetemp(), pack((title + text.getvalue()).encode(encoding)), "any.csv")
+    assert read(path, "x", "word").columns == {"x": [n / 100 for n, _ in rows], "word": [word for _, word in rows]}
+
+
+def test_what_was_detected_is_recorded(tmp_path):
+    path = written(tmp_path, "Bericht\nx;city\n1,5;Zürich\n".encode("cp1252"))
+    detected = {"format": "delimited text", "decimal": ",", "encoding": "cp1252", "separator": ";", "skip": 1}
+    assert read(path, "x").detected == detected
+
+
+def test_a_declared_encoding_is_used(tmp_path):
+    assert read(written(tmp_path, "x,city\n1,Łódź\n".encode("cp1250")), "city", encoding="cp1250")["city"] == ["Łódź"]
+
+
+@pytest.mark.usefixtures("small_chunks")
+def test_a_code_page_that_shows_late(tmp_path):
+    found = read(written(tmp_path, ("x,city\n" + "1,Bern\n" * 200 + "2,Zürich\n").encode("cp1252")), "city")
+    assert (found["city"][-1], found.detected["encoding"]) == ("Zürich", "cp1252")
+
+
+def test_one_bad_byte_does_not_turn_utf8_into_a_code_page(tmp_path):
+    path = written(tmp_path, (CLEAN + "3,Genève\n").encode() + b"4,B\xffrn\n")
+    with pytest.raises(metafw.InputError, match=r"data\.csv:5 is not UTF-8"):
+        read(path, "city")
+
+
+@pytest.mark.usefixtures("small_chunks")
+@pytest.mark.parametrize("rows", [37, 38, 41, 150])
+@pytest.mark.parametrize(
+    ("fault", "message"),
+    [
+        ("oops,a", 'column "x" holds numbers, but has "oops"'),
+        ("1e999,a", 'column "x" is inf'),
+        ("1,a,b", "the row has 3 cells, but the header has 2"),
+        ('1,"a', "a quote opens here"),
+    ],
+)
+def test_lines_are_right_across_chunks_and_quoted_breaks(tmp_path, rows, fault, message):
+    path = written(tmp_path, "Title\nx,note\n" + '1,"two\nlines"\n\n' * rows + fault + "\n" + "2,b\n" * 99)
+    with pytest.raises(metafw.InputError, match=f"data.csv:{3 + 3 * rows}: {message}"):
+        read(path, "x")
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "no header and no rows"),
+        ("x,y\n", "a header but no rows"),
+        ("x,x\n1,2\n", "more than once, in columns 1 and 2"),
+        (gzip.compress(CLEAN.encode() * 99)[:-20], "cut short"),
+        (bytes(range(256)) * 9, "is not text"),
+    ],
+    ids=["empty", "header", "twice", "cut", "binary"],
+)
+def test_refused_files(tmp_path, content, message):
+    with pytest.raises(metafw.InputError, match=message):
+        read(written(tmp_path, content), "x")
+
+
+def test_an_endless_line_is_refused(tmp_path):
+    with pytest.raises(metafw.InputError, match="a line of more than 16,777,216 bytes"):
+        read(written(tmp_path, b"x," * 9_000_000), "x")
+
+
+@pytest.mark.parametrize(("last", "warning"), [("Total,3", "If it is a total"), ("b", "first at line 3")])
+def test_a_doubtful_last_row_is_warned_of(tmp_path, last, warning):
+    assert warning in read(written(tmp_path, f"name,x\na,3\n{last}\n"), "x").warnings[0]
