@@ -11,7 +11,9 @@ from metafw.engine.codec import Codec
 
 
 @pytest.fixture
-def trial(tmp_path):
+def trial(tmp_path, monkeypatch):
+    # Drawing the reports would take most of the time.
+    monkeypatch.setattr(metafw.Result, "to_html", lambda self: "")
     return Trial(tmp_path)
 
 

@@ -1,0 +1,60 @@
+import os
+import shutil
+import sys
+from importlib.util import find_spec
+
+import numpy as np
+import pytest
+from helpers import study
+from troubled import SUPPORT, require_engine
+
+import metafw
+
+pytest.register_assert_rewrite("engine_checks")
+from engine_checks import EngineChecks  # noqa: E402
+
+
+@pytest.fixture(scope="module", autouse=True)
+def installed():
+    require_engine(find_spec("pyspark"), "pyspark")
+    require_engine(shutil.which("java") or os.environ.get("JAVA_HOME"), "Java")
+
+
+@pytest.fixture(scope="module")
+def session(installed):
+    from pyspark.sql import SparkSession
+
+    settings = {
+        "spark.master": "local[1,2]",
+        "spark.ui.enabled": "false",
+        "spark.driver.host": "127.0.0.1",
+        "spark.driver.extraJavaOptions": "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC",
+    }
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("SPARK_LOCAL_IP", "127.0.0.1")
+        patch.setenv("PYSPARK_PYTHON", sys.executable)
+        patch.setenv("PYTHONPATH", str(SUPPORT), prepend=os.pathsep)
+        session = SparkSession.builder.config(map=settings).getOrCreate()
+    with session:
+        yield session
+
+
+class TestSpark(EngineChecks):
+    kind, package = "spark", "pyspark"
+
+    @pytest.fixture
+    def executor(self, session):
+        return {"kind": "spark", "session": session}
+
+    def test_a_spark_frame_with_an_empty_part(self, trial, session):
+        for k, rows in enumerate(study().iter_slices(600)):
+            rows.write_parquet(trial.temporary / f"{k}.parquet")
+        frame = session.read.parquet(str(trial.temporary / "0.parquet")).where("id < 0")
+        frame = frame.union(session.read.parquet(str(trial.temporary)))
+        result = trial.run({"scratch": str(trial.folder / "with space")}, frame)
+        assert (result.spec["executor"]["kind"], result.rows.used) == ("spark", 1200)
+        np.testing.assert_allclose(result.estimate, trial.run().estimate, rtol=1e-7)
+
+    def test_a_running_session_is_not_replaced(self, trial, session):
+        with pytest.raises(metafw.InputError, match="already running"):
+            trial.run({"kind": "spark", "master": "local[7]"})
