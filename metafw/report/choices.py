@@ -51,7 +51,13 @@ def variable_of(term: str) -> str:
     return re.sub(r"^LP\d+\((.*)\)$", r"\1", term, flags=re.DOTALL)
 
 
-def by_scale(result: Result, terms: list[int]) -> list[list[int]]:
+def axis_groups(result: Result, terms: list[int]) -> list[list[int]]:
+    """The terms of each axis. Intercepts and thresholds are not effects, so they never share an axis with one."""
+    baseline = _baselines(result)
+    return [group for side in (False, True) for group in _by_scale(result, [k for k in terms if baseline[k] == side])]
+
+
+def _by_scale(result: Result, terms: list[int]) -> list[list[int]]:
     """The terms in groups that can share an axis without one flattening another. Ranked terms have one unit."""
     reach = np.abs(result.estimate) + np.nan_to_num(result.columns["ci_high"] - result.estimate, posinf=0)
     group_of, largest = dict[int, float](), np.inf
@@ -75,8 +81,10 @@ def _leading(result: Result) -> list[int]:
         return shown_order(result)
     z = result.columns["statistic"]
     strength = np.nan_to_num(np.abs(z if np.isfinite(z).any() else result.estimate), nan=-1.0)
-    has_thresholds = result.spec["mapper"]["kind"] == "ordinal"
-    baseline = [
-        name.startswith("(Intercept)") or (has_thresholds and "|" in name.partition("[")[0]) for name in result.names
-    ]
-    return [int(k) for k in np.lexsort((-strength, np.array(baseline)))]
+    return [int(k) for k in np.lexsort((-strength, _baselines(result)))]
+
+
+def _baselines(result: Result) -> Mask:
+    """Which terms are intercepts or thresholds."""
+    ordinal = result.spec["mapper"]["kind"] == "ordinal"
+    return np.array([n.startswith("(Intercept)") or (ordinal and "|" in n.partition("[")[0]) for n in result.names])

@@ -50,8 +50,8 @@ def _estimates(result: Result) -> Iterator[str]:
     if len(terms) > 1:
         which = f"The first {len(shown)} of {len(result.names):,} terms" if len(shown) < len(terms) else "The terms"
         yield f"{which}, ranked by {'|estimate| / standard error' if has_errors and not result.ranked else 'size'}."
-    if len(choices.by_scale(result, shown)) > 1:
-        yield "Terms of very different sizes have separate axes, and are ranked within each."
+    if len(choices.axis_groups(result, shown)) > 1:
+        yield "Terms on different scales have separate axes, and are ranked within each."
     if np.any((result.columns["ci_low"][shown] <= 0) & (result.columns["ci_high"][shown] >= 0)):
         yield "A hollow point's interval includes zero."
     if "score_functions" in result.details:
@@ -71,7 +71,7 @@ def _forest(result: Result) -> Iterator[str]:
 def _heterogeneity(result: Result) -> Iterator[str]:
     yield "I² is the share of the variation between partitions that chance does not explain."
     if (count := len(choices.drawable(result, "heterogeneity"))) > choices.MOST_BARS:
-        yield f"These are the largest {choices.MOST_BARS} of {count:,}."
+        yield f"These are the largest {choices.MOST_BARS} of {count:,}; among so many, some are large by chance."
 
 
 def _confidence(result: Result) -> Iterator[str]:

@@ -41,7 +41,7 @@ def _chosen(result: Result, kind: str, term: str | None) -> list[int]:
 
 
 def _estimates(result: Result, terms: list[int]) -> Figure:
-    groups = choices.by_scale(result, terms[: choices.MOST_ROWS])
+    groups = choices.axis_groups(result, terms[: choices.MOST_ROWS])
     heights = [len(group) + 0.4 for group in groups]
     plotted = canvas.ROW * sum(heights)
     figure = canvas.new_figure(plotted + 0.38 * (len(groups) - 1), between=0.38 * len(groups) / plotted)

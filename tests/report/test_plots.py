@@ -31,7 +31,11 @@ def test_estimates_are_ranked_and_drawn_with_their_intervals(screening):
 def test_a_term_in_tiny_units_gets_an_axis_of_its_own():
     data = study()
     result = fit(data.with_columns(data["z"] * 1e6), REGRESSIONS["glm"])
-    assert sorted(map(row_names, result.plot().axes), key=len)[0] == ["z"]
+    assert sorted(sorted(row_names(axes)) for axes in result.plot().axes) == [
+        ["(Intercept)"],
+        ["group[b]", "group[c]", "x"],
+        ["z"],
+    ]
 
 
 def test_forest_has_each_partition_the_combined_and_the_prediction_interval(screening):
