@@ -39,6 +39,11 @@ _DATE = re.compile(
     + _QUOTED,
     re.IGNORECASE,
 )
+_UNDEFINED = re.compile(
+    rf"{_QUOTED}|--.*|/\s*-?(?P<divisor>(?!case\b)\w*\s*\(|(?!case\b){_NAME})"
+    r"|\b(?P<call>(?:ln|log\w*|sqrt|pow|power|asin|acos)\s*\()",
+    re.IGNORECASE,
+)
 _BITWISE = re.compile(r"[^\s)|]\s*[&|](?!\|)|(?<!\|)[&|]\s*[^\s(|]")
 _QUOTING = "put 'text' in single quotes and \"odd column names\" in double quotes"
 _REMEDIES = {"`^`": "write POWER(x, 2)", "`log(": "write LN(x) or LOG10(x)"}
@@ -85,7 +90,7 @@ class Expression:
         if not any(dtype.is_integer() for dtype in inputs.dtypes):
             # A sum of booleans is unsigned and CASE gives 32 bits, so whole-number arithmetic would wrap around.
             readings = [_OPERAND.sub(_as_double, text) for text in readings] + readings
-        for text in dict.fromkeys(readings):
+        for text in dict.fromkeys([*map(_undefined_as_null, readings), *readings]):
             with contextlib.suppress(pl.exceptions.PolarsError):
                 return inputs.with_columns(_parsed(text).alias(_RESULT))[_RESULT]
         return inputs.with_columns(self.compiled().alias(_RESULT))[_RESULT]
@@ -100,6 +105,29 @@ def _parsed(text: str) -> pl.Expr:
     text = _DECIMAL.sub(lambda match: f"0{match[1]}0e0" if match[1] else match[0], composed(text))
     # Outside parentheses, `weight / body mass` would be weight / body under the alias mass.
     return pl.sql_expr(f"({text}\n)")
+
+
+def _undefined_as_null(text: str) -> str:
+    """polars ranks NaN above every number, so `a / b > 1` would hold where both are 0."""
+    insertions = []
+    for match in _UNDEFINED.finditer(text):
+        if part := match.lastgroup:
+            end = _closed_at(text, match.end()) if match[part].endswith("(") else match.end()
+            undefined = "0" if part == "divisor" else "CAST('NaN' AS DOUBLE)"
+            insertions += [(match.start(part), "NULLIF("), (end, f", {undefined})")]
+    for position, words in sorted(insertions, reverse=True):
+        text = text[:position] + words + text[position:]
+    return text
+
+
+def _closed_at(text: str, start: int) -> int:
+    """The position after the parenthesis that closes the one before `start`."""
+    depth = 1
+    for match in re.finditer(rf"{_QUOTED}|[()]", text[start:]):
+        depth += (match[0] == "(") - (match[0] == ")")
+        if depth == 0:
+            return start + match.end()
+    return len(text)
 
 
 def _as_double(match: re.Match[str]) -> str:

@@ -141,6 +141,6 @@ def _scalar(value: Any, wanted: Any) -> Any:
         return None
     if isinstance(value, str) and _NUMBER.fullmatch(value) and len(value) < 100:
         value = int(value) if value.isdigit() else float(value)
-    if not isinstance(value, numbers.Real) or not abs(value) < 1e308:
+    if not isinstance(value, numbers.Real) or not abs(typing.cast(float, value)) < 1e308:
         return None
     return float(value) if wanted is float else math.floor(value) if value == math.floor(value) else None
