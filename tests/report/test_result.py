@@ -22,7 +22,9 @@ def slopes(result, data, suffix=""):
 
 
 def columns_wide(line):
-    return sum(1 + (unicodedata.east_asian_width(character) in "WF") for character in line)
+    return sum(
+        1 + (unicodedata.east_asian_width(character) in "WF") for character in unicodedata.normalize("NFC", line)
+    )
 
 
 @pytest.fixture(scope="module")
@@ -41,7 +43,7 @@ def test_the_summary_lines_up_under_wide_characters(logistic):
     result = attrs.evolve(logistic, names=("価格", "e\u0301", "予約" * 30, "\x1b", "x"))
     rows = [line for line in result.summary().splitlines() if line.endswith("%")]
     assert len(rows) == 5
-    assert len({columns_wide(unicodedata.normalize("NFC", row)) for row in rows}) == 1
+    assert len({columns_wide(row) for row in rows}) == 1
     assert max(map(columns_wide, result.summary().splitlines())) <= 80
 
 
