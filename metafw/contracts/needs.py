@@ -1,5 +1,6 @@
 """What a mapper asks of the data, and what the data turns out to hold."""
 
+import functools
 import unicodedata
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Literal
@@ -16,12 +17,15 @@ def same_name(a: str, b: str) -> bool:
     return _plain(a) == _plain(b)
 
 
+@functools.lru_cache(maxsize=2**16)
 def _plain(name: str) -> str:
     return unicodedata.normalize("NFKC", name).strip().casefold()
 
 
 def positions_of(name: str, header: Sequence[str]) -> list[int]:
     """Where a header has this name: exactly, or else ignoring case and padding."""
+    if header.count(name) == 1:
+        return [header.index(name)]
     exact = [position for position, cell in enumerate(header) if cell == name]
     return exact or [position for position, cell in enumerate(header) if same_name(cell, name)]
 

@@ -135,10 +135,11 @@ def _about_rows(reading: Reading) -> list[str]:
 
 
 def _about_heterogeneity(fits: Fits, columns: Mapping[str, Floats], count: Floats) -> list[str]:
-    large = columns["i2"] > _HETEROGENEOUS
-    if large.any():
-        # Among many terms some I² is large by chance, so the test is corrected for their number.
-        large &= distributions.chi2_tail(columns["q"], count - 1) < 0.05 / len(count)
+    # Wilson and Hilferty's normal approximation to χ² is close enough for a warning, and spares importing SciPy.
+    df = np.maximum(count - 1, 1)
+    chance = distributions.cdf((1 - 2 / (9 * df) - np.cbrt(columns["q"] / df)) / np.sqrt(2 / (9 * df)))
+    # Among many terms some I² is large by chance, so the test is corrected for their number.
+    large = (columns["i2"] > _HETEROGENEOUS) & (chance < 0.05 / len(count))
     terms = [f"{fits.layout.terms[k]} (I² {columns['i2'][k]:.0%})" for k in np.argsort(-columns["i2"]) if large[k]]
     return [
         f"The partitions disagree beyond chance about {listed(terms, 5)}. Consider the random_effects reducer."

@@ -77,7 +77,7 @@ def _scale(source: Floats) -> Floats:
 
 def _independent(scaled: Floats) -> Mask:
     if np.abs(scaled - scaled.T).max(initial=0.0) < 1e-7:
-        pivots = ordered_pivots(np.ascontiguousarray(scaled), RANK_TOLERANCE)
+        pivots = ordered_pivots(np.ascontiguousarray(scaled + scaled.T) / 2, RANK_TOLERANCE)
         if pivots.min(initial=0.0) > -1e-3:
             return pivots > RANK_TOLERANCE
     # An estimating function's sensitivity need not be symmetric or definite.

@@ -55,6 +55,12 @@ class Design:
         """Xᵀu"""
         return self.matrix.score(u)[self.places]
 
+    def scores(self, u: Floats) -> Floats:
+        """Xᵀu for each row u of a matrix."""
+        if self.matrix.slots.size:
+            return np.array([self.score(row) for row in u])
+        return self._columns(u @ self.matrix.dense)
+
     def gram(self, w: Floats | None = None) -> Floats:
         """Xᵀ diag(w) X"""
         return self._square(self.matrix.gram(np.ones(self.rows) if w is None else w))

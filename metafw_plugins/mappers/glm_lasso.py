@@ -10,7 +10,7 @@ import metafw
 from metafw import Estimate, Fits, Floats, Indices, OptionError, Partition, Remarks, Summary, kernels
 from metafw.regression import Sample, Solution, raw_of
 from metafw_plugins.mappers.families import FamilyRegression
-from metafw_plugins.mappers.lasso_path import Fold, Path, Problem, cross_validated, penalties
+from metafw_plugins.mappers.lasso_path import Fold, Problem, cross_validated, largest_penalty, penalties, solve
 
 
 @metafw.plugin
@@ -83,27 +83,23 @@ class GLMLasso(FamilyRegression[Indices | None]):
         usable = np.isfinite(factors) & ((deviation > 0) | (factors == 0))
         factors = np.where(usable, factors, 0.0)
         l1, l2 = self.l1_ratio * factors * deviation, (1 - self.l1_ratio) * factors * deviation**2
-        problem = Problem(sample.design, sample.y, sample.offset, self.family, self.link_name, l1, l2, usable)
         _, score, information = self.row_terms(sample, start)
         scale = float(np.average(score**2 / information, weights=sample.frequencies)) or 1.0
-        whole = Fold(sample.frequencies, np.where(usable, start, 0.0))
-        path = Path(problem, [whole], scale)
-        grid = penalties(path.largest_penalty(), wide=len(sample.y) < len(start))
+        problem = Problem(sample.design, sample.y, sample.offset, self.family, self.link_name, l1, l2, usable, scale)
+        whole = Fold(problem, sample.frequencies, start)
+        grid = penalties(largest_penalty(whole), wide=len(sample.y) < len(start))
         if self.penalty != "cv":
             penalty = self.penalty
             for step in grid[grid > penalty][::4]:
-                path.solve(step, precision=1e-2)
-        elif folds := self._folds(sample, whole.theta):
-            penalty, whole.theta = cross_validated(Path(problem, folds, scale), grid, sample.frequencies)
-            path = Path(problem, [whole], scale)
+                solve([whole], step, precision=1e-2)
+        elif sample.extra is not None and len(numbers := np.unique(sample.extra)) > 1:
+            folds = [Fold(problem, sample.frequencies * (sample.extra != k), whole.theta) for k in numbers]
+            penalty, theta = cross_validated(folds, grid, sample.frequencies)
+            whole = Fold(problem, sample.frequencies, theta)
         else:
             penalty = grid[0]
-        path.solve(penalty, precision=1e-11)
+        solve([whole], penalty, precision=1e-11)
         return penalty, whole
-
-    def _folds(self, sample: Sample[Indices | None], theta: Floats) -> list[Fold]:
-        numbers = np.unique(() if sample.extra is None else sample.extra)
-        return [Fold(sample.frequencies * (sample.extra != k), theta.copy()) for k in numbers if len(numbers) > 1]
 
     def remarks(self, fits: Fits, estimate: Estimate) -> Remarks:
         remarks = super().remarks(fits, estimate)

@@ -3,7 +3,7 @@
 import attrs
 import numpy as np
 
-from metafw import Evaluation, Floats, Indices, Mask, kernels
+from metafw import Floats, Indices, Mask, kernels
 from metafw.regression import Design
 
 _PATH_POINTS = 100
@@ -13,7 +13,10 @@ _PATIENCE = 8
 
 @attrs.frozen(eq=False)
 class Problem:
-    """Minimise loss/n + λ Σ (l1ⱼ|θⱼ| + l2ⱼθⱼ²/2). Only the `usable` terms may be non-zero."""
+    """Minimise loss/n + λ Σ (l1ⱼ|θⱼ| + l2ⱼθⱼ²/2). Only the `usable` terms may be non-zero.
+
+    `scale` is a typical loss per row, which the tolerances are relative to.
+    """
 
     design: Design
     y: Floats
@@ -23,84 +26,45 @@ class Problem:
     l1: Floats
     l2: Floats
     usable: Mask
-
-    def evaluate(self, design: Design, theta: Floats, weights: Floats | None) -> Evaluation:
-        return design.glm(theta, self.y, family=self.family, link=self.link, weights=weights, offset=self.offset)
-
-    def linear_predictor(self, design: Design, theta: Floats) -> Floats:
-        eta = design.predict(theta)
-        return eta if self.offset is None else eta + self.offset
+    scale: float
 
 
-@attrs.define(eq=False)
 class Fold:
-    """One set of training weights, and its solution at the latest λ."""
+    """One set of training weights, and its solution at the latest λ. Only the working `terms` are fitted."""
 
-    weights: Floats
-    theta: Floats
-    gradient: Floats = attrs.field(init=False)
-    eta: Floats = attrs.field(init=False)
-    converged: bool = True
+    def __init__(self, problem: Problem, weights: Floats, theta: Floats) -> None:
+        self.problem, self.weights, self.n = problem, weights, float(weights.sum())
+        self.theta, self.converged = np.where(problem.usable, theta, 0.0), True
+        self.gradient = np.zeros(len(theta))
+        self._work_on(np.flatnonzero(problem.usable & ((problem.l1 == 0) | (theta != 0))))
 
-    @property
-    def n(self) -> float:
-        return float(self.weights.sum())
+    def admit_violators(self, penalty: float) -> bool:
+        """Add the terms that would leave zero at this λ: the worst few only, since correlated ones go together."""
+        outside = self.problem.usable & (self.problem.l1 > 0)
+        outside[self.terms] = False
+        pull = np.abs(self.gradient) / np.where(outside, self.problem.l1, np.inf)
+        worst = np.argsort(-pull)[: 6 + len(self.terms) // 8]
+        if pull[worst[0]] > penalty:
+            self._work_on(np.union1d(self.terms, worst[pull[worst] > penalty]))
+        return bool(pull[worst[0]] > penalty)
 
+    def _work_on(self, terms: Indices) -> None:
+        self.terms, self.design = terms, self.problem.design.select(terms)
 
-class Path:
-    """Follows several folds down the path together, so that they share one working set."""
-
-    def __init__(self, problem: Problem, folds: list[Fold], scale: float) -> None:
-        """`scale` is a typical loss per row, which the tolerances are relative to."""
-        self.problem, self.folds, self.scale = problem, folds, scale
-        self.working = np.zeros_like(problem.usable)
-        self.terms: Indices = np.zeros(0, np.int64)
-        self.design = problem.design.select(self.terms)
-        starting = np.any([fold.theta != 0 for fold in folds], axis=0)
-        self._admit(problem.usable & ((problem.l1 == 0) | starting))
-        for fold in folds:
-            self._measure(fold)
-
-    def largest_penalty(self) -> float:
-        """The least λ at which every penalised term is zero."""
-        self.solve(1e300, precision=1e-10)
-        penalised = self.problem.usable & (self.problem.l1 > 0)
-        return float(np.max(np.abs(self.folds[0].gradient[penalised]) / self.problem.l1[penalised], initial=1e-12))
-
-    def solve(self, penalty: float, precision: float) -> None:
-        self._admit(np.any([self._violations(fold, penalty) for fold in self.folds], axis=0))
-        for fold in self.folds:
-            while True:
-                self._descend(fold, penalty, precision)
-                self._measure(fold)
-                if not self._admit(self._violations(fold, penalty)):
-                    break
-
-    def _violations(self, fold: Fold, penalty: float) -> Mask:
-        return self.problem.usable & ~self.working & (np.abs(fold.gradient) > penalty * self.problem.l1)
-
-    def _admit(self, terms: Mask) -> bool:
-        if terms.any():
-            self.working |= terms
-            self.terms = np.flatnonzero(self.working)
-            self.design = self.problem.design.select(self.terms)
-        return bool(terms.any())
-
-    def _measure(self, fold: Fold) -> None:
+    def row_scores(self) -> Floats:
         problem = self.problem
-        fold.eta = problem.linear_predictor(self.design, fold.theta[self.terms])
-        score = kernels.glm_rows(problem.family, problem.link, fold.eta, problem.y)[1]
-        fold.gradient = problem.design.score(score * fold.weights) / fold.n
+        eta = self.design.predict(self.theta[self.terms])
+        self.eta = eta if problem.offset is None else eta + problem.offset
+        return kernels.glm_rows(problem.family, problem.link, self.eta, problem.y)[1] * self.weights / self.n
 
-    def _descend(self, fold: Fold, penalty: float, precision: float) -> None:
-        n, theta = fold.n, fold.theta[self.terms]
-        l1, l2 = (
-            min(penalty, 1e150) * n * self.problem.l1[self.terms],
-            min(penalty, 1e150) * n * self.problem.l2[self.terms],
-        )
-        previous, lowest, small = theta, np.inf, precision * self.scale * n
+    def descend(self, penalty: float, precision: float) -> None:
+        problem, theta = self.problem, self.theta[self.terms]
+        l1, l2 = penalty * self.n * problem.l1[self.terms], penalty * self.n * problem.l2[self.terms]
+        previous, lowest, small = theta, np.inf, precision * problem.scale * self.n
         for _ in range(100):
-            at = self.problem.evaluate(self.design, theta, fold.weights)
+            at = self.design.glm(
+                theta, problem.y, family=problem.family, link=problem.link, weights=self.weights, offset=problem.offset
+            )
             objective = (at.loss or 0.0) + float(l1 @ np.abs(theta) + l2 @ theta**2 / 2)
             if not objective <= lowest + 1e-12 * abs(lowest):
                 theta = (theta + previous) / 2
@@ -110,9 +74,29 @@ class Path:
             theta, settled = kernels.coordinate_descent(gram, at.score, theta, l1, l2, small * 1e-5, 20_000)
             # What is left after a Newton step is of the order of the square of that step.
             if (theta - previous) @ gram @ (theta - previous) <= small:
-                fold.theta[self.terms], fold.converged = theta, settled
+                self.theta[self.terms], self.converged = theta, settled
                 return
-        fold.theta[self.terms], fold.converged = previous, False
+        self.theta[self.terms], self.converged = previous, False
+
+
+def solve(folds: list[Fold], penalty: float, precision: float) -> None:
+    """Move the folds to this λ. One product gives all their gradients, which show whether a term was missed."""
+    for fold in folds:
+        fold.admit_violators(penalty)
+    while folds:
+        for fold in folds:
+            fold.descend(penalty, precision)
+        gradients = folds[0].problem.design.scores(np.array([fold.row_scores() for fold in folds]))
+        for fold, gradient in zip(folds, gradients, strict=True):
+            fold.gradient = gradient
+        folds = [fold for fold in folds if fold.admit_violators(penalty)]
+
+
+def largest_penalty(fold: Fold) -> float:
+    """The least λ at which every penalised term is zero."""
+    solve([fold], 1e100, precision=1e-10)
+    penalised = fold.problem.usable & (fold.problem.l1 > 0)
+    return float(np.max(np.abs(fold.gradient[penalised]) / fold.problem.l1[penalised], initial=1e-12))
 
 
 def penalties(largest: float, wide: bool) -> Floats:
@@ -120,18 +104,18 @@ def penalties(largest: float, wide: bool) -> Floats:
     return np.geomspace(largest, largest * (1e-2 if wide else 1e-4), _PATH_POINTS)
 
 
-def cross_validated(path: Path, grid: Floats, frequencies: Floats) -> tuple[float, Floats]:
+def cross_validated(folds: list[Fold], grid: Floats, frequencies: Floats) -> tuple[float, Floats]:
     """The λ with the least held-out deviance, and a starting θ for it."""
-    problem, best, least, start = path.problem, 0, np.inf, path.folds[0].theta.copy()
-    held_out = [np.flatnonzero(fold.weights == 0) for fold in path.folds]
+    problem, best, least, start = folds[0].problem, 0, np.inf, folds[0].theta.copy()
+    held_out = [np.flatnonzero(fold.weights == 0) for fold in folds]
     for position, penalty in enumerate(grid):
-        path.solve(penalty, precision=1e-2)
+        solve(folds, penalty, precision=1e-2)
         loss = sum(
             kernels.glm_rows(problem.family, problem.link, fold.eta[rows], problem.y[rows], frequencies[rows])[0]
-            for fold, rows in zip(path.folds, held_out, strict=True)
+            for fold, rows in zip(folds, held_out, strict=True)
         )
         if loss < least:
-            best, least, start = position, loss, np.mean([fold.theta for fold in path.folds], axis=0)
+            best, least, start = position, loss, np.mean([fold.theta for fold in folds], axis=0)
         if position - best >= (_PATIENCE if best else 3 * _PATIENCE):
             break
     return float(grid[best]), start
