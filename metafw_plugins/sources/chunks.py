@@ -56,7 +56,8 @@ class TextFile:
     def _ended(self, piece: bytes, rest: bytes) -> bytes:
         if len(rest) >= LONGEST_LINE:
             raise InputError(f"{self.name} has a line of more than {LONGEST_LINE:,} bytes; is it a table?")
-        whole = piece + rest
+        # Fixed-width exports pad their cells with NUL.
+        whole = (piece + rest).replace(b"\0", b"")
         return whole if whole.endswith(b"\n") else whole.rstrip(b"\x1a") + b"\n"
 
     def chunks(self, stream: IO[bytes], dialect: Dialect, size: int) -> Iterator[Chunk]:

@@ -36,7 +36,7 @@ def small_chunks(monkeypatch):
         ",x,city\n0,1.5,Zürich\n1,-2,São Paulo\n",
         "x,city\n1.5,Zürich,\n-2,São Paulo,\n",
         '"x" "city"\n"1" 1.5 "Zürich"\n"2" -2 "São Paulo"\n',
-        'x,city,note\n1.5,Zürich,5" pipe\n-2,São Paulo,a\0b\n',
+        'x,city,note\n1.5,Zürich,5" pipe\n-2,São Paulo\0,a\n',
     ],
 )
 def test_ways_of_saving(tmp_path, content):
