@@ -45,7 +45,10 @@ class Estimate:
         """Report θ and its covariance, given in the common basis. `inverse` tells which terms are collinear."""
         reported = inverse.without_aliased(fits.reported)
         estimate = cls(estimate=reported @ theta, covariance=reported @ covariance @ reported.T)
-        return estimate.emptied(~inverse.kept).adding(warnings=_collinearity(fits, inverse))
+        if inverse.kept.all():
+            return estimate
+        collinear = [term for term, kept in zip(fits.layout.terms, inverse.kept, strict=True) if not kept]
+        return estimate.emptied(~inverse.kept).adding(warnings=_collinearity(fits, inverse), collinear=collinear)
 
     def emptied(self, terms: Mask) -> "Estimate":
         hidden = terms[:, None] | terms if self.covariance.ndim == 2 else terms

@@ -16,7 +16,7 @@ from metafw.data.labels import Dictionary, Merged
 from metafw.data.levels import final_levels
 from metafw.data.reading import with_guessed_kinds
 from metafw.data.recipe import Names, Recipe
-from metafw.errors import InputError, OptionError
+from metafw.errors import InputError, OptionError, listed
 from metafw.numerics.basis import Basis
 from metafw.regression import Regression
 from metafw.regression.design import build_design
@@ -47,9 +47,12 @@ def predict(result: Result, data: Any, scale: str) -> Floats:
     basis = Basis(*(np.array(result.model[key])[len(result.names) - len(terms.names) :] for key in ("centre", "scale")))
     design, _ = build_design(terms, values, basis=basis)
     offset = values.numbers(mapper.offset_column) if mapper.offset_column else np.zeros(values.rows)
-    # A collinear term counts as zero, as it did in the fit. A separated one has no value that could stand in.
-    if any(warning.startswith("Separation") for warning in result.warnings):
-        raise InputError("cannot predict from a model with separated terms; merge their levels or remove them")
+    # A collinear term counts as zero, as it did in the fit. For any other empty term no value could stand in.
+    empty = [term.term for term in result.terms if np.isnan(term.estimate)]
+    if unknown := [name for name in empty if name not in result.details.get("collinear", ())]:
+        raise InputError(
+            f"cannot predict: {listed(unknown)} are separated or not estimable; merge levels or remove them"
+        )
     predicted = mapper.predicted(design, np.nan_to_num(result.estimate), offset, scale)
     predicted[values.incomplete] = np.nan
     return predicted
