@@ -31,6 +31,7 @@ class Reading:
 
     rows: Rows
     simulated: bool = False
+    at_random: bool = False
     sources: Sequence[Mapping[str, Any]] = ()
     warnings: Sequence[str] = ()
     notes: Sequence[str] = ()
@@ -48,7 +49,7 @@ def assemble(analysis: Analysis, fits: Fits, estimate: Estimate, rounds: int, re
         columns |= _ratios(columns, fits.layout.unpenalised)
     warnings = [*_about_rows(reading), *estimate.warnings, *remarks.warnings]
     if not analysis.reducer.allows_heterogeneity:
-        warnings += _about_heterogeneity(fits, columns, studies.count)
+        warnings += _about_heterogeneity(fits, columns, studies.count, at_random=reading.at_random)
     with np.errstate(invalid="ignore"):
         errors = np.sqrt(fits.variances)
     result = Result(
@@ -134,16 +135,20 @@ def _about_rows(reading: Reading) -> list[str]:
     return warnings
 
 
-def _about_heterogeneity(fits: Fits, columns: Mapping[str, Floats], count: Floats) -> list[str]:
+def _about_heterogeneity(fits: Fits, columns: Mapping[str, Floats], count: Floats, *, at_random: bool) -> list[str]:
     # Wilson and Hilferty's normal approximation to χ² is close enough for a warning, and spares importing SciPy.
     df = np.maximum(count - 1, 1)
     chance = distributions.cdf((1 - 2 / (9 * df) - np.cbrt(columns["q"] / df)) / np.sqrt(2 / (9 * df)))
     # Among many terms some I² is large by chance, so the test is corrected for their number.
     large = (columns["i2"] > _HETEROGENEOUS) & (chance < 0.05 / len(count))
     terms = [f"{fits.layout.terms[k]} (I² {columns['i2'][k]:.0%})" for k in np.argsort(-columns["i2"]) if large[k]]
-    return [
-        f"The partitions disagree beyond chance about {listed(terms, 5)}. Consider the random_effects reducer."
-    ] * bool(terms)
+    advice = "Consider the random_effects reducer."
+    if at_random:
+        advice = (
+            "Random partitions should agree, so they may be too small, or the model misfits and the standard errors are"
+            " too small. Consider variance: robust, a cluster, or random_effects."
+        )
+    return [f"The partitions disagree beyond chance about {listed(terms, 5)}. {advice}"] if terms else []
 
 
 def _with_tests(analysis: Analysis, result: Result) -> Result:
@@ -179,6 +184,7 @@ def reading_of(plan: Plan, ingested: Ingested) -> Reading:
     return Reading(
         rows=Rows(ingested.read, ingested.read - sum(ingested.dropped.values()), ingested.dropped),
         simulated=plan.table.simulated,
+        at_random=not any(report.partitions for report in ingested.reports),
         sources=[{"name": share.name, "rows": report.read, **report.detected} for share, report in shares],
         warnings=ingested.warnings,
         notes=[f"Dates and times count in days since 1970: {listed(dates)}."] if dates else [],

@@ -65,7 +65,7 @@ class Exchangeable(Structure):
 
     def moments(self, r: Floats, weights: Floats | None) -> Sums:
         sizes, weighted = self._sizes(weights), r if weights is None else r * weights
-        sums, pairs = self._sums(weighted), max(sizes @ (sizes - 1), 0.0) / 2
+        sums, pairs = self._sums(weighted), max(float(sizes @ (sizes - 1)), 0.0) / 2
         return {
             "products": np.array([(sums @ sums - weighted @ r) / 2 if pairs else 0.0]),
             "pairs": np.array([pairs]),
