@@ -99,11 +99,11 @@ def _report_rivals(label: str, published: dict[str, Row], draws: Draws) -> list[
 
 
 def _report_steadiness(draws: Draws) -> list[Row]:
-    estimate, whole_error = draws["estimate"], draws["std_error"][:, 0]
-    shifts = np.abs(estimate[:, 1:] - estimate[:, :1]) / whole_error[:, None]
+    estimate, std_error = draws["estimate"], draws["std_error"]
+    shifts, widths = np.abs(estimate - estimate[:, :1]) / std_error[:, :1], std_error / std_error[:, :1]
     return [
-        [f"`{name}`", f"{mean(estimate[:, 0, j]):.4f}", *(f"{mean(at[:, j]):.2f}" for at in shifts.swapaxes(0, 1))]
-        for j, name in enumerate(HOTEL_PREDICTORS)
+        [str(count), f"{mean(shifts[:, k]):.2f}", f"{shifts[:, k].max():.2f}", f"{mean(widths[:, k]):.2f}"]
+        for k, count in enumerate(PARTITION_COUNTS, start=1)
     ]
 
 
@@ -144,9 +144,9 @@ TABLES = [
     ),
     Table(
         "MetaLP Figure 9: from 50 to 500 partitions",
-        "The distance from the undivided LP statistic, in its standard errors, on 1,000,000 simulated hotel rows."
-        " The paper plots steady intervals for the real table and gives no figures.",
-        ("predictor", "undivided", *(f"{count} partitions" for count in PARTITION_COUNTS)),
+        "The distance from the undivided LP statistic, in its standard errors, for four predictors of booking in"
+        " 1,000,000 simulated hotel rows. The paper plots steady intervals for the real table and gives no figures.",
+        ("partitions", "mean distance", "largest", "interval width over the undivided one"),
         [Setting("metalp-steadiness", steadiness, _report_steadiness)],
     ),
 ]

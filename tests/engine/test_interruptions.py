@@ -14,7 +14,7 @@ import metafw
 from metafw.files import write_texts
 
 # So little memory that the rows spill to scratch.
-SPILLING = ["--set", "executor.memory=100kB", "--set", "partitioner.count=24", "--set", "executor.workers=2"]
+SPILLING = ["--set", "executor.memory=60kB", "--set", "partitioner.count=24", "--set", "executor.workers=2"]
 
 
 @pytest.fixture
@@ -77,7 +77,7 @@ def disk_full_at(size):
 
 
 def test_a_full_scratch_disk(trial, earlier):
-    executor = {"memory": "100kB", "scratch": str(trial.temporary)}
+    executor = {"memory": "60kB", "scratch": str(trial.temporary)}
     with pytest.raises(metafw.RunError, match=r"cannot write rows.*executor\.scratch"), disk_full_at(5_000):
         trial.run(executor, out=trial.out)
     assert not list(trial.temporary.iterdir())
