@@ -4,7 +4,7 @@
 
 #include "dispatch.h"
 
-enum { BLOCK = 96, TILE = 8 };
+enum { BLOCK = 96, TILE = 8, LINE = 64 };
 
 /* A row is `width` dense values, then one slot per coded block. Slot `terms` takes the reference levels. */
 typedef struct {
@@ -18,24 +18,69 @@ INLINED double factor(const Rows *x, ptrdiff_t row, ptrdiff_t block) {
     return x->factors ? x->factors[row * x->blocks + block] : 1.0;
 }
 
-INLINED void add_row(const Rows *x, ptrdiff_t row, double weight, double *__restrict out) {
+/* Calls `loop` with a copy `x` of the rows, which no store can alias. With a few plain blocks their number is a
+   constant there, so the loops over blocks unroll; that halves the time. */
+#define UNROLLED_CASE(count, loop, ...) \
+    case count: x.blocks = count, x.factors = NULL, loop(x, __VA_ARGS__); break;
+#define UNROLLED(loop, rows, ...)                                                                           \
+    Rows x = *rows;                                                                                         \
+    switch (x.factors ? -1 : x.blocks) {                                                                    \
+        UNROLLED_CASE(0, loop, __VA_ARGS__) UNROLLED_CASE(1, loop, __VA_ARGS__) UNROLLED_CASE(2, loop, __VA_ARGS__) \
+        UNROLLED_CASE(3, loop, __VA_ARGS__) UNROLLED_CASE(4, loop, __VA_ARGS__) UNROLLED_CASE(5, loop, __VA_ARGS__) \
+        UNROLLED_CASE(6, loop, __VA_ARGS__) default: loop(x, __VA_ARGS__);                                  \
+    }
+
+#if HAS_QUADS
+#define EACH(k, count) _Pragma("GCC unroll 6") for (ptrdiff_t k = 0; k < (count); k++)
+#else
+#define EACH(k, count) for (ptrdiff_t k = 0; k < (count); k++)
+#endif
+
+INLINED ptrdiff_t slot(const Rows *x, ptrdiff_t row, ptrdiff_t block) { return x->slots[row * x->blocks + block]; }
+
+INLINED void add_row(const Rows *x, ptrdiff_t row, double weight, double *out) {
     axpy(weight, x->dense + row * x->width, out, x->width);
-    for (ptrdiff_t b = 0; b < x->blocks; b++) out[x->slots[row * x->blocks + b]] += weight * factor(x, row, b);
+    for (ptrdiff_t b = 0; b < x->blocks; b++) out[slot(x, row, b)] += weight * factor(x, row, b);
+}
+
+/* Four adjacent rows at once, since each store to `out` must wait for the one before. */
+INLINED void add_four(const double *u, const double *a, ptrdiff_t n, double *out) {
+    const double *b = a + n, *c = b + n, *d = c + n, p = u[0], q = u[1], r = u[2], s = u[3];
+    ptrdiff_t i = 0;
+#if HAS_QUADS
+    for (; i + 4 <= n; i += 4) QUAD(out + i) += p * QUAD(a + i) + q * QUAD(b + i) + r * QUAD(c + i) + s * QUAD(d + i);
+    LAST_FEW(out[i] += p * a[i] + q * b[i] + r * c[i] + s * d[i])
+#else
+    for (; i < n; i++) out[i] += p * a[i] + q * b[i] + r * c[i] + s * d[i];
+#endif
+}
+
+INLINED void predict_loop(const Rows x, ptrdiff_t first, ptrdiff_t n, const double *theta, double *eta) {
+    for (ptrdiff_t i = 0; i < n; i++) {
+        double coded = 0;
+        EACH(b, x.blocks) coded += theta[slot(&x, first + i, b)] * factor(&x, first + i, b);
+        eta[i] = coded + dot(x.dense + (first + i) * x.width, theta, x.width);
+    }
 }
 
 /* eta = X theta */
-VECTORISED void block_predict(const Rows *x, ptrdiff_t first, ptrdiff_t n, const double *theta, double *eta) {
-    for (ptrdiff_t i = 0; i < n; i++) {
-        ptrdiff_t row = first + i;
-        double sum = dot(x->dense + row * x->width, theta, x->width);
-        for (ptrdiff_t b = 0; b < x->blocks; b++) sum += theta[x->slots[row * x->blocks + b]] * factor(x, row, b);
-        eta[i] = sum;
+VECTORISED void block_predict(const Rows *rows, ptrdiff_t first, ptrdiff_t n, const double *theta, double *eta) {
+    UNROLLED(predict_loop, rows, first, n, theta, eta)
+}
+
+INLINED void score_loop(const Rows x, ptrdiff_t first, ptrdiff_t n, const double *u, double *out) {
+    ptrdiff_t i = 0;
+    for (; i + 4 <= n; i += 4) add_four(u + i, x.dense + (first + i) * x.width, x.width, out);
+    for (; i < n; i++) axpy(u[i], x.dense + (first + i) * x.width, out, x.width);
+    for (i = 0; i < n; i++) {
+        double weight = u[i];
+        EACH(b, x.blocks) out[slot(&x, first + i, b)] += weight * factor(&x, first + i, b);
     }
 }
 
 /* out += X' u */
-VECTORISED void block_score(const Rows *x, ptrdiff_t first, ptrdiff_t n, const double *u, double *out) {
-    for (ptrdiff_t i = 0; i < n; i++) add_row(x, first + i, u[i], out);
+VECTORISED void block_score(const Rows *rows, ptrdiff_t first, ptrdiff_t n, const double *u, double *out) {
+    UNROLLED(score_loop, rows, first, n, u, out)
 }
 
 /* out[group[i]] += u[i] x[i], for groups that are not negative */
@@ -51,55 +96,70 @@ VECTORISED void rows_combine(const Rows *x, ptrdiff_t groups, const int64_t *sta
         for (int64_t k = start[g]; k < start[g + 1]; k++) add_row(x, row ? row[k] : k, u[k], out + g * (x->terms + 1));
 }
 
-/* out[4 x 8] += a' b, with the sums held in registers over all rows */
-INLINED void tile(const double *a, const double *b, ptrdiff_t n, ptrdiff_t stride, double *out, ptrdiff_t pitch) {
-    double sums[4][TILE] = {{0}};
-#if defined(__GNUC__)
-    typedef double quad __attribute__((vector_size(32), aligned(8), may_alias));
+/* out[4 x 8] += a' b, with the sums held in registers over all rows. Columns of `a` beyond `last` repeat it. */
+INLINED void tile(const double *a, ptrdiff_t width, ptrdiff_t last, const double *b, ptrdiff_t padded, ptrdiff_t n,
+                  double *out) {
+#if HAS_QUADS
+    ptrdiff_t one = last < 1 ? last : 1, two = last < 2 ? last : 2, three = last < 3 ? last : 3;
     quad s0 = {0}, s1 = {0}, s2 = {0}, s3 = {0}, s4 = {0}, s5 = {0}, s6 = {0}, s7 = {0};
-    for (ptrdiff_t r = 0; r < n; r++, a += stride, b += stride) {
-        quad low = *(const quad *)b, high = *(const quad *)(b + 4);
-        s0 += a[0] * low, s1 += a[0] * high, s2 += a[1] * low, s3 += a[1] * high;
-        s4 += a[2] * low, s5 += a[2] * high, s6 += a[3] * low, s7 += a[3] * high;
+    for (ptrdiff_t r = 0; r < n; r++, a += width, b += padded) {
+        quad low = QUAD(b), high = QUAD(b + 4);
+        s0 += a[0] * low, s1 += a[0] * high, s2 += a[one] * low, s3 += a[one] * high;
+        s4 += a[two] * low, s5 += a[two] * high, s6 += a[three] * low, s7 += a[three] * high;
     }
-    quad *to = (quad *)sums;
-    to[0] = s0, to[1] = s1, to[2] = s2, to[3] = s3, to[4] = s4, to[5] = s5, to[6] = s6, to[7] = s7;
+    QUAD(out) += s0, QUAD(out + 4) += s1, out += padded;
+    QUAD(out) += s2, QUAD(out + 4) += s3, out += padded;
+    QUAD(out) += s4, QUAD(out + 4) += s5, out += padded;
+    QUAD(out) += s6, QUAD(out + 4) += s7;
 #else
-    for (ptrdiff_t r = 0; r < n; r++, a += stride, b += stride)
-        for (int i = 0; i < 4; i++) axpy(a[i], b, sums[i], TILE);
+    for (ptrdiff_t r = 0; r < n; r++, a += width, b += padded)
+        for (int i = 0; i < 4 && i <= last; i++) axpy(a[i], b, out + i * padded, TILE);
 #endif
-    for (int i = 0; i < 4; i++) axpy(1.0, sums[i], out + i * pitch, TILE);
 }
 
-/* The lower triangle of the dense part of X' diag(w) X. `work` is 2 x BLOCK x padded zeros; `out` is padded square. */
+/* The lower triangle of the dense part of X' diag(w) X. `work` is (BLOCK + 1) x padded zeros; `out` is padded square. */
 VECTORISED void block_gram_dense(const Rows *x, ptrdiff_t first, ptrdiff_t n, const double *w, ptrdiff_t padded,
                                  double *work, double *out) {
-    double *__restrict plain = work, *__restrict weighted = work + BLOCK * padded;
     ptrdiff_t width = x->width;
-    for (ptrdiff_t i = 0; i < n; i++) {
-        const double *__restrict row = x->dense + (first + i) * width;
-        double weight = w[i];
-        for (ptrdiff_t j = 0; j < width; j++) {
-            plain[i * padded + j] = row[j];
-            weighted[i * padded + j] = weight * row[j];
-        }
-    }
+    const double *rows = x->dense + first * width;
+    double *weighted = work + (-(uintptr_t)work % LINE) / sizeof *work;
+    /* The next block comes in from memory while this one is multiplied. */
+    uintptr_t next = (uintptr_t)(rows + n * width), end = next + n * width * sizeof *rows;
+    for (ptrdiff_t i = 0; i < n; i++) scale(w[i], rows + i * width, weighted + i * padded, width);
     for (ptrdiff_t i = 0; i < width; i += 4)
-        for (ptrdiff_t j = 0; j <= i; j += TILE) tile(plain + i, weighted + j, n, padded, out + i * padded + j, padded);
+        for (ptrdiff_t j = 0; j <= i; j += TILE) {
+            for (int k = 0; k < 24 && next < end; k++, next += LINE) PREFETCH(next);
+            tile(rows + i, width, width - 1 - i, weighted + j, padded, n, out + i * padded + j);
+        }
 }
 
-/* The lower triangle of the coded rows of X' diag(w) X; `out` has terms + 1 rows and columns. */
-VECTORISED void block_gram_coded(const Rows *x, ptrdiff_t first, ptrdiff_t n, const double *w, double *out) {
-    ptrdiff_t pitch = x->terms + 1, blocks = x->blocks, width = x->width;
-    for (ptrdiff_t i = 0; i < n; i++) {
-        ptrdiff_t row = first + i;
-        const uint16_t *slots = x->slots + row * blocks;
-        for (ptrdiff_t a = 0; a < blocks; a++) {
-            double weight = w[i] * factor(x, row, a), *line = out + slots[a] * pitch;
-            axpy(weight, x->dense + row * width, line, width);
-            for (ptrdiff_t b = 0; b <= a; b++) line[slots[b]] += weight * factor(x, row, b);
+INLINED void coded_loop(const Rows x, ptrdiff_t first, ptrdiff_t n, const double *w, double *cross, double *out) {
+    for (ptrdiff_t row = first; row < first + n; row++) {
+        const double *dense = x.dense + row * x.width, weight = w[row - first];
+        EACH(a, x.blocks) {
+            double *line = out + slot(&x, row, a) * (x.terms + 1), product = weight * factor(&x, row, a);
+            EACH(b, a + 1) line[slot(&x, row, b)] += product * factor(&x, row, b);
+        }
+        ptrdiff_t j = 0;
+#if HAS_QUADS
+        for (; j + 4 <= x.width; j += 4) {
+            quad values = weight * QUAD(dense + j);
+            EACH(a, x.blocks)
+                QUAD(cross + slot(&x, row, a) * x.width + j) += values * factor(&x, row, a);
+        }
+#endif
+        for (; j < x.width; j++) {
+            double value = weight * dense[j];
+            EACH(a, x.blocks) cross[slot(&x, row, a) * x.width + j] += value * factor(&x, row, a);
         }
     }
+}
+
+/* The coded rows of X' diag(w) X: `cross` against the dense columns, and `out` against this and the earlier blocks.
+   Each has terms + 1 rows. */
+VECTORISED void block_gram_coded(const Rows *rows, ptrdiff_t first, ptrdiff_t n, const double *w, double *cross,
+                                 double *out) {
+    UNROLLED(coded_loop, rows, first, n, w, cross, out)
 }
 
 #endif

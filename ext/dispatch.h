@@ -24,18 +24,63 @@
 #define INLINED static inline
 #endif
 
-/* Eight running sums, because the compiler may not reorder one. */
-INLINED double dot(const double *__restrict a, const double *__restrict b, ptrdiff_t n) {
-    double lane[8] = {0}, sum = 0;
-    ptrdiff_t i = 0;
-    for (; i + 8 <= n; i += 8)
-        for (int k = 0; k < 8; k++) lane[k] += a[i + k] * b[i + k];
-    for (; i < n; i++) sum += a[i] * b[i];
-    return sum + ((lane[0] + lane[4]) + (lane[1] + lane[5])) + ((lane[2] + lane[6]) + (lane[3] + lane[7]));
+INLINED uint64_t word_at(const void *place) {
+    uint64_t word;
+    memcpy(&word, place, sizeof word);
+    return word;
 }
 
-INLINED void axpy(double a, const double *__restrict x, double *__restrict y, ptrdiff_t n) {
-    for (ptrdiff_t i = 0; i < n; i++) y[i] += a * x[i];
+/* Rows are short, and the compiler's own vector loops spend longer on their checks and tails than on such a row. */
+#if defined(__GNUC__)
+#define HAS_QUADS 1
+typedef double quad __attribute__((vector_size(32), aligned(8)));
+#define QUAD(pointer) (*(quad *)(pointer))
+#define PREFETCH(address) __builtin_prefetch((const void *)(address), 0, 2)
+#else
+#define HAS_QUADS 0
+#define PREFETCH(address)
+#endif
+
+/* Runs `statement` for each i up to n, when fewer than four are left. */
+#define LAST_FEW(statement) \
+    if (i < n) { statement; if (++i < n) { statement; if (++i < n) statement; } }
+
+INLINED double dot(const double *a, const double *b, ptrdiff_t n) {
+    double sum = 0;
+    ptrdiff_t i = 0;
+#if HAS_QUADS
+    quad even = {0}, odd = {0};
+    for (; i + 8 <= n; i += 8) even += QUAD(a + i) * QUAD(b + i), odd += QUAD(a + i + 4) * QUAD(b + i + 4);
+    if (i + 4 <= n) even += QUAD(a + i) * QUAD(b + i), i += 4;
+    LAST_FEW(sum += a[i] * b[i])
+    even += odd;
+    return sum + ((even[0] + even[2]) + (even[1] + even[3]));
+#else
+    for (; i < n; i++) sum += a[i] * b[i];
+    return sum;
+#endif
+}
+
+/* y += a x */
+INLINED void axpy(double a, const double *x, double *y, ptrdiff_t n) {
+    ptrdiff_t i = 0;
+#if HAS_QUADS
+    for (; i + 4 <= n; i += 4) QUAD(y + i) += a * QUAD(x + i);
+    LAST_FEW(y[i] += a * x[i])
+#else
+    for (; i < n; i++) y[i] += a * x[i];
+#endif
+}
+
+/* y = a x */
+INLINED void scale(double a, const double *x, double *y, ptrdiff_t n) {
+    ptrdiff_t i = 0;
+#if HAS_QUADS
+    for (; i + 4 <= n; i += 4) QUAD(y + i) = a * QUAD(x + i);
+    LAST_FEW(y[i] = a * x[i])
+#else
+    for (; i < n; i++) y[i] = a * x[i];
+#endif
 }
 
 VECTORISED double vector_dot(const double *a, const double *b, ptrdiff_t n) { return dot(a, b, n); }

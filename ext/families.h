@@ -35,14 +35,31 @@ INLINED double bounded_exp(double x) {
 }
 
 INLINED double weighted_sum(const double *values, const double *w, ptrdiff_t n) {
-    double sum = 0;
+    double lane[8] = {0}, sum = 0;
+    ptrdiff_t i = 0;
     if (w) return dot(values, w, n);
-    for (ptrdiff_t i = 0; i < n; i++) sum += values[i];
-    return sum;
+    for (; i + 8 <= n; i += 8)
+        for (int k = 0; k < 8; k++) lane[k] += values[i + k];
+    for (; i < n; i++) sum += values[i];
+    return sum + ((lane[0] + lane[4]) + (lane[1] + lane[5])) + ((lane[2] + lane[6]) + (lane[3] + lane[7]));
+}
+
+/* The weighted sum of the logarithms of numbers between 1 and 2. Those of weight one share a logarithm. */
+INLINED double sum_of_logs(double *values, const double *w, ptrdiff_t n) {
+    double lane[8] = {1, 1, 1, 1, 1, 1, 1, 1}, sum = 0;
+    ptrdiff_t i = 0;
+    for (; w && i < n; i++) {
+        if (w[i] != 1 && w[i] != 0) sum += w[i] * log(values[i]);
+        values[i] = w[i] == 1 ? values[i] : 1;
+    }
+    for (i = 0; i + 8 <= n; i += 8)
+        for (int k = 0; k < 8; k++) lane[k] *= values[i + k];
+    for (; i < n; i++) lane[0] *= values[i];
+    return sum + log(lane[0] * lane[1] * lane[2] * lane[3] * lane[4] * lane[5] * lane[6] * lane[7]);
 }
 
 INLINED double logistic_block(const double *eta, const double *y, const double *w, ptrdiff_t n, Terms *out) {
-    double linear[BLOCK], total[BLOCK], product = 1;
+    double linear[BLOCK], total[BLOCK];
     for (ptrdiff_t i = 0; i < n; i++) {
         double odds = bounded_exp(-fabs(eta[i])), likely = 1 / (1 + odds), unlikely = odds * likely;
         double one = eta[i] > 0 ? likely : unlikely, zero = eta[i] > 0 ? unlikely : likely;
@@ -52,13 +69,7 @@ INLINED double logistic_block(const double *eta, const double *y, const double *
         linear[i] = ((eta[i] > 0 ? 1 : 0) - y[i]) * eta[i];
         total[i] = 1 + odds;
     }
-    if (w) {
-        for (ptrdiff_t i = 0; i < n; i++) linear[i] += log(total[i]);
-        return dot(linear, w, n);
-    }
-    /* Each factor is at most 2, so one logarithm serves the block. */
-    for (ptrdiff_t i = 0; i < n; i++) product *= total[i];
-    return weighted_sum(linear, NULL, n) + log(product);
+    return weighted_sum(linear, w, n) + sum_of_logs(total, w, n);
 }
 
 INLINED double poisson_block(const double *eta, const double *y, const double *w, ptrdiff_t n, Terms *out) {

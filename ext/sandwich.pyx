@@ -20,7 +20,7 @@ cdef extern from "families.h" nogil:
     void block_predict(const Rows *, Py_ssize_t, Py_ssize_t, const double *, double *)
     void block_score(const Rows *, Py_ssize_t, Py_ssize_t, const double *, double *)
     void block_gram_dense(const Rows *, Py_ssize_t, Py_ssize_t, const double *, Py_ssize_t, double *, double *)
-    void block_gram_coded(const Rows *, Py_ssize_t, Py_ssize_t, const double *, double *)
+    void block_gram_coded(const Rows *, Py_ssize_t, Py_ssize_t, const double *, double *, double *)
     void rows_scatter(const Rows *, Py_ssize_t, const int64_t *, const double *, double *)
     void rows_combine(const Rows *, Py_ssize_t, const int64_t *, const int64_t *, const double *, double *)
     double family_block(int, int, const double *, const double *, const double *, Py_ssize_t, Terms *)
@@ -55,16 +55,17 @@ cdef class Gram:
     cdef Py_ssize_t padded
     cdef bint wide
     cdef double[::1] work, weights
-    cdef double[:, ::1] dense, coded
+    cdef double[:, ::1] dense, cross, coded
 
     def __init__(self, Matrix x not None):
         self.x = x
         self.wide = x.view.width >= WIDE
         self.padded = TILE if self.wide else (x.view.width // TILE + (x.view.width % TILE > 0)) * TILE
         self.weights = np.empty(x.rows if self.wide else 0)
-        self.work = np.zeros(2 * BLOCK * self.padded)
+        self.work = np.zeros((BLOCK + 1) * self.padded)
         self.dense = np.zeros((self.padded, self.padded))
-        self.coded = np.zeros((x.terms + 1, x.terms + 1))
+        cdef Py_ssize_t lines = x.terms + 1 if x.view.blocks or x.terms > x.view.width else 0
+        self.cross, self.coded = np.zeros((lines, x.view.width)), np.zeros((lines, lines))
 
     cdef void add(self, Py_ssize_t first, Py_ssize_t n, const double *w) noexcept nogil:
         cdef Py_ssize_t i
@@ -74,7 +75,7 @@ cdef class Gram:
         elif self.padded:
             block_gram_dense(&self.x.view, first, n, w, self.padded, &self.work[0], &self.dense[0, 0])
         if self.x.view.blocks:
-            block_gram_coded(&self.x.view, first, n, w, &self.coded[0, 0])
+            block_gram_coded(&self.x.view, first, n, w, &self.cross[0, 0], &self.coded[0, 0])
 
     cdef result(self):
         cdef Py_ssize_t i, j, width = self.x.view.width, terms = self.x.terms
@@ -84,6 +85,8 @@ cdef class Gram:
             for j in range(i + 1):
                 if i < width:
                     out[i, j] = dense[i, j]
+                elif j < width:
+                    out[i, j] = self.cross[i, j]
                 else:
                     out[i, j] = self.coded[i, j] + (self.coded[j, i] if j < i else 0)
                 out[j, i] = out[i, j]

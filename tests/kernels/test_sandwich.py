@@ -11,7 +11,7 @@ from metafw.kernels import Matrix, glm_rows
 ROWS = 211
 # (dense columns, levels of each coded block, whether the blocks carry multipliers); 70 columns go through BLAS.
 SHAPES = [(1, [], False), (5, [], False), (21, [], False), (70, [], False), (0, [4], False), (3, [4, 2, 6], False),
-          (9, [3, 5], True), (70, [3], True)]  # fmt: skip
+          (9, [3, 5], True), (70, [3], True), (8, [2] * 6, False), (6, [3] * 8, False)]  # fmt: skip
 
 
 @pytest.fixture(params=SHAPES, ids=str)
