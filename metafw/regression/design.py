@@ -51,6 +51,12 @@ class Design:
         """Xθ"""
         return self.matrix.predict(self._inward(theta))
 
+    def predictions(self, thetas: Floats) -> Floats:
+        """Xθ for each row θ of a matrix."""
+        if self.matrix.slots.size:
+            return np.array([self.predict(theta) for theta in thetas])
+        return np.asarray(thetas[:, np.argsort(self.places)] @ self.matrix.dense.T)
+
     def score(self, u: Floats) -> Floats:
         """Xᵀu"""
         return self.matrix.score(u)[self.places]

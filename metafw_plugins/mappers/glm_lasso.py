@@ -10,7 +10,7 @@ import metafw
 from metafw import Estimate, Fits, Floats, Indices, OptionError, Partition, Remarks, Summary, kernels
 from metafw.regression import Sample, Solution, raw_of
 from metafw_plugins.mappers.families import FamilyRegression
-from metafw_plugins.mappers.lasso_path import Fold, Problem, cross_validated, largest_penalty, penalties, solve
+from metafw_plugins.mappers.lasso_path import Folds, Problem, cross_validated, largest_penalty, penalties
 
 
 @metafw.plugin
@@ -52,20 +52,20 @@ class GLMLasso(FamilyRegression[Indices | None]):
             return super().fit(data)
         start, deviation = self.start(data), _deviations(data)
         factors = np.append(np.zeros(int(self.has_intercept)), np.ones(len(start) - self.has_intercept))
-        penalty, fold = self._lasso(data, start, deviation, factors)
+        penalty, theta, converged = self._lasso(data, start, deviation, factors)
         if self.adaptive:
             with np.errstate(divide="ignore", invalid="ignore"):
-                factors = np.where(factors > 0, 1 / np.abs(fold.theta * deviation), 0.0)
-            penalty, fold = self._lasso(data, start, deviation, factors)
-        at = self.equations(data, fold.theta, {}, self.wants_variability(data))
+                factors = np.where(factors > 0, 1 / np.abs(theta * deviation), 0.0)
+            penalty, theta, converged = self._lasso(data, start, deviation, factors)
+        at = self.equations(data, theta, {}, self.wants_variability(data))
         at = attrs.evolve(at, sensitivity=at.sensitivity + np.diag(self.ridge * data.n * deviation**2))
         if not at.finite:
             return self.summarise(data, start, None)
-        solution = Solution(fold.theta, at, {}, np.zeros(len(start), bool), converged=fold.converged)
+        solution = Solution(theta, at, {}, np.zeros(len(start), bool), converged=converged)
         if penalty == 0 and self.capped:
             solution = self.solve_locally(data, start) or solution
-        summary = self.summarise(data, start, solution, self._dispersion(at, int(np.count_nonzero(fold.theta))))
-        return attrs.evolve(summary, notes={"sparse": raw_of(data) @ fold.theta, "penalty": np.array([penalty])})
+        summary = self.summarise(data, start, solution, self._dispersion(at, int(np.count_nonzero(theta))))
+        return attrs.evolve(summary, notes={"sparse": raw_of(data) @ theta, "penalty": np.array([penalty])})
 
     def _unbounded(self, sample: Sample[Indices | None]) -> bool:
         """With no events, or nothing else, even the intercept is infinite. Newton's method reports that."""
@@ -79,27 +79,28 @@ class GLMLasso(FamilyRegression[Indices | None]):
 
     def _lasso(
         self, sample: Sample[Indices | None], start: Floats, deviation: Floats, factors: Floats
-    ) -> tuple[float, Fold]:
+    ) -> tuple[float, Floats, bool]:
         usable = np.isfinite(factors) & ((deviation > 0) | (factors == 0))
         factors = np.where(usable, factors, 0.0)
         l1, l2 = self.l1_ratio * factors * deviation, (1 - self.l1_ratio) * factors * deviation**2
         _, score, information = self.row_terms(sample, start)
         scale = float(np.average(score**2 / information, weights=sample.frequencies)) or 1.0
-        problem = Problem(sample.design, sample.y, sample.offset, self.family, self.link_name, l1, l2, usable, scale)
-        whole = Fold(problem, sample.frequencies, start)
+        rows = sample.design, sample.y, sample.frequencies, sample.offset
+        problem = Problem(*rows, self.family, self.link_name, l1, l2, usable, scale)
+        whole = Folds(problem, start)
         grid = penalties(largest_penalty(whole), wide=len(sample.y) < len(start))
         if self.penalty != "cv":
             penalty = self.penalty
             for step in grid[grid > penalty][::4]:
-                solve([whole], step, precision=1e-2)
+                whole.solve(step, precision=1e-2)
         elif sample.extra is not None and len(numbers := np.unique(sample.extra)) > 1:
-            folds = [Fold(problem, sample.frequencies * (sample.extra != k), whole.theta) for k in numbers]
-            penalty, theta = cross_validated(folds, grid, sample.frequencies)
-            whole = Fold(problem, sample.frequencies, theta)
+            held_out = [np.flatnonzero(sample.extra == k) for k in numbers]
+            penalty, theta = cross_validated(Folds(problem, whole.theta[0], held_out), grid)
+            whole = Folds(problem, theta)
         else:
             penalty = grid[0]
-        solve([whole], penalty, precision=1e-11)
-        return penalty, whole
+        whole.solve(penalty, precision=1e-13)
+        return penalty, whole.theta[0], whole.converged
 
     def remarks(self, fits: Fits, estimate: Estimate) -> Remarks:
         remarks = super().remarks(fits, estimate)

@@ -1,5 +1,7 @@
 """The elastic-net path of a GLM, by proximal Newton steps on a working set of terms."""
 
+from collections.abc import Sequence
+
 import attrs
 import numpy as np
 
@@ -7,8 +9,11 @@ from metafw import Floats, Indices, Mask, kernels
 from metafw.regression import Design
 
 _PATH_POINTS = 100
-# The cross-validated deviance is smooth in λ, so this many points beyond its minimum show that it was one.
-_PATIENCE = 8
+_MOST_STEPS = 100
+_STEPS_A_HESSIAN = 3
+# The held-out loss can dip twice. The path ends once it is this many points past its least value, and above that
+# by this many units of log-likelihood.
+_PATIENCE, _CLEAR_RISE = 8, 5.0
 
 
 @attrs.frozen(eq=False)
@@ -20,6 +25,7 @@ class Problem:
 
     design: Design
     y: Floats
+    frequencies: Floats
     offset: Floats | None
     family: str
     link: str
@@ -29,74 +35,125 @@ class Problem:
     scale: float
 
 
-class Fold:
-    """One set of training weights, and its solution at the latest λ. Only the working `terms` are fitted."""
+class Folds:
+    """Training sets that move along λ together. The arrays have a row for each, and only the working `terms` move.
 
-    def __init__(self, problem: Problem, weights: Floats, theta: Floats) -> None:
-        self.problem, self.weights, self.n = problem, weights, float(weights.sum())
-        self.theta, self.converged = np.where(problem.usable, theta, 0.0), True
-        self.gradient = np.zeros(len(theta))
+    Set k leaves out the rows `held_out[k]`. Gradients are exact, but a Hessian is kept while it gives quick progress,
+    since it costs as much as many steps.
+    """
+
+    def __init__(self, problem: Problem, theta: Floats, held_out: Sequence[Indices] = ()) -> None:
+        self.problem, self.held_out, self.converged = problem, held_out, True
+        self.weights = np.tile(problem.frequencies, (len(held_out) or 1, 1))
+        for weights, rows in zip(self.weights, held_out, strict=False):
+            weights[rows] = 0.0
+        self.n, self.every = self.weights.sum(axis=1), np.arange(len(self.weights))
+        self.theta = np.tile(np.where(problem.usable, theta, 0.0), (len(self.n), 1))
+        self.loss, self.gradient = np.zeros_like(self.n), np.zeros_like(self.theta)
+        self.eta, self.information = np.zeros_like(self.weights), np.zeros_like(self.weights)
         self._work_on(np.flatnonzero(problem.usable & ((problem.l1 == 0) | (theta != 0))))
+        self._evaluate(self.every)
 
-    def admit_violators(self, penalty: float) -> bool:
-        """Add the terms that would leave zero at this λ: the worst few only, since correlated ones go together."""
-        outside = self.problem.usable & (self.problem.l1 > 0)
-        outside[self.terms] = False
-        pull = np.abs(self.gradient) / np.where(outside, self.problem.l1, np.inf)
-        worst = np.argsort(-pull)[: 6 + len(self.terms) // 8]
-        if pull[worst[0]] > penalty:
-            self._work_on(np.union1d(self.terms, worst[pull[worst] > penalty]))
-        return bool(pull[worst[0]] > penalty)
+    def solve(self, penalty: float, precision: float) -> None:
+        """Step until the fall in the loss per row is below `precision`, and no term outside would leave zero."""
+        moving = self.every
+        for step in range(_MOST_STEPS):
+            if self._admit_violators(penalty):
+                moving = self.every
+            if not len(moving):
+                return
+            if step >= 2 * _STEPS_A_HESSIAN or not self.held_out:
+                self.hessians |= {k: self.design.gram(self.weights[k] * self.information[k]) for k in moving.tolist()}
+            elif step == _STEPS_A_HESSIAN or not self.hessians:
+                self._share_hessians()
+            moving = self._step(moving, penalty, precision * self.problem.scale * self.n[moving])
+        self.converged = False
+
+    def extrapolate(self, earlier: Floats, penalty: float) -> None:
+        """Repeat the move from `earlier`, stopping at zero. The path is nearly straight, so little is left to solve."""
+        before, lowest, ahead = self.theta, self._objective(penalty), 2 * self.theta - earlier
+        self.theta = np.where(ahead * before > 0, ahead, 0.0)
+        self._halve_until_lower(self.every, before, lowest, penalty)
+
+    def pulls(self) -> Floats:
+        """For each penalised term, the λ below which some set would move it from zero."""
+        penalised = self.problem.usable & (self.problem.l1 > 0)
+        steepest: Floats = np.abs(self.gradient / self.n[:, None]).max(axis=0)
+        return steepest / np.where(penalised, self.problem.l1, np.inf)
+
+    def held_out_loss(self) -> float:
+        problem = self.problem
+        return sum(
+            kernels.glm_rows(problem.family, problem.link, eta[rows], problem.y[rows], problem.frequencies[rows])[0]
+            for eta, rows in zip(self.eta, self.held_out, strict=True)
+        )
+
+    def _admit_violators(self, penalty: float) -> bool:
+        """The working set grows by a share of its size, so that it changes seldom."""
+        pulls = self.pulls()
+        pulls[self.terms] = 0.0
+        if not pulls.max() > penalty:
+            return False
+        strongest = np.argsort(-pulls)[: 24 + len(self.terms) // 2]
+        self._work_on(np.union1d(self.terms, strongest[pulls[strongest] > 0]))
+        return True
 
     def _work_on(self, terms: Indices) -> None:
         self.terms, self.design = terms, self.problem.design.select(terms)
+        self.hessians: dict[int, Floats] = {}
 
-    def row_scores(self) -> Floats:
-        problem = self.problem
-        eta = self.design.predict(self.theta[self.terms])
-        self.eta = eta if problem.offset is None else eta + problem.offset
-        return kernels.glm_rows(problem.family, problem.link, self.eta, problem.y)[1] * self.weights / self.n
+    def _share_hessians(self) -> None:
+        """With the sets' mean information in each row, one pass over the rows gives every set's Hessian."""
+        weights = self.problem.frequencies * self.information.mean(axis=0)
+        parts = [self.design.take(rows).gram(weights[rows]) for rows in self.held_out]
+        whole = np.sum(parts, axis=0)
+        self.hessians = {k: whole - part for k, part in enumerate(parts)}
 
-    def descend(self, penalty: float, precision: float) -> None:
-        problem, theta = self.problem, self.theta[self.terms]
-        l1, l2 = penalty * self.n * problem.l1[self.terms], penalty * self.n * problem.l2[self.terms]
-        previous, lowest, small = theta, np.inf, precision * problem.scale * self.n
-        for _ in range(100):
-            at = self.design.glm(
-                theta, problem.y, family=problem.family, link=problem.link, weights=self.weights, offset=problem.offset
-            )
-            objective = (at.loss or 0.0) + float(l1 @ np.abs(theta) + l2 @ theta**2 / 2)
-            if not objective <= lowest + 1e-12 * abs(lowest):
-                theta = (theta + previous) / 2
-                continue
-            previous, lowest = theta, objective
-            gram = np.ascontiguousarray(at.sensitivity)
-            theta, settled = kernels.coordinate_descent(gram, at.score, theta, l1, l2, small * 1e-5, 20_000)
-            # What is left after a Newton step is of the order of the square of that step.
-            if (theta - previous) @ gram @ (theta - previous) <= small:
-                self.theta[self.terms], self.converged = theta, settled
+    def _step(self, moving: Indices, penalty: float, small: Floats) -> Indices:
+        """A proximal Newton step in these sets. Returns those that moved far."""
+        before, lowest = self.theta.copy(), self._objective(penalty)
+        far = np.array([self._propose(k, penalty, least) for k, least in zip(moving, small, strict=True)])
+        self._halve_until_lower(moving, before, lowest, penalty)
+        return np.asarray(moving[far])
+
+    def _halve_until_lower(self, moved: Indices, before: Floats, lowest: Floats, penalty: float) -> None:
+        for _ in range(_MOST_STEPS):
+            self._evaluate(moved)
+            moved = np.flatnonzero(~(self._objective(penalty) <= lowest + 1e-12 * np.abs(lowest)))
+            if not len(moved):
                 return
-        self.theta[self.terms], self.converged = previous, False
+            self.theta[moved] = (self.theta[moved] + before[moved]) / 2
+
+    def _propose(self, k: int, penalty: float, small: float) -> bool:
+        problem, terms, hessian = self.problem, self.terms, np.ascontiguousarray(self.hessians[k])
+        start, l1, l2 = self.theta[k, terms], *(penalty * self.n[k] * part[terms] for part in (problem.l1, problem.l2))
+        self.theta[k, terms], self.converged = kernels.coordinate_descent(
+            hessian, self.gradient[k, terms], start, l1, l2, small * 1e-3, 20_000
+        )
+        change = self.theta[k, terms] - start
+        return bool(change @ hessian @ change > small)
+
+    def _objective(self, penalty: float) -> Floats:
+        size = np.abs(self.theta) @ self.problem.l1 + self.theta**2 @ self.problem.l2 / 2
+        return np.asarray(self.loss + penalty * self.n * size)
+
+    def _evaluate(self, chosen: Indices) -> None:
+        problem, scores = self.problem, np.empty((len(chosen), self.design.rows))
+        eta = self.design.predictions(self.theta[np.ix_(chosen, self.terms)])
+        self.eta[chosen] = eta if problem.offset is None else eta + problem.offset
+        for position, k in enumerate(chosen):
+            self.loss[k], scores[position], self.information[k] = kernels.glm_rows(
+                problem.family, problem.link, self.eta[k], problem.y, self.weights[k]
+            )
+        # A step that leaves the family's range gives sums that are not finite, and is then halved.
+        with np.errstate(invalid="ignore", over="ignore"):
+            self.gradient[chosen] = problem.design.scores(scores * self.weights[chosen])
 
 
-def solve(folds: list[Fold], penalty: float, precision: float) -> None:
-    """Move the folds to this λ. One product gives all their gradients, which show whether a term was missed."""
-    for fold in folds:
-        fold.admit_violators(penalty)
-    while folds:
-        for fold in folds:
-            fold.descend(penalty, precision)
-        gradients = folds[0].problem.design.scores(np.array([fold.row_scores() for fold in folds]))
-        for fold, gradient in zip(folds, gradients, strict=True):
-            fold.gradient = gradient
-        folds = [fold for fold in folds if fold.admit_violators(penalty)]
-
-
-def largest_penalty(fold: Fold) -> float:
+def largest_penalty(whole: Folds) -> float:
     """The least λ at which every penalised term is zero."""
-    solve([fold], 1e100, precision=1e-10)
-    penalised = fold.problem.usable & (fold.problem.l1 > 0)
-    return float(np.max(np.abs(fold.gradient[penalised]) / fold.problem.l1[penalised], initial=1e-12))
+    whole.solve(1e100, precision=1e-12)
+    return float(whole.pulls().max(initial=1e-12))
 
 
 def penalties(largest: float, wide: bool) -> Floats:
@@ -104,18 +161,16 @@ def penalties(largest: float, wide: bool) -> Floats:
     return np.geomspace(largest, largest * (1e-2 if wide else 1e-4), _PATH_POINTS)
 
 
-def cross_validated(folds: list[Fold], grid: Floats, frequencies: Floats) -> tuple[float, Floats]:
+def cross_validated(folds: Folds, grid: Floats) -> tuple[float, Floats]:
     """The λ with the least held-out deviance, and a starting θ for it."""
-    problem, best, least, start = folds[0].problem, 0, np.inf, folds[0].theta.copy()
-    held_out = [np.flatnonzero(fold.weights == 0) for fold in folds]
+    best, least, start, earlier = 0, np.inf, folds.theta[0].copy(), folds.theta.copy()
     for position, penalty in enumerate(grid):
-        solve(folds, penalty, precision=1e-2)
-        loss = sum(
-            kernels.glm_rows(problem.family, problem.link, fold.eta[rows], problem.y[rows], frequencies[rows])[0]
-            for fold, rows in zip(folds, held_out, strict=True)
-        )
-        if loss < least:
-            best, least, start = position, loss, np.mean([fold.theta for fold in folds], axis=0)
-        if position - best >= (_PATIENCE if best else 3 * _PATIENCE):
+        latest = folds.theta.copy()
+        folds.extrapolate(earlier, penalty)
+        folds.solve(penalty, precision=1e-6)
+        earlier = latest
+        if (loss := folds.held_out_loss()) < least:
+            best, least, start = position, loss, folds.theta.mean(axis=0)
+        if position - best >= _PATIENCE and loss - least > _CLEAR_RISE * folds.problem.scale:
             break
     return float(grid[best]), start

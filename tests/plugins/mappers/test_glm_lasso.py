@@ -4,6 +4,7 @@ import pytest
 from helpers import assert_same_answer, fit
 from scipy.special import expit
 from sklearn.linear_model import ElasticNet, LassoCV, LogisticRegression
+from sklearn.model_selection import PredefinedSplit
 
 
 def sparse_problem(rows=400, size=12, seed=0):
@@ -42,6 +43,16 @@ def test_cross_validation_lands_near_scikit_learns_choice():
     x, y, _ = sparse_problem(1000, 40)
     (penalty,) = lasso(x, y).details["penalties"]
     assert 0.5 < penalty / LassoCV(cv=10).fit(x, y).alpha_ < 2
+
+
+@pytest.mark.parametrize(("rows", "size"), [(400, 60), (60, 90)])
+def test_cross_validation_on_the_same_folds_and_grid_makes_scikit_learns_choice(rows, size):
+    x, y, _ = sparse_problem(rows, size)
+    folds = np.arange(rows) % 5
+    mapper = {"kind": "glm_lasso", "response": "y", "cluster": "fold", "folds": 5}
+    (penalty,) = fit(pl.DataFrame(x).with_columns(y=y, fold=folds), mapper, "vote").details["penalties"]
+    oracle = LassoCV(cv=PredefinedSplit(folds), eps=1e-2 if size > rows else 1e-4, tol=1e-10, max_iter=10**5).fit(x, y)
+    assert penalty == pytest.approx(oracle.alpha_)
 
 
 def test_partitions_with_more_terms_than_rows_still_combine():
