@@ -106,7 +106,7 @@ class Newton:
             if grown.any() and point.size < _NEGLIGIBLE:
                 return _ended(point, history, separated=grown, converged=True)
             renewed = self.renew(at)
-            if self._arrived(point, renewed):
+            if self._arrived(point, best, renewed):
                 return _ended(point, history, converged=not point.stuck)
             if best is not None and _worse(point, best):
                 theta = (best.theta + theta) / 2
@@ -117,10 +117,14 @@ class Newton:
     def _variances(self, point: Solution) -> Floats:
         return point.inverse.variances(self.reported)
 
-    def _arrived(self, point: Solution, renewed: Sums) -> bool:
+    def _arrived(self, point: Solution, before: Solution | None, renewed: Sums) -> bool:
+        longest, close = np.abs(point.step).max(), point.size < self.tolerance
+        # With many rows a step can be too short to alter the sensitivity, and the next one bound to be negligible.
+        if self.capped and before is not None and longest < self.tolerance:
+            close = close or point.size**2 < 0.01 * self.tolerance * before.size
         # Far out on a plateau a long step is small in standard errors too.
-        short = not self.capped or np.abs(point.step).max() <= 0.01 * max(1.0, np.abs(point.theta).max())
-        return point.size < self.tolerance and short and _alike(renewed, point.nuisance, self.tolerance)
+        short = not self.capped or longest <= 0.01 * max(1.0, np.abs(point.theta).max())
+        return bool(close and short) and _alike(renewed, point.nuisance, self.tolerance)
 
     def _shortened(self, point: Solution) -> Floats:
         longest, reach = np.abs(point.step).max(), max(_REACH, np.abs(point.theta).max())

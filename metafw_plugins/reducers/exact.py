@@ -13,7 +13,7 @@ class Exact(metafw.Reducer):
 
     rounds: int = metafw.option("The most rounds to take.", default=100, minimum=1, maximum=10_000)
     tolerance: float | None = metafw.option(
-        "Stop at a step of this many standard errors. Default: 1e-6, or 0.01 for quantiles.",
+        "Stop within this many standard errors. Default: 1e-6, or 0.01 for quantiles.",
         default=None,
         above=0,
     )
