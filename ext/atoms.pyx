@@ -7,6 +7,11 @@ from libc.string cimport memcpy, memset
 
 import numpy as np
 
+
+cdef extern from "tallies.h" nogil:
+    enum: LOWEST, SMALL, TALLIES
+    Py_ssize_t tally_small(const double *, const double *, const double *, Py_ssize_t, double *)
+
 cdef uint64_t GOLDEN = 0x9E3779B97F4A7C15
 
 
@@ -80,6 +85,12 @@ cdef class Table:
             self.grow()
         return self.size - 1
 
+    cdef inline int add(self, double value, double count, double total) except -1 nogil:
+        cdef Py_ssize_t found = self.find(value)
+        self.atoms[found].count += count
+        self.atoms[found].total += total
+        return 0
+
     cdef columns(self):
         cdef double[:, ::1] out = np.empty((3, self.size))
         cdef Py_ssize_t i
@@ -93,19 +104,22 @@ def atoms(const double[::1] x not None, const double[::1] y not None, const doub
 
     Rows where x or y is NaN are left out.
     """
-    cdef Py_ssize_t rows = x.shape[0], i, found
+    cdef Py_ssize_t rows = x.shape[0], i
     cdef bint weighted = weights is not None
     if y.shape[0] != rows or (weighted and weights.shape[0] != rows):
         raise ValueError("x, y and the weights differ in length")
     cdef Table table = Table()
-    cdef double weight
+    cdef const double *w = &weights[0] if weighted else NULL
+    cdef Py_ssize_t first
+    cdef double tallies[2 * TALLIES]
     with nogil:
-        for i in range(rows):
+        first = tally_small(&x[0], &y[0], w, rows, tallies)
+        for i in range(SMALL if first else 0):
+            if tallies[2 * i] != 0:
+                table.add(LOWEST + i, tallies[2 * i], tallies[2 * i + 1])
+        for i in range(first, rows):
             if x[i] == x[i] and y[i] == y[i]:
-                found = table.find(x[i])
-                weight = weights[i] if weighted else 1.0
-                table.atoms[found].count += weight
-                table.atoms[found].total += weight * y[i]
+                table.add(x[i], w[i] if w else 1.0, w[i] * y[i] if w else y[i])
     return table.columns()
 
 

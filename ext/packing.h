@@ -19,14 +19,16 @@
 
 /* Bytes needed for each value: 1, 2 or 4 for whole numbers, else 8. */
 VECTORISED int width_needed(const double *x, ptrdiff_t n) {
-    const double shift = 6755399441055744.0; /* adding 1.5 * 2^52 rounds to a whole number */
-    int64_t flags = 0;
-    for (ptrdiff_t first = 0; first < n && flags < 4; first += 1024)
-        for (ptrdiff_t i = first; i < (n < first + 1024 ? n : first + 1024); i++) {
-            double size = fabs(x[i]), fraction = fabs((size + shift) - shift - size);
-            flags |= (size > 127 ? 1 : 0) | (size > 32767 ? 2 : 0) | (size > 2147483647 ? 4 : 0) | (fraction > 0 ? 4 : 0);
+    const double shift = 6755399441055744.0; /* adding 1.5 * 2^52 rounds to a whole number, left in the low bits */
+    uint64_t sizes = 0, fractions = 0;
+    for (ptrdiff_t first = 0; first < n && !fractions; first += 1024) {
+        ptrdiff_t last = n < first + 1024 ? n : first + 1024;
+        for (ptrdiff_t i = first; i < last; i++) {
+            double size = fabs(x[i]) > 0 ? fabs(x[i]) : 0, shifted = size + shift, fraction = shifted - shift - size;
+            sizes |= word_at(&shifted) ^ word_at(&shift), fractions |= word_at(&fraction);
         }
-    return flags >= 4 ? 8 : flags >= 2 ? 4 : flags ? 2 : 1;
+    }
+    return fractions || sizes > INT32_MAX ? 8 : sizes > INT16_MAX ? 4 : sizes > INT8_MAX ? 2 : 1;
 }
 
 VECTORISED void narrow(const double *__restrict x, ptrdiff_t n, int width, void *__restrict out) {

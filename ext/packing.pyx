@@ -45,25 +45,30 @@ def narrowed(const double[::1] column not None):
     return out.base.view(f"i{width}")
 
 
-def pack(list columns not None, const int64_t[::1] order not None, const int64_t[::1] sizes not None):
-    """One segment of bytes per group, end to end. A segment holds its rows of the first column, then of the next."""
+def pack(list columns not None, const int64_t[::1] order not None, const int64_t[::1] sizes not None, each=map):
+    """One segment of bytes per group, end to end. A segment holds its rows of the first column, then of the next.
+
+    `each` maps a function over the columns' positions, and may use threads.
+    """
     cdef Py_ssize_t rows = order.shape[0], row_bytes = sum([column.itemsize for column in columns])
     if np.sum(sizes) != rows or (sizes.shape[0] and not 0 <= np.min(sizes) <= np.max(sizes) <= rows):
         raise ValueError("the sizes do not add up to the rows")
     if rows and not 0 <= np.min(order) <= np.max(order) < min([len(column) for column in columns]):
         raise ValueError("the order points outside a column")
-    cdef uint8_t[::1] out = np.empty(rows * row_bytes, np.uint8)
-    cdef const uint8_t[::1] values
-    cdef Py_ssize_t before = 0, first, group
-    cdef int width
-    for column in columns:
-        width, values, first = checked_width(column.itemsize), column.view(np.uint8), 0
-        with nogil:
-            for group in range(sizes.shape[0]):
-                gather(&values[0], &order[first], sizes[group], width, &out[first * row_bytes + before * sizes[group]])
-                first += sizes[group]
-        before += width
-    return out.base
+    out, befores = np.empty(rows * row_bytes, np.uint8), np.cumsum([0] + [column.itemsize for column in columns])
+    list(each(lambda j: pack_column(columns[j], order, sizes, befores[j], row_bytes, out), range(len(columns))))
+    return out
+
+
+cdef pack_column(column, const int64_t[::1] order, const int64_t[::1] sizes, Py_ssize_t before, Py_ssize_t row_bytes,
+                 uint8_t[::1] out):
+    cdef const uint8_t[::1] values = column.view(np.uint8)
+    cdef Py_ssize_t first = 0, group
+    cdef int width = checked_width(column.itemsize)
+    with nogil:
+        for group in range(sizes.shape[0]):
+            gather(&values[0], &order[first], sizes[group], width, &out[first * row_bytes + before * sizes[group]])
+            first += sizes[group]
 
 
 cdef int checked_width(Py_ssize_t width) except -1:

@@ -7,6 +7,8 @@ from typing import Literal
 import attrs
 import polars as pl
 
+from metafw import kernels
+from metafw.arrays import Indices
 from metafw.errors import OptionError, quoted
 
 Decimal = Literal[".", ","]
@@ -37,13 +39,21 @@ _MONTHS = [
 _MONTH_NUMBERS = {name[:length]: str(number) for number, name in enumerate(_MONTHS, 1) for length in (3, 4, 9)}
 
 
+def distinct_texts(text: pl.Series) -> tuple[Indices, pl.Series]:
+    """Each row's index into the distinct values, which come in order of first appearance; -1 for null."""
+    codes, firsts = kernels.factorize_texts(text := text.rechunk())
+    return codes, text.gather(firsts)
+
+
 def without_markers(values: pl.Series, markers: Sequence[str], decimal: Decimal | None = None) -> pl.Series:
     """Text trimmed, and null where a value is empty or one of the markers. A numeric marker matches by value."""
     numbers = _marker_numbers(tuple(markers))
     if values.dtype == pl.String:
-        values = values.str.strip_chars()
-        marked = values.is_in(["", *markers])
-        return values.set(marked | _fractions(values, decimal).is_in(numbers) if numbers else marked, None)
+        codes, distinct = distinct_texts(values := values.rechunk())
+        tidy = distinct.str.strip_chars()
+        marked = tidy.is_in(["", *markers])
+        tidy = tidy.set(marked | _fractions(tidy, decimal).is_in(numbers) if numbers else marked, None)
+        return values if tidy.equals(distinct) else tidy.extend_constant(None, 1).gather(codes)
     if values.dtype.is_numeric() and numbers:
         # In single precision -999.9 is another number than in double.
         width = pl.Float32 if values.dtype == pl.Float32 else pl.Float64

@@ -6,6 +6,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
 from importlib import resources
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -75,12 +76,13 @@ def measure(command: Sequence[Any], *, memory: bool = True) -> Measured:
     with tempfile.TemporaryFile("w+") as output, tempfile.TemporaryFile("w+") as errors:
         start, peak = time.perf_counter(), 0
         process = subprocess.Popen(list(map(str, command)), stdout=output, stderr=errors)
-        while memory and process.poll() is None:
-            with contextlib.suppress(psutil.Error):
-                parent = psutil.Process(process.pid)
-                peak = max(peak, sum(one.memory_info().rss for one in [parent, *parent.children(recursive=True)]))
-            time.sleep(0.05)
-        process.wait()
+        with ThreadPoolExecutor(1) as thread:
+            ended = thread.submit(process.wait)
+            # Looking more often would take a share of the cores from the command.
+            while memory and not wait([ended], timeout=0.1).done:
+                with contextlib.suppress(psutil.Error):
+                    parent = psutil.Process(process.pid)
+                    peak = max(peak, sum(one.memory_info().rss for one in [parent, *parent.children(recursive=True)]))
         seconds = time.perf_counter() - start
         output.seek(0)
         errors.seek(0)

@@ -1,6 +1,7 @@
 """Each compiled loop on its own."""
 
 import numpy as np
+import polars as pl
 
 from metafw import kernels
 from metafw.numerics import lp_statistics
@@ -74,6 +75,18 @@ class Packing:
 
     def time_scan_records(self):
         kernels.scan_records(self.text, ord(","))
+
+
+class Arrow:
+    def setup(self):
+        numbers = pl.Series(np.random.default_rng(0).integers(100, size=ROWS))
+        self.numbers, self.texts = numbers.set(numbers < 40, None), numbers.cast(pl.String).rechunk()
+
+    def time_doubles(self):
+        kernels.doubles(self.numbers)
+
+    def time_factorize_texts(self):
+        kernels.factorize_texts(self.texts)
 
 
 class Solvers:

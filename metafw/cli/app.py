@@ -1,5 +1,6 @@
 """The program around the commands: signals, logging, and turning errors into exit statuses."""
 
+import gc
 import logging
 import os
 import signal
@@ -10,6 +11,7 @@ from typing import NoReturn
 
 import click
 
+from metafw.allocator import reuse_freed_memory
 from metafw.errors import InputError, MetafwError
 from metafw.text import printable, without_credentials
 from metafw.version import __version__
@@ -49,6 +51,8 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
         status = error.exit_code
     except (Stopped, Exception) as error:
         status = _report(error, debug)
+    # On its way out Python would search every module's objects for cycles.
+    gc.freeze()
     sys.exit(status)
 
 
@@ -86,6 +90,9 @@ def say(message: str) -> None:
 def _prepare_process(debug: bool) -> None:
     # Starting BLAS's threads takes time, and every fit is limited to one anyway.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Importing makes many objects and little garbage, and the usual threshold spends a tenth of its time on them.
+    gc.set_threshold(20_000)
+    reuse_freed_memory()
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(encoding=stream.encoding if stream.isatty() else "utf-8", errors="backslashreplace")

@@ -8,7 +8,7 @@ import polars as pl
 from metafw.arrays import Floats, Indices, Keys
 from metafw.contracts.source import Share
 from metafw.data.expressions import Expression, first_line
-from metafw.data.kinds import LARGEST_EXACT, Kind, Mistyped, as_float, as_kind, as_text
+from metafw.data.kinds import LARGEST_EXACT, Kind, Mistyped, as_doubles, as_kind, as_text, is_plain_number
 from metafw.data.labels import keys_of, labels_of
 from metafw.data.recipe import WHERE, Recipe
 from metafw.errors import OptionError, quoted
@@ -63,7 +63,7 @@ class FrameBatch:
         values = self._cut(self._typed[self.recipe.ids[column]])
         if values.dtype in TEXT_TYPES:
             values = as_kind(values.alias(column), "number", self.source, self.locate)
-        return np.ascontiguousarray(as_float(values).to_numpy())
+        return as_doubles(values)
 
     def keys(self, column: str) -> Keys:
         if (name := self.recipe.ids[column]) not in self._keys:
@@ -77,6 +77,8 @@ class FrameBatch:
         return values if self._kept is None else values.gather(self._kept)
 
     def _in_kind(self, name: str, kind: Kind) -> pl.Series:
+        if kind == "number" and name not in self.recipe.inputs and is_plain_number(self._raw[name]):
+            return self._raw[name]
         return as_kind(self._raw[name], kind, self.source, lambda row: self.source.locate(self.offset + row))
 
     def _input(self, name: str, *, textual: bool) -> pl.Series:

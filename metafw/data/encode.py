@@ -1,21 +1,28 @@
 """From a batch to the numeric columns that are stored: rows are dropped by cause, and the rest checked."""
 
 from collections import Counter
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import attrs
 import numpy as np
+from numpy.typing import NDArray
 
-from metafw.arrays import Floats, Indices, Keys, Mask
+from metafw import kernels
+from metafw.arrays import Floats, Indices, Mask
 from metafw.contracts.needs import Use
 from metafw.contracts.partitioner import MISSING_KEY
 from metafw.data.batch import FrameBatch
 from metafw.data.labels import Dictionary
 from metafw.data.recipe import Recipe
+from metafw.data.spill import widened
 from metafw.errors import InputError, OptionError, quoted
+from metafw.threads import each_column
 
 MOST_LABELS = 1_000_000
 
-Column = Floats | Keys
+Column = NDArray[Any]
+T = TypeVar("T")
 
 
 @attrs.define(eq=False)
@@ -32,14 +39,14 @@ class Encoder:
         self.dictionaries = {name: Dictionary() for form, name in self.recipe.slots if form == "category"}
 
     def encode(self, batch: FrameBatch) -> tuple[list[Column], Mask]:
-        """A column for each slot, and which rows are used."""
+        """A column for each slot, in its narrowest type, and which rows are used."""
         slots = self.recipe.slots.items()
-        numbers = {name: batch.numbers(use.column) for (form, name), use in slots if form == "number"}
-        labels = {name: batch.labels(use.column) for (form, name), use in slots if form == "category"}
+        numbers = self._by_name("number", batch, lambda use: kernels.narrowed(batch.numbers(use.column)))
+        labels = self._by_name("category", batch, lambda use: batch.labels(use.column))
 
         def missing(form: str, use: Use) -> Mask:
             if form == "number":
-                return np.isnan(numbers[use.name])
+                return _absent(numbers[use.name])
             return labels[use.name][0] < 0 if form == "category" else batch.keys(use.column) == MISSING_KEY
 
         used = np.ones(batch.rows, bool)
@@ -50,21 +57,25 @@ class Encoder:
             elif none_present.any():
                 none_present &= missing(form, use)
         self._drop(used, none_present, "no predictor present")
-        weights = numbers[self.recipe.needs.weights] if self.recipe.needs.weights else None
+        weights = widened(numbers[self.recipe.needs.weights]) if self.recipe.needs.weights else None
         if weights is not None:
             self._drop(used, weights == 0, "zero weight")
         self._check(batch, numbers, used)
         self.weight += float(np.count_nonzero(used) if weights is None else weights[used].sum())
-        codes = {name: self._codes(batch, name, *labelled, used, weights) for name, labelled in labels.items()}
+        codes = self._by_name("category", batch, lambda use: self._codes(batch, use, *labels[use.name], used, weights))
         stored = {"number": numbers, "category": codes}
         return [batch.keys(use.column) if form == "key" else stored[form][name] for (form, name), use in slots], used
+
+    def _by_name(self, form: str, batch: FrameBatch, work: Callable[[Use], T]) -> dict[str, T]:
+        uses = {name: use for (stored, name), use in self.recipe.slots.items() if stored == form}
+        return dict(zip(uses, each_column(work, uses.values(), batch.rows), strict=True))
 
     def _drop(self, used: Mask, rows: Mask, cause: str) -> None:
         if rows.any():
             self.dropped[cause] += int(np.count_nonzero(used & rows))
             used &= ~rows
 
-    def _check(self, batch: FrameBatch, numbers: dict[str, Floats], used: Mask) -> None:
+    def _check(self, batch: FrameBatch, numbers: dict[str, Column], used: Mask) -> None:
         def refuse(rows: Mask, names: tuple[str, ...], problem: str) -> None:
             if rows.any() and (rows := rows & used).any():
                 row, slots = int(rows.argmax()), self.recipe.slots
@@ -74,26 +85,18 @@ class Encoder:
                 raise InputError(f"{batch.locate(row)}: column {found}, but {problem}")
 
         for name, values in numbers.items():
-            refuse(
-                np.isinf(values),
-                (name,),
-                "values must be finite; correct it, or drop the row with source.where",
-            )
+            if values.dtype == np.float64:
+                remedy = "correct it, or drop the row with source.where"
+                refuse(np.isinf(values), (name,), f"values must be finite; {remedy}")
         for rule in self.recipe.needs.rules:
             if all(name in numbers for name in rule.columns):
-                columns = [numbers[name] for name in rule.columns]
+                columns = [widened(numbers[name]) for name in rule.columns]
                 refuse(~rule.holds(*columns) & ~np.isnan(columns).any(axis=0), rule.columns, rule.problem)
 
     def _codes(
-        self,
-        batch: FrameBatch,
-        name: str,
-        index: Indices,
-        labels: list[str],
-        used: Mask,
-        weights: Floats | None,
-    ) -> Floats:
-        use = self.recipe.slots["category", name]
+        self, batch: FrameBatch, use: Use, index: Indices, labels: list[str], used: Mask, weights: Floats | None
+    ) -> Column:
+        name = use.name
         codes = self.dictionaries[name].encode(index if used.all() else np.where(used, index, -1), labels, weights)
         if len(self.dictionaries[name].codes) > MOST_LABELS:
             found = f"{quoted(use.column)} has over {MOST_LABELS:,} distinct values, so it looks like an identifier"
@@ -102,4 +105,8 @@ class Encoder:
             )
         if order := batch.declared_order(use.column):
             self.orders[name] = order
-        return codes.astype(float)
+        return codes.astype(np.min_scalar_type(-len(self.dictionaries[name].codes) - 1))
+
+
+def _absent(column: Column) -> Mask:
+    return np.asarray(np.isnan(column) if column.dtype == np.float64 else column == np.iinfo(column.dtype).min)

@@ -6,6 +6,8 @@ from typing import Literal
 import attrs
 import polars as pl
 
+from metafw import kernels
+from metafw.arrays import Floats
 from metafw.contracts.source import Share
 from metafw.errors import InputError, quoted
 
@@ -15,6 +17,7 @@ Kind = Literal["number", "boolean", "date", "text"]
 MOSTLY = 0.95
 LARGEST_EXACT = 2.0**53
 _MICROSECONDS_A_DAY = 86_400e6
+_PLAIN_NUMBERS = frozenset({pl.Float64, pl.Int8, pl.Int16, pl.Int32, pl.Int64})
 
 
 class Mistyped(InputError):
@@ -129,6 +132,17 @@ def as_float(values: pl.Series) -> pl.Series:
     if _is_date(values.dtype):
         return _as_datetime(values).to_physical() / _MICROSECONDS_A_DAY
     return values.cast(pl.Float64)
+
+
+def is_plain_number(values: pl.Series) -> bool:
+    return type(values.dtype) in _PLAIN_NUMBERS
+
+
+def as_doubles(values: pl.Series) -> Floats:
+    """`as_float` with NaN for null. It may share the column's memory."""
+    if values.dtype == pl.Float64 and values.n_chunks() == 1 and not values.has_nulls():
+        return values.to_numpy()
+    return kernels.doubles(values if is_plain_number(values) else as_float(values))
 
 
 def as_text(values: pl.Series) -> pl.Series:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Sequence
+from typing import cast
 
 import attrs
 import numpy as np
@@ -11,7 +12,8 @@ from metafw import kernels
 from metafw.arrays import Floats, Indices, Keys
 from metafw.contracts.partitioner import MISSING_KEY
 from metafw.contracts.source import Share
-from metafw.data.kinds import LARGEST_EXACT, as_text
+from metafw.data.kinds import LARGEST_EXACT, as_doubles, as_text
+from metafw.notation import distinct_texts
 from metafw.text import composed
 
 MISSING = "(missing)"
@@ -23,36 +25,32 @@ _CODE = re.compile(r"[-+]?(0\d+|\d{16,})")
 def labels_of(values: pl.Series) -> tuple[Indices, list[str]]:
     """Each row's index into the distinct values as text; -1 where the value is missing."""
     if values.dtype == pl.Boolean or (values.dtype.is_numeric() and _fits_doubles(values)):
-        codes, distinct = kernels.factorize(_floats(values))
+        codes, distinct = kernels.factorize(as_doubles(values))
         return codes, as_text(pl.Series(distinct).cast(values.dtype)).to_list()
-    text = as_text(values)
-    labels = text.drop_nulls().unique()
-    positions = text.cast(pl.Enum(labels)).to_physical().cast(pl.Int64).fill_null(-1)
-    return positions.to_numpy(), labels.to_list()
+    codes, labels = distinct_texts(as_text(values))
+    return codes, labels.to_list()
 
 
 def _fits_doubles(values: pl.Series) -> bool:
-    return values.dtype.is_float() or (
-        values.dtype.is_integer() and (values.cast(pl.Float64).abs() < LARGEST_EXACT).all()
-    )
-
-
-def _floats(values: pl.Series) -> Floats:
-    return np.ascontiguousarray(values.cast(pl.Float64).to_numpy())
+    if not values.dtype.is_integer():
+        return values.dtype.is_float()
+    return all(abs(cast(int, end or 0)) < LARGEST_EXACT for end in (values.min(), values.max()))
 
 
 def keys_of(values: pl.Series) -> Keys:
     """A whole number's key is its bits as a double, however it is written; any other value's is a hash of its text."""
-    text = None if values.dtype.is_numeric() or values.dtype == pl.Boolean else as_text(values)
-    if text is None:
-        numbers = _floats(values) + 0.0
-        numbers[(numbers != np.rint(numbers)) | (np.abs(numbers) >= 1e15)] = np.nan
-    else:
-        whole = pl.when(text.str.contains(r"^-?(0|[1-9]\d{0,14})(\.0+)?$")).then(text.cast(pl.Float64, strict=False))
-        numbers = _floats(pl.select(whole).to_series()) + 0.0
-    keys, others = numbers.view(np.uint64), np.flatnonzero(np.isnan(numbers))
+    if values.dtype.is_numeric() or values.dtype == pl.Boolean:
+        numbers = as_doubles(values)
+        return _keys(np.where((numbers == np.rint(numbers)) & (np.abs(numbers) < 1e15), numbers, np.nan), values)
+    codes, text = distinct_texts(as_text(values))
+    whole = pl.when(text.str.contains(r"^-?(0|[1-9]\d{0,14})(\.0+)?$")).then(text.cast(pl.Float64, strict=False))
+    return np.append(_keys(as_doubles(pl.select(whole).to_series()), text), MISSING_KEY)[codes]
+
+
+def _keys(whole: Floats, values: pl.Series) -> Keys:
+    keys, others = (whole + 0.0).view(np.uint64), np.flatnonzero(np.isnan(whole))
     if len(others):
-        rest = as_text(values.gather(others)) if text is None else text.gather(others)
+        rest = as_text(values.gather(others))
         keys[others] = np.where(rest.is_null().to_numpy(), MISSING_KEY, _hashed(rest.fill_null("")))
     return keys
 

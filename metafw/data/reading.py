@@ -1,8 +1,7 @@
 """The tasks that read a share. With a remote executor they run on its workers."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import attrs
@@ -19,6 +18,7 @@ from metafw.data.labels import Dictionary
 from metafw.data.recipe import Recipe
 from metafw.data.spill import Run, RunWriter, Spill, dealt
 from metafw.errors import OptionError
+from metafw.threads import prefetched
 
 _SAMPLE_ROWS = 5_000
 
@@ -74,7 +74,7 @@ class ShareReader:
     def read(self, position: int, share: Share, spill: Spill, advance: Callable[[int], object]) -> ShareReport:
         encoder, writer, partitions = Encoder(self.recipe), RunWriter(spill), Dictionary()
         read = kept = 0
-        for frame in _prefetched(share.frames(self.recipe.scan())):
+        for frame in prefetched(share.frames(self.recipe.scan())):
             batch = FrameBatch(
                 self.recipe,
                 frame,
@@ -126,12 +126,7 @@ def deal(runs: Sequence[Run], count: int, spill: Spill) -> list[Run]:
     writer = RunWriter(spill)
     for run in runs:
         *columns, hashes = run.columns()
-        # As integers of the same width, the columns are not narrowed again.
-        writer.add(
-            [c.view(np.uint64) if c.itemsize == 8 else c for c in columns],
-            dealt(hashes.view(np.uint64), count),
-            count,
-        )
+        writer.add(columns, dealt(hashes.view(np.uint64), count), count)
     writer.flush()
     return writer.runs
 
@@ -140,12 +135,3 @@ def check_partition_count(count: int) -> None:
     if count > MOST_PARTITIONS:
         remedy = "make them larger; to keep the rows of an id together, use kind: random with by"
         raise OptionError("partitioner.kind", f"it gives more than {MOST_PARTITIONS:,} partitions; {remedy}")
-
-
-def _prefetched(frames: Iterator[pl.DataFrame]) -> Iterator[pl.DataFrame]:
-    """Parse the next frame while this one is encoded."""
-    with ThreadPoolExecutor(1) as thread:
-        following = thread.submit(next, frames, None)
-        while (frame := following.result()) is not None:
-            following = thread.submit(next, frames, None)
-            yield frame

@@ -1,6 +1,7 @@
 """Rows in compact runs, in memory or in a scratch file. A run holds one segment for each partition it has rows of."""
 
 import contextlib
+import functools
 import io
 import itertools
 from collections.abc import Callable, Sequence
@@ -14,6 +15,7 @@ from numpy.typing import NDArray
 from metafw import kernels
 from metafw.arrays import Bytes, Floats, Indices, Keys
 from metafw.errors import RunError
+from metafw.threads import each_column
 
 # With many partitions, batches are gathered until the segments are worth a read each.
 _ROWS_A_SEGMENT = 256
@@ -107,14 +109,13 @@ class RunWriter:
 
     spill: Spill
     runs: list[Run] = attrs.field(factory=list)
-    _batches: list[tuple[list[NDArray[Any]], Indices]] = attrs.field(factory=list)
+    _batches: list[tuple[Sequence[NDArray[Any]], Indices]] = attrs.field(factory=list)
 
     def add(self, columns: Sequence[NDArray[Any]], groups: Indices, count: int) -> None:
-        """Rows whose group is negative are left out. Only columns of doubles are narrowed; keys are not."""
-        stored = [kernels.narrowed(c) if c.dtype == np.float64 else c for c in columns]
-        self._batches.append((stored, groups))
+        """Rows whose group is negative are left out."""
+        self._batches.append((columns, groups))
         rows = sum(len(groups) for _, groups in self._batches)
-        if rows >= _ROWS_A_SEGMENT * count or rows * sum(c.itemsize for c in stored) >= _MOST_GATHERED:
+        if rows >= _ROWS_A_SEGMENT * count or rows * sum(c.itemsize for c in columns) >= _MOST_GATHERED:
             self.flush()
 
     def flush(self) -> None:
@@ -125,9 +126,8 @@ class RunWriter:
         columns = [_joined(pieces) for pieces in zip(*(stored for stored, _ in batches), strict=True)]
         order, sizes = kernels.group_order(groups, count)
         present, widths = np.flatnonzero(sizes), np.array([column.itemsize for column in columns], np.int8)
-        self.runs.append(
-            self.spill.add(Run(kernels.pack(columns, order, sizes[present]), 0, widths, present, sizes[present]))
-        )
+        packed = kernels.pack(columns, order, sizes[present], functools.partial(each_column, rows=len(order)))
+        self.runs.append(self.spill.add(Run(packed, 0, widths, present, sizes[present])))
 
 
 def _joined(pieces: Sequence[NDArray[Any]]) -> NDArray[Any]:
@@ -135,10 +135,13 @@ def _joined(pieces: Sequence[NDArray[Any]]) -> NDArray[Any]:
         return pieces[0]
     if len({piece.dtype for piece in pieces}) == 1:
         return np.concatenate(pieces)
-    return kernels.narrowed(np.concatenate([_widened(piece) for piece in pieces]))
+    return kernels.narrowed(np.concatenate([widened(piece) for piece in pieces]))
 
 
-def _widened(piece: NDArray[Any]) -> Floats:
+def widened(piece: NDArray[Any]) -> Floats:
+    """The inverse of `kernels.narrowed`."""
+    if piece.dtype == np.float64:
+        return piece
     return kernels.unpack(
         piece.view(np.uint8), np.zeros(1, np.int64), np.array([len(piece)]), np.array([piece.itemsize])
     )

@@ -26,7 +26,7 @@ from metafw.errors import InputError, OptionError, counted, listed, quoted
 from metafw.spec.model import Analysis
 
 # Up to this many bytes of compact rows, a file's job needs neither the disk nor processes.
-_SMALL_JOB = 64 * 2**20
+_SMALL_JOB = 192 * 2**20
 _USUAL_SHELVES = 512 * 2**20
 _MOST_DESCRIBED_ROWS = 500_000
 

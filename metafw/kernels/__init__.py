@@ -3,6 +3,7 @@
 Plugin authors usually reach the sandwich kernels through `metafw.regression.Design`.
 """
 
+from metafw.kernels._arrow import doubles, factorize_texts
 from metafw.kernels._atoms import atoms, factorize, hash_texts, mix
 from metafw.kernels._packing import group_order, interleave, moments, narrowed, pack, unpack
 from metafw.kernels._records import Quoting, scan_records
@@ -14,8 +15,10 @@ __all__ = [
     "Quoting",
     "atoms",
     "coordinate_descent",
+    "doubles",
     "efron_sums",
     "factorize",
+    "factorize_texts",
     "glm_rows",
     "group_order",
     "hash_texts",

@@ -18,6 +18,7 @@ import cloudpickle
 from threadpoolctl import threadpool_limits
 
 from metafw import RunError, Shelf
+from metafw.allocator import reuse_freed_memory
 from metafw.text import without_credentials
 
 ONE_THREAD = dict.fromkeys(
@@ -62,6 +63,7 @@ def serve(connection: Connection, budget: int, parent: int, log_level: int, rela
     _leave_signals_to_parent()
     threading.Thread(target=_exit_with, args=(parent,), daemon=True).start()
     _limit_threads()
+    reuse_freed_memory()
     outbox: Any = _Outbox(connection)
     _log_only_to(relay or logging.handlers.QueueHandler(outbox), log_level)
     shelf, load = Shelf(budget), functools.lru_cache(1)(pickle.loads)

@@ -10,6 +10,7 @@ import metafw
 from metafw import InputError, Scan, positions_of
 from metafw.errors import quoted, suggestion
 from metafw.notation import Notation, without_markers
+from metafw.threads import prefetched
 from metafw_plugins.sources.file import File
 from metafw_plugins.sources.locations import Location
 
@@ -50,7 +51,7 @@ class FileShare(metafw.Share):
             if name in scan.columns and name not in header
         }
         positions = {name: self._position(name, header) for name in scan.columns if name not in constants}
-        for frame in self.read(positions or {"\0first": 0}, scan):
+        for frame in prefetched(self.read(positions or {"\0first": 0}, scan)):
             columns = [without_markers(values, self.markers, self.notation.decimal) for values in frame]
             yield pl.DataFrame(columns).with_columns(
                 pl.lit(value, pl.String).alias(name) for name, value in constants.items()

@@ -4,7 +4,7 @@ import codecs
 import io
 import re
 from collections.abc import Iterator
-from typing import IO
+from typing import IO, cast
 
 import attrs
 import numpy as np
@@ -38,26 +38,30 @@ class TextFile:
     bare_returns: bool
     legacy: str | None = None
 
-    def pieces(self, stream: IO[bytes], size: int) -> Iterator[bytes]:
-        """UTF-8, if the file is what it seems, in pieces that end at a line break."""
+    def pieces(self, stream: IO[bytes], size: int) -> Iterator[bytearray]:
+        """UTF-8, if the file is what it seems, in pieces that end at a line break. Each overwrites the one before."""
         if codecs.lookup(self.encoding).name == "utf-8" and not self.bare_returns:
-            while piece := stream.read(size):
+            piece = bytearray(stream.read(size))
+            while piece:
                 yield self._ended(piece, stream.readline(LONGEST_LINE))
+                del piece[size:]
+                del piece[cast(io.BufferedIOBase, stream).readinto(piece) :]
             return
         decoded = io.TextIOWrapper(stream, self.encoding, newline=None)
         try:
             while text := decoded.read(size):
-                yield self._ended(text.encode(), decoded.readline(LONGEST_LINE).encode())
+                yield self._ended(bytearray(text, "utf-8"), decoded.readline(LONGEST_LINE).encode())
         except UnicodeError as error:
             raise OptionError(
                 "source.encoding", f"{self.name} is not all {self.encoding} text; set its encoding"
             ) from error
 
-    def _ended(self, piece: bytes, rest: bytes) -> bytes:
+    def _ended(self, piece: bytearray, rest: bytes) -> bytearray:
         if len(rest) >= LONGEST_LINE:
             raise InputError(f"{self.name} has a line of more than {LONGEST_LINE:,} bytes; is it a table?")
+        piece += rest
         # Fixed-width exports pad their cells with NUL.
-        whole = (piece + rest).replace(b"\0", b"")
+        whole = piece.replace(b"\0", b"") if 0 in piece else piece
         return whole if whole.endswith(b"\n") else whole.rstrip(b"\x1a") + b"\n"
 
     def chunks(self, stream: IO[bytes], dialect: Dialect, size: int) -> Iterator[Chunk]:
@@ -81,13 +85,13 @@ class TextFile:
         if carried:
             raise self._unclosed(line + 1)
 
-    def _checked(self, piece: bytes, line: int, unicode_seen: bool) -> tuple[bytes, bool]:
+    def _checked(self, piece: bytearray, line: int, unicode_seen: bool) -> tuple[bytearray, bool]:
         try:
             text = piece.decode(self.legacy or "utf-8")
-            return (text.encode(), False) if self.legacy else (piece, True)
+            return (bytearray(text, "utf-8"), False) if self.legacy else (piece, True)
         except UnicodeDecodeError as error:
             if not (self.declared or self.legacy or unicode_seen or not piece[: error.start].isascii()):
-                self.legacy = detect_encoding(piece)
+                self.legacy = detect_encoding(bytes(piece))
                 return self._checked(piece, line, False)
             place = f"{self.name}:{line + piece.count(10, 0, error.start) + 1}"
             problem = f"{place} is not {self.legacy or 'UTF-8'} text, as the lines before it are"

@@ -4,23 +4,25 @@ import csv
 import io
 import re
 from collections import deque
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence, Set
+from contextlib import closing
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import polars as pl
 
-from metafw import Indices, InputError, Scan
+from metafw import Indices, InputError, Scan, kernels
 from metafw.errors import counted
 from metafw.notation import decimal_shown
 from metafw.text import detect_encoding
+from metafw.threads import prefetched
 from metafw_plugins.sources.base import TEXT_MARKERS, FileShare
 from metafw_plugins.sources.chunks import Chunk, TextFile
 from metafw_plugins.sources.dialect import Dialect, detect_dialect
 
 _HEAD_BYTES = 2**18
-_CHUNK_BYTES = 12 * 2**20
+_CHUNK_BYTES = 20 * 2**20
 _CONTROL = re.compile("[\x00-\x08\x0e-\x19]")
 
 
@@ -68,9 +70,10 @@ class DelimitedShare(FileShare):
 
     def read(self, positions: Mapping[str, int], scan: Scan) -> Iterator[pl.DataFrame]:
         parser = _Parser(self, positions, scan)
-        self._recent, read, short, first_short = deque(maxlen=4), 0, 0, 0
-        with self.location.open() as stream:
-            for chunk in self._file.chunks(stream, self._dialect, _HEAD_BYTES if scan.sample else _CHUNK_BYTES):
+        self._recent, read, short, first_short = deque(maxlen=6), 0, 0, 0
+        file, dialect, size = self._file, self._dialect, _HEAD_BYTES if scan.sample else _CHUNK_BYTES
+        with self.location.open() as stream, closing(prefetched(file.chunks(stream, dialect, size))) as chunks:
+            for chunk in chunks:
                 if chunk.blank.all():
                     continue
                 frame = parser.parse(chunk)
@@ -82,12 +85,12 @@ class DelimitedShare(FileShare):
                         f" {first_short}. The absent cells count as missing; check that the file is complete."
                     )
                 last_line = chunk.text[-1000:].decode(errors="ignore").strip().rpartition("\n")[2]
-                self.notice_total(last_line.split(self._dialect.separator))
+                self.notice_total(last_line.split(dialect.separator))
                 read += frame.height
                 yield frame
 
     def locate(self, row: int) -> str:
-        # A copy, since the next frame is being read meanwhile.
+        # A copy, since the next frames are being read meanwhile.
         lines = [lines[row - first] for first, lines in self._recent.copy() if first <= row < first + len(lines)]
         return f"{self.name}:{lines[0]}" if lines else super().locate(row)
 
@@ -107,6 +110,7 @@ class _Parser:
     def __init__(self, share: DelimitedShare, positions: Mapping[str, int], scan: Scan) -> None:
         self.share, self.dialect, self.positions = share, share._dialect, positions
         self.numeric = set(scan.numeric) & set(positions)
+        self.whole: set[str] | None = None
         # Each marker costs a comparison in every cell, so only those that have been seen are looked for.
         self.markers = sorted(set(share.markers) & set(self.dialect.sample) - {""})
 
@@ -123,18 +127,24 @@ class _Parser:
         # Where a point may mark thousands, polars would still read it as a decimal point.
         if (notation.decimal == "," or (notation.decimal is None and notation.doubt_point)) and b"." in chunk.text:
             return None
-        return self._by_polars(chunk, self.numeric)
+        # Integers parse faster. A column is taken for them until a chunk shows otherwise.
+        frame = self._by_polars(chunk, self.numeric, self.whole) if self.whole else None
+        if frame is None and (frame := self._by_polars(chunk, self.numeric)) is not None:
+            whole = {name for name in self.numeric if kernels.narrowed(kernels.doubles(frame[name])).itemsize < 8}
+            # Where they all were whole, some were written like 3.0.
+            self.whole = whole if self.whole is None else set() if self.whole <= whole else self.whole & whole
+        return frame
 
-    def _by_polars(self, chunk: Chunk, numeric: set[str]) -> pl.DataFrame | None:
+    def _by_polars(self, chunk: Chunk, numeric: Set[str], whole: Set[str] = frozenset()) -> pl.DataFrame | None:
         schema: dict[str, Any] = {f"c{k}": pl.String for k in range(self.dialect.width)}
-        schema |= {f"c{self.positions[name]}": pl.Float64 for name in numeric}
+        schema |= {f"c{self.positions[name]}": pl.Int32 if name in whole else pl.Float64 for name in numeric}
         try:
             frame = pl.read_csv(
                 chunk.text,
                 separator=self.dialect.separator,
                 schema=schema,
                 columns=sorted(set(self.positions.values())),
-                null_values=self.markers or None,
+                null_values=self.markers[0] if len(self.markers) == 1 else self.markers or None,
                 decimal_comma=bool(numeric) and self.share.notation.decimal == ",",
                 truncate_ragged_lines=True,
             )

@@ -15,6 +15,12 @@ from metafw.data import encode
 DAY = (datetime.date(2024, 2, 13) - datetime.date(1970, 1, 1)).days
 
 
+def test_columns_long_enough_for_threads_are_read_alike():
+    rows = np.arange(120_000)
+    data = pl.DataFrame({"a": rows % 7, "b": rows / 4, "c": np.array(["x", "y", "z"])[rows % 3], "d": rows % 2 == 0})
+    assert read(data, *data.columns).columns == data.to_dict(as_series=False)
+
+
 def column(tmp_path, cells, separator="\t", **options):
     rows = "".join(f"{k}{separator}{cell}\n" for k, cell in enumerate(cells))
     return read(written(tmp_path, f"row{separator}x\n{rows}"), "row", "x", **options)

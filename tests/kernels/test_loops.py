@@ -27,6 +27,21 @@ def test_atoms(distinct):
     np.testing.assert_allclose(atoms[:, np.argsort(atoms[0])], expected, atol=1e-10)
 
 
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize("late", [0, -0.0, -64, -65, 447, 448, 0.5, 1e-300, 2.0**60, np.inf])
+def test_atoms_of_small_whole_numbers_and_one_late_other(late, weighted):
+    rng = np.random.default_rng(0)
+    x, y = rng.integers(-3, 9, 1500).astype(float), rng.normal(size=1500)
+    w = rng.uniform(size=1500) if weighted else np.ones(1500)
+    x[::7], y[::11], x[701] = np.nan, np.nan, late
+    used = ~np.isnan(x) & ~np.isnan(y)
+    values, index = np.unique(x[used], return_inverse=True)
+    atoms = kernels.atoms(x, y, w if weighted else None)
+    atoms = atoms[:, np.argsort(atoms[0])]
+    np.testing.assert_array_equal(atoms[0], values)
+    np.testing.assert_allclose(atoms[1:], [np.bincount(index, w[used]), np.bincount(index, (w * y)[used])])
+
+
 def test_factorize_numbers_values_as_they_appear():
     codes, values = kernels.factorize(np.array([5.0, np.nan, -0.0, 5.0, 0.0]))
     assert (codes.tolist(), values.tolist()) == ([0, -1, 1, 0, 1], [5.0, 0.0])

@@ -84,6 +84,21 @@ def test_a_code_page_that_shows_late(tmp_path):
     assert (found["city"][-1], found.detected["encoding"]) == ("Zürich", "cp1252")
 
 
+@pytest.mark.usefixtures("small_chunks")
+@pytest.mark.parametrize("late", ["1.5", "3.0", "1e3", "4294967297", "-2147483648", "-128"])
+def test_a_column_of_small_integers_takes_any_number_later(tmp_path, late):
+    cells = ["7"] * 200 + [late] + ["8"] * 200
+    found = read(written(tmp_path, "x,y\n" + "".join(f"{cell},1\n" for cell in cells)), "x", "y")
+    assert found["x"] == [float(cell) for cell in cells]
+
+
+@pytest.mark.usefixtures("small_chunks")
+def test_labels_stay_right_as_their_codes_outgrow_a_byte(tmp_path):
+    labels = [f"n{k}" for k in range(300)]
+    found = read(written(tmp_path, "x,y\n" + "".join(f" {label},1\n" for label in labels)), "x", "y")
+    assert found["x"] == labels
+
+
 def test_one_bad_byte_does_not_turn_utf8_into_a_code_page(tmp_path):
     path = written(tmp_path, (CLEAN + "3,Genève\n").encode() + b"4,B\xffrn\n")
     with pytest.raises(metafw.InputError, match=r"data\.csv:5 is not UTF-8"):

@@ -1,0 +1,110 @@
+/* The structures of Arrow's C data and stream interfaces, whose layout is fixed by that specification. */
+#ifndef METAFW_ARROW_H
+#define METAFW_ARROW_H
+
+#include "dispatch.h"
+
+struct ArrowSchema {
+    const char *format, *name, *metadata;
+    int64_t flags, n_children;
+    struct ArrowSchema **children, *dictionary;
+    void (*release)(struct ArrowSchema *);
+    void *private_data;
+};
+
+struct ArrowArray {
+    int64_t length, null_count, offset, n_buffers, n_children;
+    const void **buffers;
+    struct ArrowArray **children, *dictionary;
+    void (*release)(struct ArrowArray *);
+    void *private_data;
+};
+
+struct ArrowArrayStream {
+    int (*get_schema)(struct ArrowArrayStream *, struct ArrowSchema *);
+    int (*get_next)(struct ArrowArrayStream *, struct ArrowArray *);
+    const char *(*get_last_error)(struct ArrowArrayStream *);
+    void (*release)(struct ArrowArrayStream *);
+    void *private_data;
+};
+
+INLINED int is_present(const struct ArrowArray *array, ptrdiff_t row) {
+    const uint8_t *valid = (const uint8_t *)array->buffers[0];
+    size_t bit = array->offset + row;
+    return !valid || (valid[bit / 8] >> bit % 8 & 1);
+}
+
+#define CONVERTED(type) \
+    for (ptrdiff_t i = 0; i < n; i++) out[i] = (double)((const type *)values)[offset + i]
+
+/* `format` is c, s, i or l for integers of 1 to 8 bytes, or g for doubles. Null becomes NaN. */
+VECTORISED void as_doubles(const struct ArrowArray *array, char format, double *__restrict out) {
+    const uint8_t *valid = (const uint8_t *)array->buffers[0];
+    const void *values = array->buffers[1];
+    ptrdiff_t n = array->length, offset = array->offset, row = 0;
+    if (format == 'c') CONVERTED(int8_t);
+    else if (format == 's') CONVERTED(int16_t);
+    else if (format == 'i') CONVERTED(int32_t);
+    else if (format == 'l') CONVERTED(int64_t);
+    else CONVERTED(double);
+    if (!valid || array->null_count == 0) return;
+    for (; row < n && (offset + row) % 8; row++) out[row] = is_present(array, row) ? out[row] : NAN;
+    for (; row + 32 <= n; row += 32) {
+        const uint8_t *bytes = valid + (offset + row) / 8;
+        uint64_t bits = bytes[0] | bytes[1] << 8 | bytes[2] << 16 | (uint64_t)bytes[3] << 24;
+        for (uint64_t k = 0; k < 32; k++) out[row + k] = bits >> k & 1 ? out[row + k] : NAN;
+    }
+    for (; row < n; row++) out[row] = is_present(array, row) ? out[row] : NAN;
+}
+
+/* A string view holds a text of up to 12 bytes itself, padded with zeros, and points to a longer one. */
+typedef struct {
+    int32_t length, prefix, buffer, start;
+} View;
+
+INLINED const View *view_of(const struct ArrowArray *array, ptrdiff_t row) {
+    return (const View *)array->buffers[1] + array->offset + row;
+}
+
+INLINED const char *long_text(const struct ArrowArray *array, const View *view) {
+    return (const char *)array->buffers[2 + view->buffer] + view->start;
+}
+
+INLINED uint64_t stirred(uint64_t state, uint64_t word) { return ((state >> 32 ^ state) + word) * 0x9E3779B97F4A7C15u; }
+
+INLINED uint64_t text_hash(const struct ArrowArray *array, ptrdiff_t row) {
+    const View *view = view_of(array, row);
+    uint64_t state = stirred(0, word_at(view));
+    if (view->length <= 12) return stirred(state, word_at((const char *)view + 8));
+    const char *text = long_text(array, view), *last = text + view->length - 8;
+    for (text += 4; text < last; text += 8) state = stirred(state, word_at(text));
+    return stirred(state, word_at(last));
+}
+
+INLINED int same_text(const struct ArrowArray *array, ptrdiff_t row, ptrdiff_t other) {
+    const View *a = view_of(array, row), *b = view_of(array, other);
+    if (a->length <= 12) return memcmp(a, b, sizeof *a) == 0;
+    return a->length == b->length && memcmp(long_text(array, a), long_text(array, b), a->length) == 0;
+}
+
+/* Numbers the texts in order of first appearance, by open addressing: a cell holds a code plus one. Returns how many
+   there are, or -1 if they would fill more than a quarter of the 2^bits cells. */
+static ptrdiff_t number_texts(const struct ArrowArray *source, int bits, uint32_t *cells, int64_t *__restrict codes,
+                              int64_t *__restrict firsts) {
+    const struct ArrowArray array = *source;
+    ptrdiff_t count = 0, size = (ptrdiff_t)1 << bits;
+    for (ptrdiff_t row = 0; row < array.length; row++) {
+        codes[row] = -1;
+        if (!is_present(&array, row)) continue;
+        ptrdiff_t cell = text_hash(&array, row) >> (64 - bits);
+        while (cells[cell] && !same_text(&array, row, firsts[cells[cell] - 1])) cell = (cell + 1) & (size - 1);
+        if (!cells[cell]) {
+            if (4 * count >= size) return -1;
+            firsts[count++] = row, cells[cell] = (uint32_t)count;
+        }
+        codes[row] = cells[cell] - 1;
+    }
+    return count;
+}
+
+#endif

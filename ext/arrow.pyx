@@ -1,0 +1,89 @@
+"""Reading a polars column through Arrow's C stream interface, which is several times faster than its `to_numpy`."""
+
+cimport cython
+from cpython.pycapsule cimport PyCapsule_GetPointer
+from libc.stdint cimport int64_t, uint32_t
+
+import numpy as np
+
+
+cdef extern from "arrow.h" nogil:
+    cdef struct ArrowSchema:
+        const char *format
+        void *dictionary
+        void (*release)(ArrowSchema *) noexcept
+    cdef struct ArrowArray:
+        int64_t length
+        void (*release)(ArrowArray *) noexcept
+    cdef struct ArrowArrayStream:
+        int (*get_schema)(ArrowArrayStream *, ArrowSchema *) noexcept
+        int (*get_next)(ArrowArrayStream *, ArrowArray *) noexcept
+    void as_doubles(const ArrowArray *, char, double *)
+    Py_ssize_t number_texts(const ArrowArray *, int, uint32_t *, int64_t *, int64_t *)
+
+
+@cython.final
+@cython.auto_pickle(False)
+cdef class Chunks:
+    """A column's arrays in turn. `first` is the row at which `array` starts."""
+
+    cdef object capsule
+    cdef ArrowArrayStream *stream
+    cdef ArrowArray array
+    cdef bytes format
+    cdef Py_ssize_t first, rows
+
+    def __cinit__(self, column):
+        cdef ArrowSchema schema
+        # A derived column's name has a NUL, which the interface cannot carry.
+        self.capsule, self.rows = column.alias("").__arrow_c_stream__(), len(column)
+        self.stream = <ArrowArrayStream *>PyCapsule_GetPointer(self.capsule, "arrow_array_stream")
+        if self.stream.get_schema(self.stream, &schema):
+            raise ValueError("the column has no type")
+        self.format = b"dictionary" if schema.dictionary else <bytes>schema.format
+        schema.release(&schema)
+
+    def __dealloc__(self):
+        if self.array.release:
+            self.array.release(&self.array)
+
+    cdef bint advance(self) except -1:
+        if self.array.release:
+            self.first += self.array.length
+            self.array.release(&self.array)
+        if self.stream.get_next(self.stream, &self.array):
+            raise ValueError("the column cannot be read")
+        if (self.first + self.array.length > self.rows) if self.array.release else self.first != self.rows:
+            raise ValueError("the column's chunks do not add up to its length")
+        return self.array.release != NULL
+
+
+def doubles(column):
+    """A column of doubles or signed integers as doubles, with NaN for null."""
+    cdef Chunks chunks = Chunks(column)
+    if chunks.format not in (b"c", b"s", b"i", b"l", b"g"):
+        raise ValueError(f"the column's Arrow format is {chunks.format.decode()}, not doubles or signed integers")
+    cdef char format = chunks.format[0]
+    cdef double[::1] out = np.empty(chunks.rows)
+    while chunks.advance():
+        with nogil:
+            as_doubles(&chunks.array, format, &out[chunks.first])
+    return out.base
+
+
+def factorize_texts(column):
+    """(codes, the row where each code first appears) for string views in one chunk. Null gets the code -1."""
+    cdef Chunks chunks = Chunks(column)
+    cdef Py_ssize_t rows = chunks.rows, count = -1
+    if chunks.format != b"vu" or rows >= 2 ** 31 or (chunks.advance() and chunks.array.length != rows):
+        raise ValueError("the column must be string views in one chunk, with fewer than 2^31 rows")
+    cdef int64_t[::1] codes = np.empty(rows, np.int64), firsts = np.empty(rows, np.int64)
+    cdef uint32_t[::1] cells
+    # Most columns have few texts, and a small table stays in the cache.
+    cdef int bits = 14
+    while count < 0:
+        cells = np.zeros(<Py_ssize_t>1 << bits, np.uint32)
+        with nogil:
+            count = number_texts(&chunks.array, bits, &cells[0], &codes[0], &firsts[0])
+        bits = len(column).bit_length() + 2
+    return codes.base, firsts.base[:count]
