@@ -80,13 +80,14 @@ cdef int checked_width(Py_ssize_t width) except -1:
 def unpack(const uint8_t[::1] data not None, const int64_t[::1] offsets not None, const int64_t[::1] sizes not None,
            const int64_t[::1] widths not None):
     """One column as doubles, from pieces of sizes[s] values, each widths[s] bytes wide, at offsets[s] of `data`."""
-    cdef Py_ssize_t pieces = offsets.shape[0], s, first = 0
+    cdef Py_ssize_t pieces = offsets.shape[0], s, first = 0, rows = 0
     if not pieces == sizes.shape[0] == widths.shape[0]:
         raise ValueError("offsets, sizes and widths differ in length")
     for s in range(pieces):
         if not (0 <= offsets[s] <= data.shape[0] and 0 <= sizes[s] <= (data.shape[0] - offsets[s]) // checked_width(widths[s])):
             raise ValueError("a piece lies outside the data")
-    cdef double[::1] out = np.empty(np.sum(sizes))
+        rows += sizes[s]
+    cdef double[::1] out = np.empty(rows)
     with nogil:
         for s in range(pieces):
             widen(&data[offsets[s]], sizes[s], <int>widths[s], &out[first])

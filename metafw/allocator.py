@@ -5,7 +5,7 @@ import ctypes
 import sys
 
 # mallopt's parameters, from glibc's malloc.h.
-_TRIM_THRESHOLD, _TOP_PAD, _MMAP_THRESHOLD = -1, -2, -3
+_TRIM_THRESHOLD, _TOP_PAD, _MMAP_THRESHOLD, _ARENA_MAX = -1, -2, -3, -8
 
 
 def reuse_freed_memory() -> None:
@@ -16,3 +16,5 @@ def reuse_freed_memory() -> None:
             mallopt(_MMAP_THRESHOLD, 32 * 2**20)
             mallopt(_TRIM_THRESHOLD, 128 * 2**20)
             mallopt(_TOP_PAD, 64 * 2**20)
+            # Otherwise each thread would keep that much for itself.
+            mallopt(_ARENA_MAX, 1)

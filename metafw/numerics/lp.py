@@ -1,5 +1,7 @@
 """LP score functions: the orthonormal polynomials in a variable's mid-rank."""
 
+import math
+
 import attrs
 import numpy as np
 
@@ -25,7 +27,7 @@ def lp_scores(x: Floats, order: int = 1, weights: Floats | None = None) -> LPSco
     """The score functions of a sample, leaving out NaN."""
     x = np.ascontiguousarray(x, float)
     values, counts, _ = _sorted_atoms(x, x, None if weights is None else np.ascontiguousarray(weights, float))
-    return LPScores(values, _mid_ranks(counts), _polynomials(counts, order))
+    return LPScores(values, _mid_ranks(counts), kernels.lp_polynomials(counts, order))
 
 
 def lp_statistics(x: Floats, y: Floats, order: int, weights: Floats | None = None) -> tuple[Floats, float]:
@@ -50,14 +52,14 @@ class Response:
         statistics = np.full(order, np.nan)
         # Any coding of two values gives the same correlation, so a binary response is not ranked again.
         y, spread = (self.ranks, None) if self.distinct <= 2 else self._ranked_beside(x)
-        _, counts, sums = _sorted_atoms(x, y, self.weights)
-        n = float(counts.sum())
+        atoms = _sorted_atoms(x, y, self.weights)
+        counts, sums, (n, total) = atoms[1], atoms[2], atoms[1:].sum(axis=1).tolist()
         if len(counts) < 2:
             return statistics, n
-        mean = sums.sum() / n
-        spread = np.sqrt(max(mean * (1 - mean), 0.0)) if spread is None else spread
+        mean = total / n
+        spread = math.sqrt(max(mean * (1 - mean), 0.0)) if spread is None else spread
         if spread > 1e-7:
-            scores = _polynomials(counts, order)
+            scores = kernels.lp_polynomials(counts, order)
             statistics[: len(scores)] = scores @ (sums - mean * counts) / (n * spread)
         return statistics, n
 
@@ -74,20 +76,8 @@ class Response:
 
 def _sorted_atoms(x: Floats, y: Floats, weights: Floats | None) -> Floats:
     atoms = kernels.atoms(x, y, weights)
-    return atoms.take(np.argsort(atoms[0]), axis=1)
+    return atoms.take(atoms[0].argsort(), axis=1)
 
 
 def _mid_ranks(counts: Floats) -> Floats:
     return np.asarray((np.cumsum(counts) - counts / 2) / counts.sum())
-
-
-def _polynomials(counts: Floats, order: int) -> Floats:
-    """The three-term recurrence, re-orthogonalised because it drifts when the order nears the number of atoms."""
-    shares, centred = counts / counts.sum(), _mid_ranks(counts) - 0.5
-    basis = np.ones((max(min(order + 1, len(counts)), 1), len(counts)))
-    for j in range(1, len(basis)):
-        following = centred * basis[j - 1]
-        for _ in range(1 if j < 3 else 2):
-            following -= (basis[:j] @ (shares * following)) @ basis[:j]
-        basis[j] = following / np.sqrt(shares @ following**2)
-    return basis[1:]

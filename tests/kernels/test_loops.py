@@ -42,6 +42,17 @@ def test_atoms_of_small_whole_numbers_and_one_late_other(late, weighted):
     np.testing.assert_allclose(atoms[1:], [np.bincount(index, w[used]), np.bincount(index, (w * y)[used])])
 
 
+@pytest.mark.parametrize(("size", "order"), [(0, 2), (1, 2), (2, 4), (12, 11), (500, 6)])
+def test_lp_polynomials_are_the_qr_factor_of_the_powers_of_the_mid_rank(size, order):
+    counts = np.random.default_rng(0).uniform(1, 9, size)
+    scores = kernels.lp_polynomials(counts, order)
+    assert scores.shape == (max(min(order, size - 1), 0), size)
+    if size > 1:
+        root, mid_ranks = np.sqrt(counts / counts.sum()), (np.cumsum(counts) - counts / 2) / counts.sum()
+        q, r = np.linalg.qr(root[:, None] * np.polynomial.legendre.legvander(2 * mid_ranks - 1, len(scores)))
+        np.testing.assert_allclose(scores, (q * np.sign(np.diag(r))).T[1:] / root, atol=1e-9)
+
+
 def test_factorize_numbers_values_as_they_appear():
     codes, values = kernels.factorize(np.array([5.0, np.nan, -0.0, 5.0, 0.0]))
     assert (codes.tolist(), values.tolist()) == ([0, -1, 1, 0, 1], [5.0, 0.0])

@@ -1,0 +1,3 @@
+from metafw.arrays import Floats
+
+def lp_polynomials(counts: Floats, order: int) -> Floats: ...
