@@ -134,11 +134,12 @@ VECTORISED void block_gram_dense(const Rows *x, ptrdiff_t first, ptrdiff_t n, co
 }
 
 INLINED void coded_loop(const Rows x, ptrdiff_t first, ptrdiff_t n, const double *w, double *cross, double *out) {
+    int diagonal = x.factors || x.blocks == 1;
     for (ptrdiff_t row = first; row < first + n; row++) {
         const double *dense = x.dense + row * x.width, weight = w[row - first];
         EACH(a, x.blocks) {
             double *line = out + slot(&x, row, a) * (x.terms + 1), product = weight * factor(&x, row, a);
-            EACH(b, a + 1) line[slot(&x, row, b)] += product * factor(&x, row, b);
+            EACH(b, a + diagonal) line[slot(&x, row, b)] += product * factor(&x, row, b);
         }
         ptrdiff_t j = 0;
 #if HAS_QUADS
@@ -156,7 +157,7 @@ INLINED void coded_loop(const Rows x, ptrdiff_t first, ptrdiff_t n, const double
 }
 
 /* The coded rows of X' diag(w) X: `cross` against the dense columns, and `out` against this and the earlier blocks.
-   Each has terms + 1 rows. */
+   Each has terms + 1 rows. With several plain blocks the diagonal is left out, since it follows from the rest. */
 VECTORISED void block_gram_coded(const Rows *rows, ptrdiff_t first, ptrdiff_t n, const double *w, double *cross,
                                  double *out) {
     UNROLLED(coded_loop, rows, first, n, w, cross, out)

@@ -90,6 +90,10 @@ cdef class Gram:
                 else:
                     out[i, j] = self.coded[i, j] + (self.coded[j, i] if j < i else 0)
                 out[j, i] = out[i, j]
+        if self.x.view.blocks > 1 and not self.x.view.factors:
+            # Each row of a term has been paired once with every other block.
+            paired, coded = np.sum(self.coded, axis=0) + np.sum(self.coded, axis=1), np.arange(width, terms)
+            out.base[coded, coded] = paired[coded] / (self.x.view.blocks - 1)
         return out.base
 
     cdef through_blas(self):

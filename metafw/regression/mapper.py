@@ -23,6 +23,7 @@ from metafw.regression.pooled import pooled_newton
 from metafw.regression.sample import Extra, Sample, by_cluster
 
 _FEW_CLUSTERS = 30
+_MANY_ROWS = 100_000
 
 
 @plugin
@@ -111,7 +112,9 @@ class Regression(RegressionOptions, Mapper[Sample[Extra]], Generic[Extra]):
         return self.summarise(data, start, self.solve_locally(data, start))
 
     def solve_locally(self, sample: Sample[Extra], start: Floats) -> Solution | None:
-        newton = Newton(tolerance=1e-5, limit=100, reported=raw_of(sample), capped=self.capped, renew=self.nuisance)
+        newton = Newton(
+            tolerance=_tolerance(sample), limit=100, reported=raw_of(sample), capped=self.capped, renew=self.nuisance
+        )
         steps = newton.steps([start], {})
         try:
             theta, nuisance = next(steps)
@@ -184,6 +187,15 @@ class Regression(RegressionOptions, Mapper[Sample[Extra]], Generic[Extra]):
 def raw_of(sample: Sample[Extra]) -> Floats:
     """The matrix that turns θ in the sample's basis into the data's units."""
     return sample.basis.to(Basis.raw(len(sample.absorb)), sample.absorb)
+
+
+def _tolerance(sample: Sample[Extra]) -> float:
+    """In a large partition, a step of 0.01 standard errors hardly alters the sensitivity.
+
+    That is close enough for a reducer that goes on from there, as `exact` does, unless it weights by V.
+    """
+    refined = "evaluate" in sample.wanted and "variability" not in sample.wanted
+    return 1e-2 if refined and len(sample.y) >= _MANY_ROWS else 1e-5
 
 
 def _status(solution: Solution, *, unfit: bool, incomplete: bool) -> str:

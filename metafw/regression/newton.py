@@ -86,7 +86,7 @@ class Newton:
         """Yield points and receive evaluations. Returns None if the model is defined at none of the `starts`."""
         theta, *spare = starts
         best: Solution | None = None
-        growing = np.zeros(len(self.reported), bool)
+        growing, earlier = np.zeros(len(self.reported), bool), np.full(len(self.reported), np.inf)
         history: list[float] = []
         for _ in range(self.limit):
             at = yield theta, nuisance
@@ -102,7 +102,8 @@ class Newton:
                     return _ended(best, history, separated=growing, converged=True)
                 theta = (best.theta + theta) / 2
                 continue
-            grown = np.zeros_like(growing) if best is None else self._variances(point) > _GROWTH * self._variances(best)
+            variances = point.inverse.variances(self.reported)
+            grown = variances > _GROWTH * earlier
             if grown.any() and point.size < _NEGLIGIBLE:
                 return _ended(point, history, separated=grown, converged=True)
             renewed = self.renew(at)
@@ -111,11 +112,9 @@ class Newton:
             if best is not None and _worse(point, best):
                 theta = (best.theta + theta) / 2
                 continue
-            best, growing, nuisance, theta = point, grown, renewed, point.theta + self._shortened(point)
+            best, growing, earlier = point, grown, variances
+            nuisance, theta = renewed, point.theta + self._shortened(point)
         return None if best is None else _ended(best, history)
-
-    def _variances(self, point: Solution) -> Floats:
-        return point.inverse.variances(self.reported)
 
     def _arrived(self, point: Solution, before: Solution | None, renewed: Sums) -> bool:
         longest, close = np.abs(point.step).max(), point.size < self.tolerance

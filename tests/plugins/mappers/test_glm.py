@@ -5,7 +5,7 @@ import polars as pl
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
-from helpers import PREDICTORS, assert_same_answer, fit, study
+from helpers import PREDICTORS, REGRESSIONS, assert_same_answer, fit, study
 
 import metafw
 
@@ -168,3 +168,15 @@ def test_a_response_far_from_zero_keeps_its_errors():
 def test_a_response_outside_its_family_is_refused(family, response):
     with pytest.raises(metafw.InputError, match=f'"{response}".*{family}'):
         fit(DATA, {"kind": "glm", "family": family, "response": response, "predictors": ["x"]})
+
+
+@pytest.mark.parametrize("link", ["logit", "cloglog"])
+def test_large_partitions_stop_sooner_without_changing_the_exact_fit(link):
+    data, mapper = study(220_000), {**REGRESSIONS["glm"], "link": link}
+    exact, whole, own = (
+        fit(data, mapper, reducer, count) for reducer, count in [("exact", 2), ("dlsa", 1), ("fixed_effects", 2)]
+    )
+    assert_same_answer(exact, whole.estimate, whole.std_error)
+    errors = own.partitions.std_error
+    np.testing.assert_allclose(exact.partitions.estimate / errors, own.partitions.estimate / errors, atol=1e-3)
+    np.testing.assert_allclose(exact.partitions.std_error, errors, rtol=1e-3)
