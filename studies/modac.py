@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from functools import partial
 
+import numpy as np
+
 from studies.monte_carlo import mean, proportion
 from studies.runs import EXACT, against_truth, draw, fit, one_round, predictors, with_sites
 from studies.study import Draws, Record, Row, Setting, Table
@@ -22,19 +24,21 @@ def logistic(seed: int, *, sites: int, rows: int = 50_000, width: int = 300) -> 
 
 
 def _report(sites: int, published: Mapping[str, tuple[str, str, str]], draws: Draws) -> list[Row]:
-    return [
-        [
-            str(sites),
-            "`exact`" if method == "exact" else method,
+    def cells(method: str) -> Row:
+        errors, covers = draws[f"{method} error"], draws[f"{method} covers"]
+        if np.isnan(errors).all():
+            return [cell for figure in published[method] for cell in (figure, "no estimate")]
+        signals, nulls, squared_error = published[method]
+        return [
             signals,
-            f"{proportion(draws[f'{method} covers'][:, SIGNALS]):.2f}",
+            f"{proportion(covers[:, SIGNALS]):.2f}",
             nulls,
-            f"{proportion(draws[f'{method} covers'][:, NULLS]):.3f}",
+            f"{proportion(covers[:, NULLS]):.3f}",
             squared_error,
-            f"{mean(100 * draws[f'{method} error'][:, SIGNALS] ** 2):.2f}",
+            f"{mean(100 * errors[:, SIGNALS] ** 2):.2f}",
         ]
-        for method, (signals, nulls, squared_error) in published.items()
-    ]
+
+    return [[str(sites), "`exact`" if method == "exact" else method, *cells(method)] for method in published]
 
 
 _POOLED = ("0.95", "0.95", "0.08")

@@ -76,7 +76,7 @@ class Response:
 
 def _sorted_atoms(x: Floats, y: Floats, weights: Floats | None) -> Floats:
     atoms = kernels.atoms(x, y, weights)
-    return atoms.take(atoms[0].argsort(), axis=1)
+    return atoms.take(np.argsort(atoms[0]), axis=1)
 
 
 def _mid_ranks(counts: Floats) -> Floats:
