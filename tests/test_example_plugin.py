@@ -1,6 +1,5 @@
 """The example package, installed and used as the tutorial says."""
 
-import importlib.util
 import json
 import os
 import re
@@ -27,7 +26,7 @@ def project(tmp_path_factory):
 def installed(project):
     """The environment of a process that has the package."""
     target = project.parent / "site"
-    offline = ["--no-build-isolation", "--no-index"] if importlib.util.find_spec("setuptools") else []
+    offline = ["--no-build-isolation", "--no-index"]
     pip = [sys.executable, "-m", "pip", "install", "--quiet", "--disable-pip-version-check", "--no-deps", *offline]
     subprocess.run([*pip, "--target", target, project], check=True)
     return {**os.environ, "PYTHONPATH": os.pathsep.join([str(target), *filter(None, [os.getenv("PYTHONPATH")])])}
