@@ -60,7 +60,7 @@ def table(dataset: str, rows: int) -> pl.DataFrame:
 def simulated(dataset: str, rows: int, suffix: str, folder: Path) -> Path:
     path = folder.absolute() / f"{dataset}-{rows}{suffix}"
     if not path.exists():
-        subprocess.run([*METAFW, "simulate", dataset, "--rows", str(rows), "--seed", "1", "--out", path], check=True)
+        measure([*METAFW, "simulate", dataset, "--rows", rows, "--seed", 1, "--out", path], memory=False)
     return path
 
 
