@@ -1,7 +1,8 @@
 """Find the records of delimited text and count their cells, which a parser that skips columns does not do."""
 
+from cpython.bytes cimport PyBytes_AS_STRING, PyBytes_FromStringAndSize
 from libc.stdint cimport int32_t, uint8_t
-from libc.string cimport memchr
+from libc.string cimport memchr, memcpy
 
 import numpy as np
 
@@ -81,6 +82,16 @@ cdef inline Py_ssize_t filled_cells(const uint8_t *text, Py_ssize_t start, Py_ss
             return cells
         end -= 1
     return 0
+
+
+def joined(const uint8_t[::1] head not None, const uint8_t[::1] tail not None):
+    """head + tail as bytes. Python holds the GIL while it copies a bytearray, which stalls the other readers."""
+    out = PyBytes_FromStringAndSize(NULL, head.shape[0] + tail.shape[0])
+    cdef char *start = PyBytes_AS_STRING(out)
+    with nogil:
+        memcpy(start, &head[0], head.shape[0])
+        memcpy(start + head.shape[0], &tail[0], tail.shape[0])
+    return out
 
 
 def scan_records(const uint8_t[::1] text not None, uint8_t separator):

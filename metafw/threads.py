@@ -1,5 +1,6 @@
 """Threads for reading. polars and the kernels release the GIL."""
 
+from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
@@ -20,10 +21,10 @@ def each_column(work: Callable[[Item], Output], columns: Iterable[Item], rows: i
         return list(threads.map(work, columns))
 
 
-def prefetched(items: Iterator[Item]) -> Generator[Item, None, None]:
-    """Make the next item while this one is used."""
+def prefetched(items: Iterator[Item], ahead: int = 1) -> Generator[Item, None, None]:
+    """Make up to `ahead` more items while this one is used."""
     with ThreadPoolExecutor(1) as thread:
-        following = thread.submit(next, items, None)
-        while (item := following.result()) is not None:
-            following = thread.submit(next, items, None)
+        following = deque(thread.submit(next, items, None) for _ in range(ahead))
+        while (item := following.popleft().result()) is not None:
+            following.append(thread.submit(next, items, None))
             yield item

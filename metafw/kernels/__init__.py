@@ -7,7 +7,7 @@ from metafw.kernels._arrow import doubles, factorize_texts
 from metafw.kernels._atoms import atoms, factorize, hash_texts, mix
 from metafw.kernels._packing import group_order, interleave, moments, narrowed, pack, unpack
 from metafw.kernels._polynomials import lp_polynomials
-from metafw.kernels._records import Quoting, scan_records
+from metafw.kernels._records import Quoting, joined, scan_records
 from metafw.kernels._sandwich import Matrix, glm_rows
 from metafw.kernels._solvers import coordinate_descent, efron_sums, ordered_pivots, running_sums
 
@@ -24,6 +24,7 @@ __all__ = [
     "group_order",
     "hash_texts",
     "interleave",
+    "joined",
     "lp_polynomials",
     "mix",
     "moments",

@@ -51,7 +51,8 @@ class FileShare(metafw.Share):
             if name in scan.columns and name not in header
         }
         positions = {name: self._position(name, header) for name in scan.columns if name not in constants}
-        for frame in prefetched(self.read(positions or {"\0first": 0}, scan)):
+        # With two frames asked for, the parser goes straight on to the next and does not wait to be woken.
+        for frame in prefetched(self.read(positions or {"\0first": 0}, scan), ahead=1 if scan.sample else 2):
             columns = [without_markers(values, self.markers, self.notation.decimal) for values in frame]
             yield pl.DataFrame(columns).with_columns(
                 pl.lit(value, pl.String).alias(name) for name, value in constants.items()

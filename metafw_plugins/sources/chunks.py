@@ -73,9 +73,10 @@ class TextFile:
             if line < dialect.header_end:
                 *above, piece = piece.split(b"\n", dialect.header_end - line)
                 line += len(above)
-            if not piece.isascii():
+            # Unlike `isascii`, this releases the GIL.
+            if np.frombuffer(piece, np.uint8).max(initial=0) > 127:
                 piece, unicode_seen = self._checked(piece, line + carried.count(b"\n"), unicode_seen)
-            text = b"".join([lead, carried, _SPACES.sub(rb"\1\2", piece) if separator == b" " else piece])
+            text = kernels.joined(lead + carried, _SPACES.sub(rb"\1\2", piece) if separator == b" " else piece)
             used, lines, records = kernels.scan_records(text, separator[0])
             if len(records) > 1:
                 yield self._chunk(text[:used], records[1:], line, dialect)

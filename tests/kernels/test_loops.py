@@ -108,6 +108,15 @@ def test_the_scanner_stays_inside_any_bytes(text):
     assert lines == text[:used].count(b"\n")
 
 
+@seeded
+@given(st.binary(max_size=20), st.binary(max_size=300))
+def test_joining_gives_bytes_and_lets_go_of_the_buffer(head, tail):
+    buffer = bytearray(tail)
+    text = kernels.joined(head, buffer)
+    buffer.clear()
+    assert (type(text), text) == (bytes, head + tail)
+
+
 def test_pivots_reveal_the_later_collinear_column():
     x = np.random.default_rng(0).normal(size=(30, 4))
     x[:, 2] = x[:, 0] - x[:, 1]
