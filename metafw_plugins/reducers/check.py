@@ -8,6 +8,7 @@ import numpy as np
 from metafw import Caution, Estimate, Evaluates, Evaluation, Fits, Floats, InputError, Pools, Refused, Rounds, Sums, ask
 from metafw.errors import listed
 from metafw.numerics import Inverse, distributions
+from metafw_plugins.reducers.doubts import in_doubt, settled
 
 # In standard errors.
 _FAR = 1.0
@@ -21,11 +22,11 @@ _TOO_SURE = 0.78
 _SAME_NUISANCE = 0.02
 
 
-def evaluation_at(fits: Fits, theta: Floats | None) -> Rounds[Evaluation | None]:
+def evaluation_at(fits: Fits, theta: Floats | None, *, robust: bool = False) -> Rounds[Evaluation | None]:
     """All rows' sums at a regression's combined answer, with the nuisance parameters that all rows imply."""
     if theta is None or not Evaluates.of(fits.mapper):
         return None
-    request = fits.request(theta, variability=fits.robust)
+    request = fits.request(theta, variability=robust or fits.robust)
     try:
         at = yield from ask(request)
     except Refused:
@@ -34,6 +35,14 @@ def evaluation_at(fits: Fits, theta: Floats | None) -> Rounds[Evaluation | None]
     if at.finite and fits.smooth and not _alike(pooled := fits.nuisance(at), request.nuisance):
         at = yield from ask(attrs.evolve(request, nuisance=pooled))
     return at
+
+
+def pooled_step(fits: Fits, theta: Floats, at: Evaluation, *, robust: bool) -> tuple[Estimate, Floats]:
+    """The pooled fit as one Newton step from θ finds it, and that step."""
+    inverse = Inverse.of(at.sensitivity)
+    step = inverse.matrix @ at.score
+    covariance = inverse.covariance(at.dispersion(inverse.rank), at.variability if robust else None)
+    return Estimate.from_theta(fits, theta + step, covariance, inverse), step
 
 
 def _alike(a: Sums, b: Sums) -> bool:
@@ -80,10 +89,7 @@ class Check:
     @np.errstate(over="ignore", invalid="ignore")
     def _stepped(self, theta: Floats, at: Evaluation) -> tuple[Estimate, bool]:
         """One Newton step towards the pooled fit, and whether it is too long to measure the distance well."""
-        inverse = Inverse.of(at.sensitivity)
-        variability, step = at.variability if self.fits.robust else None, inverse.matrix @ at.score
-        covariance = inverse.covariance(at.dispersion(inverse.rank), variability)
-        stepped = Estimate.from_theta(self.fits, theta + step, covariance, inverse)
+        stepped, step = pooled_step(self.fits, theta, at, robust=self.fits.robust)
         unsettled = self.fits.smooth and at.pearson is None and np.abs(step).max() > _LONG_STEP
         return stepped, bool(unsettled or self._gaps(stepped).max() > _FAR)
 
@@ -115,6 +121,8 @@ class Check:
             warnings += _without_pooled_fit(unchecked)
         if self.fits.arbitrary and not warnings:
             warnings += self._overconfidence(pooled)
+        if not warnings and in_doubt(self.fits, estimate):
+            estimate = settled(estimate, pooled)
         return estimate.adding(warnings=warnings, notes=[] if self.fits.arbitrary else [*self._reversals(pooled)])
 
     def _distance(self, pooled: Estimate, gaps: Floats, *, worked_out: bool) -> Iterator[str]:

@@ -9,6 +9,8 @@ import metafw
 from metafw import Estimate, Evaluation, Fits, Floats, Request, Rounds
 from metafw.numerics import Inverse
 from metafw.regression import ScoreWeights, first_guess, not_converged
+from metafw_plugins.reducers.check import evaluation_at, pooled_step
+from metafw_plugins.reducers.doubts import in_doubt, settled
 from metafw_plugins.reducers.fixed_effects import by_precision
 from metafw_plugins.reducers.hansen import Hansen
 from metafw_plugins.reducers.one_round import with_local_faults
@@ -73,7 +75,14 @@ class RaoCD(metafw.Reducer):
         if test.in_doubt and fits.local_total.units is not None:
             requests = [Request(theta=theta, basis=fits.basis, nuisance=own, variability=True) for own in held]
             test = Hansen.at_common_point((yield requests)) or test
-        return with_local_faults(fits, test.added_to(estimate, arbitrary=fits.arbitrary))
+        estimate = with_local_faults(fits, test.added_to(estimate, arbitrary=fits.arbitrary))
+        return (yield from _checked(fits, estimate, theta)) if in_doubt(fits, estimate) else estimate
+
+
+def _checked(fits: Fits, estimate: Estimate, theta: Floats) -> Rounds[Estimate]:
+    """This answer is meant to differ from the pooled one where there are outliers, so a gap is no fault in itself."""
+    at = yield from evaluation_at(fits, theta, robust=True)
+    return settled(estimate, pooled_step(fits, theta, at, robust=True)[0]) if at and at.finite else estimate
 
 
 @attrs.frozen(eq=False)

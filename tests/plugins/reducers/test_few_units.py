@@ -4,6 +4,9 @@ import numpy as np
 import polars as pl
 import pytest
 from helpers import assert_same_answer, fit, study
+from scipy import stats
+
+import metafw
 
 CLUSTERED = {"kind": "glm", "response": "y", "predictors": ["x"], "cluster": "id"}
 
@@ -119,3 +122,35 @@ def test_rare_events_and_uneven_weights_make_the_weights_of_rao_cd_noisy(options
     data = study(3000).with_columns(rare=pl.col("z") > 19.7, skewed=(2 * pl.col("x").reverse()).exp())
     mapper = {"kind": "glm", "family": "binomial", "response": "binary", "predictors": ["x"], **options}
     assert ("noisy-weights" in fit(data, mapper, "rao_cd", 6).warning_codes) == warned
+
+
+def at_random(data, mapper, reducer, count):
+    spec = {"mapper": mapper, "reducer": reducer, "partitioner": {"count": count}, "executor": "serial"}
+    return metafw.run(spec, data)
+
+
+@pytest.mark.parametrize("reducer", ["fixed_effects", "rao_cd"])
+def test_noisy_weights_are_a_warning_only_where_an_interval_is_unlike_the_pooled_one(reducer):
+    mapper, outcomes = {**CLUSTERED, "cluster": None, "variance": "robust"}, set()
+    for seed in range(12):
+        data = clustered(1, 240, size=1, seed=seed)
+        result, (estimate, error) = at_random(data, mapper, reducer, 8), least_squares(data)
+        gaps, reach = (result.estimate - estimate) / error, 1.96 * result.std_error / error
+        worst = np.max(stats.norm.cdf(gaps - reach) + stats.norm.cdf(-gaps - reach))
+        if abs(worst - 1 / 8) > 0.015:
+            outcomes.add(warned := "noisy-weights" in result.warning_codes)
+            assert warned == (worst > 1 / 8) == all("close to those of all rows" not in note for note in result.notes)
+    assert outcomes == {True, False}
+
+
+def test_a_harmless_separated_partition_is_a_note_unless_it_means_something_or_is_unchecked():
+    rng = np.random.default_rng(1)
+    data = pl.DataFrame({"x": rng.integers(2, size=2400), "y": rng.random(2400) < 0.015, "site": np.arange(2400) % 8})
+    data = data.with_columns(time=rng.random(2400))
+    mapper = {"kind": "cox", "time": "time", "event": "y", "predictors": ["x"]}
+    checked = at_random(data, mapper, "dlsa", 8)
+    assert "local-fits-failed" not in checked.warning_codes
+    assert any(note.startswith("Separated in") for note in checked.notes)
+    unchecked = at_random(data, mapper, {"kind": "dlsa", "check": False}, 8)
+    assert "local-fits-failed" in unchecked.warning_codes
+    assert "local-fits-failed" in fit(data, mapper, "dlsa", "site").warning_codes
