@@ -4,6 +4,8 @@
 
 #include "dispatch.h"
 
+enum { NULLABLE = 2 };
+
 struct ArrowSchema {
     const char *format, *name, *metadata;
     int64_t flags, n_children;
@@ -89,8 +91,8 @@ INLINED int same_text(const struct ArrowArray *array, ptrdiff_t row, ptrdiff_t o
 
 /* Numbers the texts in order of first appearance, by open addressing: a cell holds a code plus one. Returns how many
    there are, or -1 if they would fill more than a quarter of the 2^bits cells. */
-static ptrdiff_t number_texts(const struct ArrowArray *source, int bits, uint32_t *cells, int64_t *__restrict codes,
-                              int64_t *__restrict firsts) {
+INLINED ptrdiff_t number_texts(const struct ArrowArray *source, int bits, uint32_t *cells, int64_t *__restrict codes,
+                               int64_t *__restrict firsts) {
     const struct ArrowArray array = *source;
     ptrdiff_t count = 0, size = (ptrdiff_t)1 << bits;
     for (ptrdiff_t row = 0; row < array.length; row++) {

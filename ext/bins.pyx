@@ -82,27 +82,36 @@ cdef double cell_count(const double *counts, Py_ssize_t size, Py_ssize_t cells) 
 
 def bins_of(const double[::1] x not None, const double[::1] knots not None):
     """Twice the number of rising knots below each value, plus one if it is a knot. NaN gets 2·knots + 1."""
-    cdef Py_ssize_t rows = x.shape[0], size = knots.shape[0], first = 0, k, left, half, below
+    cdef Py_ssize_t rows = x.shape[0], size = knots.shape[0], row = 0, count
     cdef int64_t[::1] bins = np.empty(rows, np.int64)
-    cdef Py_ssize_t base[LANES]
-    cdef double value[LANES]
+    cdef Py_ssize_t present[LANES]
     if not size:
         return np.isnan(x).astype(np.int64)
     with nogil:
-        while first < rows:
-            for k in range(LANES):
-                base[k], value[k] = 0, x[min(first + k, rows - 1)]
-            left = size
-            while left > 1:
-                half = left // 2
-                for k in range(LANES):
-                    base[k] += half * (knots[base[k] + half] <= value[k])
-                left -= half
-            for k in range(min(<Py_ssize_t>LANES, rows - first)):
-                below = 2 * base[k] + (knots[base[k]] <= value[k]) + (knots[base[k]] < value[k])
-                bins[first + k] = below if value[k] == value[k] else 2 * size + 1
-            first += LANES
+        while row < rows:
+            count = 0
+            while count < LANES and row < rows:
+                bins[row], present[count] = 2 * size + 1, row
+                count, row = count + (x[row] == x[row]), row + 1
+            if count:
+                search(&x[0], present, count, &knots[0], size, &bins[0])
     return bins.base
+
+
+cdef inline void search(const double *x, const Py_ssize_t *rows, Py_ssize_t count, const double *knots, Py_ssize_t left,
+                        int64_t *bins) noexcept nogil:
+    cdef Py_ssize_t base[LANES]
+    cdef double value[LANES]
+    cdef Py_ssize_t k, half
+    for k in range(LANES):
+        base[k], value[k] = 0, x[rows[min(k, count - 1)]]
+    while left > 1:
+        half = left // 2
+        for k in range(LANES):
+            base[k] += half * (knots[base[k] + half] <= value[k])
+        left -= half
+    for k in range(count):
+        bins[rows[k]] = 2 * base[k] + (knots[base[k]] <= value[k]) + (knots[base[k]] < value[k])
 
 
 def tally_bins(

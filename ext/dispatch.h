@@ -20,8 +20,16 @@
 
 #if defined(__GNUC__)
 #define INLINED static inline __attribute__((always_inline))
+#define UNLIKELY(condition) __builtin_expect(condition, 0)
 #else
 #define INLINED static inline
+#define UNLIKELY(condition) (condition)
+#endif
+
+#if defined(__BYTE_ORDER__) && __BYTE_ORDER__ != __ORDER_LITTLE_ENDIAN__
+#define LOW_BYTE_FIRST 0
+#else
+#define LOW_BYTE_FIRST 1
 #endif
 
 INLINED uint64_t word_at(const void *place) {

@@ -34,7 +34,8 @@ VECTORISED int width_needed(const double *x, ptrdiff_t n) {
 VECTORISED void narrow(const double *__restrict x, ptrdiff_t n, int width, void *__restrict out) {
     if (width == 1) NARROWED(int8_t, INT8_MIN);
     else if (width == 2) NARROWED(int16_t, INT16_MIN);
-    else NARROWED(int32_t, INT32_MIN);
+    else if (width == 4) NARROWED(int32_t, INT32_MIN);
+    else memcpy(out, x, n * sizeof(double));
 }
 
 VECTORISED void widen(const uint8_t *__restrict in, ptrdiff_t n, int width, double *__restrict out) {

@@ -1,28 +1,16 @@
 """Find the records of delimited text and count their cells, which a parser that skips columns does not do."""
 
+from cpython.bytearray cimport PyByteArray_FromStringAndSize
 from cpython.bytes cimport PyBytes_AS_STRING, PyBytes_FromStringAndSize
 from libc.stdint cimport int32_t, uint8_t
-from libc.string cimport memchr, memcpy
+from libc.string cimport memcpy
 
 import numpy as np
 
 
-cdef extern from *:
-    """
-    #include "dispatch.h"
-    VECTORISED ptrdiff_t count_byte(const uint8_t *text, ptrdiff_t n, uint8_t wanted) {
-        ptrdiff_t total = 0, i = 0;
-        while (i + 32 <= n) {
-            uint8_t part = 0;
-            ptrdiff_t size = n - i < 224 ? (n - i) & ~(ptrdiff_t)31 : 224;
-            for (ptrdiff_t k = 0; k < size; k++) part += text[i + k] == wanted;
-            total += part, i += size;
-        }
-        for (; i < n; i++) total += text[i] == wanted;
-        return total;
-    }
-    """
-    Py_ssize_t count_byte(const uint8_t *, Py_ssize_t, uint8_t) nogil
+cdef extern from "delimiters.h" nogil:
+    Py_ssize_t strict_record(const uint8_t *, Py_ssize_t, Py_ssize_t, uint8_t, Py_ssize_t *, Py_ssize_t *)
+    int has_plain_bytes(const uint8_t *, Py_ssize_t)
 
 cdef enum:
     QUOTE = 34
@@ -42,9 +30,12 @@ cdef struct Record:
     int quoting
 
 
-cdef Record quoted_record(const uint8_t *text, Py_ssize_t at, Py_ssize_t size, uint8_t separator) noexcept nogil:
+cdef Record record_at(const uint8_t *text, Py_ssize_t at, Py_ssize_t size, uint8_t separator) noexcept nogil:
     """The record that starts at `at`. Its end is the position of its line break, or -1 if the text stops first."""
     cdef Record record = Record(-1, 1, 0, STRICT)
+    record.end = strict_record(text, at, size, separator, &record.cells, &record.breaks)
+    if record.end >= 0:
+        return record
     cdef Py_ssize_t cell = at, breaks
     cdef bint opening = True, swallowed
     while at < size:
@@ -94,36 +85,39 @@ def joined(const uint8_t[::1] head not None, const uint8_t[::1] tail not None):
     return out
 
 
+def unset_bytes(Py_ssize_t size):
+    """A bytearray to read into. Python would first clear it, holding the GIL."""
+    return PyByteArray_FromStringAndSize(NULL, size)
+
+
 def scan_records(const uint8_t[::1] text not None, uint8_t separator):
     """(bytes used, lines used, table) for the complete records of `text`.
 
     The table has a row per record: its first line from 0, its cells, its cells up to the last that is not empty,
     and its `Quoting`.
     """
-    cdef Py_ssize_t size = text.shape[0], at = 0, count = 0, line = 0, quote = -1, breaks
+    cdef Py_ssize_t size = text.shape[0], at = 0, count = 0, line = 0
     if size >= 2 ** 31:
         raise ValueError("the text is too long for one scan")
     cdef const uint8_t *start = &text[0]
-    cdef const uint8_t *found
-    cdef Record record
-    with nogil:
-        breaks = count_byte(start, size, NEWLINE)
-    cdef int32_t[:, ::1] table = np.empty((breaks, 4), np.int32)
-    with nogil:
-        while count < breaks and at < size:
-            if quote < at:
-                found = <const uint8_t *>memchr(start + at, QUOTE, size - at)
-                quote = found - start if found else size
-            found = <const uint8_t *>memchr(start + at, NEWLINE, size - at)
-            if not found:
-                break
-            if found - start < quote:
-                record = Record(found - start, 1 + count_byte(start + at, found - start - at, separator), 0, STRICT)
-            else:
-                record = quoted_record(start, at, size, separator)
+    cdef Record record = Record(0, 0, 0, STRICT)
+    cdef int32_t[:, ::1] table = np.empty((0, 4), np.int32)
+    while count == table.shape[0] and record.end >= 0:
+        table = np.concatenate([table.base, np.empty((count + size // 128 + 1, 4), np.int32)])
+        with nogil:
+            while count < table.shape[0]:
+                record = record_at(start, at, size, separator)
                 if record.end < 0:
                     break
-            table[count, 0], table[count, 1], table[count, 3] = <int32_t>line, <int32_t>record.cells, record.quoting
-            table[count, 2] = <int32_t>filled_cells(start, at, record.end, record.cells, separator)
-            count, line, at = count + 1, line + 1 + record.breaks, record.end + 1
+                table[count, 0], table[count, 1], table[count, 3] = <int32_t>line, <int32_t>record.cells, record.quoting
+                table[count, 2] = <int32_t>filled_cells(start, at, record.end, record.cells, separator)
+                count, line, at = count + 1, line + 1 + record.breaks, record.end + 1
     return at, line, table.base[:count]
+
+
+def is_plain(const uint8_t[::1] text not None):
+    """Whether no byte is NUL, a backslash or beyond ASCII."""
+    cdef bint plain
+    with nogil:
+        plain = has_plain_bytes(&text[0], text.shape[0])
+    return plain

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from studies.monte_carlo import mean, proportion
-from studies.runs import EXACT, against_truth, draw, fit, one_round, predictors, with_sites
+from studies.runs import EXACT, UNDIVIDED, against_truth, draw, fit, one_round, predictors, with_sites
 from studies.study import Draws, Record, Row, Setting, Table
 
 SIGNALS, NULLS = slice(10), slice(10, None)
@@ -18,7 +18,7 @@ def logistic(seed: int, *, sites: int, rows: int = 50_000, width: int = 300) -> 
     results = {
         "MODAC": fit(data, {"kind": "glm_lasso", **model}, one_round("fixed_effects")),
         "META": fit(data, {"kind": "glm", **model}, one_round("fixed_effects")),
-        "exact": fit(data, {"kind": "glm", **model}, EXACT),
+        "exact": fit(data, {"kind": "glm", **model}, EXACT, UNDIVIDED),
     }
     return against_truth("modac_logistic", predictors(width), results)
 
@@ -50,7 +50,8 @@ PUBLISHED = {
 TABLES = [
     Table(
         "MODAC Table 1: logistic regression",
-        "50,000 rows; 10 signals and 290 nulls. `exact` stands beside the paper's centralised fit.",
+        "50,000 rows; 10 signals and 290 nulls. `exact` is given the undivided table, and stands beside the paper's"
+        " centralised fit.",
         ("K", "method", "signals covered, paper", "ours", "nulls covered, paper", "ours", "MSE × 100, paper", "ours"),
         [
             Setting(f"modac-{sites}", partial(logistic, sites=sites), partial(_report, sites, published))

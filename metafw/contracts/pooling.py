@@ -7,7 +7,8 @@ from typing import Any
 from metafw.contracts.capabilities import Capability
 from metafw.contracts.estimate import Estimate, Remarks
 from metafw.contracts.fits import Fits
-from metafw.contracts.rounds import Rounds
+from metafw.contracts.needs import Schema
+from metafw.contracts.rounds import Question, Rounds
 from metafw.contracts.summary import Evaluation, Request, Summary, Sums
 
 
@@ -34,6 +35,20 @@ class Pools(Capability):
     @abstractmethod
     def pool(self, fits: Fits) -> Rounds[Estimate]:
         """The statistics of the undivided rows, from the mapper's own `questions`."""
+
+
+class Anticipates(Capability):
+    """The first question of `pool` is known in advance, so a partition can answer it while its rows are at hand."""
+
+    provides = frozenset({"anticipate"})
+
+    @abstractmethod
+    def first_question(self, schema: Schema, n: float) -> Question[Any]:
+        """The answers are used only if `pool` then asks a question equal to this."""
+
+    @abstractmethod
+    def fit_and_answer(self, data: Any, question: Any) -> tuple[Summary, Any]:
+        """What `fit` and the question would each give."""
 
 
 class Merges(Capability):

@@ -36,6 +36,11 @@ class Reducer(Plugin, ABC):
         """`needs`, unless the reducer can work in more than one way."""
         return cls.needs
 
+    @property
+    def uses_pooled(self) -> bool:
+        """Whether it works out the answer of the undivided rows, if only for a check."""
+        return self.pools
+
     @abstractmethod
     def reduce(self, fits: Fits) -> Estimate | Rounds[Estimate]:
         """Combine the summaries; written as a generator, it may ask questions first.

@@ -54,8 +54,8 @@ def of_numbers(values: pl.Series, place: str) -> str | None:
     """A spreadsheet exports a date that has lost its format as its serial number."""
     if (
         _DATE_NAME.search(values.name)
-        and values.is_between(*_SERIALS).any()
-        and values.is_between(1_000, _SERIALS[1]).all()
+        and (days := values.cast(pl.Float64)).is_between(*_SERIALS).any()
+        and days.is_between(1_000, _SERIALS[1]).all()
     ):
         return Caution(
             "serial-dates",

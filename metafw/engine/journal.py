@@ -65,11 +65,15 @@ class Journal:
             done, total = entry["partitions"], codec.decode(cls, entry["total"])
         for position, output in enumerate(compute(done) if done < count else (), done + 1):
             total = output if total is None else total + output
-            if self._path and (position == count or time.monotonic() - recorded > _SECONDS_BETWEEN_TOTALS):
-                self._append([name, "total"], {"partitions": position, "total": codec.encode(total)})
+            if position == count or time.monotonic() - recorded > _SECONDS_BETWEEN_TOTALS:
+                self.record_total(name, codec, position, total)
                 recorded = time.monotonic()
         assert total is not None
         return total
+
+    def record_total(self, name: int, codec: Codec, partitions: int, total: Any) -> None:
+        if self._path:
+            self._append([name, "total"], {"partitions": partitions, "total": codec.encode(total)})
 
     def close(self) -> None:
         if self._file:

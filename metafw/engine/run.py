@@ -1,8 +1,6 @@
 """Running an analysis on one source."""
 
-import functools
 import os
-from collections.abc import Iterable
 from pathlib import Path
 from types import GeneratorType
 from typing import Any
@@ -10,13 +8,15 @@ from typing import Any
 import attrs
 
 from metafw.contracts.fits import Fits
-from metafw.contracts.summary import Summary
+from metafw.contracts.pooling import Anticipates
+from metafw.contracts.rounds import Question
 from metafw.engine.assemble import assemble, check_tests, reading_of
 from metafw.engine.codec import Codec
 from metafw.engine.journal import Journal
 from metafw.engine.plan import Plan, cluster_engine, make_plan, open_table
-from metafw.engine.rounds import Round, answer_class, drive
+from metafw.engine.rounds import drive
 from metafw.engine.session import Loaded, Session
+from metafw.engine.stages import Stages
 from metafw.errors import InputError
 from metafw.foundation.files import check_folder
 from metafw.results.result import Result, save_folder
@@ -85,22 +85,24 @@ def run_analysis(analysis: Analysis, data: Any, out: Path | None, *, resume: boo
 
 
 def _analysed(plan: Plan, loaded: Loaded, journal: Journal) -> Result:
-    analysis, catalogue, count = plan.analysis, loaded.tasks.catalogue, len(loaded.names)
+    analysis, catalogue = plan.analysis, loaded.tasks.catalogue
     check_tests(analysis, catalogue.layout.terms)
     codec, reading = Codec(catalogue.layout.terms, compact=True), reading_of(plan, loaded.ingested)
-
-    def answers(current: Round) -> Iterable[Any]:
-        stage = current.number, answer_class(current.cls), codec, count, functools.partial(loaded.answers, current)
-        return journal.stage(*stage) if current.cls.apart else [journal.merged(*stage)]
-
+    stages = Stages(loaded, journal, codec, _anticipated(analysis, loaded))
     with analysis.blaming("mapper"):
-        summaries = list(journal.stage(0, Summary, codec, count, loaded.fit))
+        summaries = stages.summaries()
         fits = Fits.gather(analysis.mapper, catalogue.schema, catalogue.layout, loaded.names, summaries)
         fits = attrs.evolve(fits, arbitrary=reading.at_random or analysis.partitioner.arbitrary)
-        estimate, rounds = drive(analysis.reducer, fits, answers)
+        estimate, rounds = drive(analysis.reducer, fits, stages.answers)
     details = loaded.describe() if estimate.description is None else {}
     reading = attrs.evolve(reading, notes=[*reading.notes, *journal.notes], details=details)
     return assemble(analysis, fits, estimate, rounds, reading)
+
+
+def _anticipated(analysis: Analysis, loaded: Loaded) -> Question[Any] | None:
+    if not (mapper := Anticipates.of(analysis.mapper)) or not analysis.reducer.uses_pooled or len(loaded.names) == 1:
+        return None
+    return mapper.first_question(loaded.tasks.catalogue.schema, sum(one.weight for one in loaded.ingested.reports))
 
 
 def without_source(result: Result) -> Result:

@@ -181,6 +181,9 @@ class Loaded:
     def fit(self, first: int = 0) -> Iterator[Summary]:
         return self._map("fitting", self.tasks.fit, range(first, len(self.names)))
 
+    def fit_and_answer(self, question: Question[Any]) -> Iterator[tuple[Summary, Any]]:
+        return self._map("fitting", functools.partial(self.tasks.fit_and_answer, question), range(len(self.names)))
+
     def answers(self, current: Round, first: int = 0) -> Iterator[Any]:
         # A task is sent once to each worker and an item once for each partition, so a shared question goes in the task.
         task, own = functools.partial(self.tasks.answer, current.questions[0]), len(current.distinct) > 1

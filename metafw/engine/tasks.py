@@ -3,7 +3,7 @@
 import contextlib
 import pickle
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, overload
+from typing import Any, cast, overload
 
 import attrs
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from metafw.contracts.capabilities import Describes, HasInformation
 from metafw.contracts.executor import Shelf
 from metafw.contracts.mapper import Mapper
+from metafw.contracts.pooling import Anticipates
 from metafw.contracts.rounds import Question
 from metafw.contracts.summary import Summary
 from metafw.data.store import Catalogue, Reference, StoredPartition
@@ -58,12 +59,19 @@ class Tasks:
 
     def fit(self, item: Item, shelf: Shelf) -> Summary:
         with self._naming(item):
-            summary, size = self.mapper.fit(self._data(item, shelf)), len(self.catalogue.layout.terms)
-            if not np.shape(summary.estimate) == np.shape(summary.variance) == (size,):
-                raise ValueError(f"a summary needs an estimate and a variance for each of the {size} terms")
-            if summary.local is None and HasInformation.of(self.mapper):
-                raise ValueError('it provides "information", so every summary needs a LocalFit')
-            return summary
+            return self._checked(self.mapper.fit(self._data(item, shelf)))
+
+    def fit_and_answer(self, question: Question[Any], item: Item, shelf: Shelf) -> tuple[Summary, Any]:
+        with self._naming(item):
+            summary, answer = cast(Anticipates, self.mapper).fit_and_answer(self._data(item, shelf), question)
+            return self._checked(summary), answer
+
+    def _checked(self, summary: Summary) -> Summary:
+        if not np.shape(summary.estimate) == np.shape(summary.variance) == (size := len(self.catalogue.layout.terms),):
+            raise ValueError(f"a summary needs an estimate and a variance for each of the {size} terms")
+        if summary.local is None and HasInformation.of(self.mapper):
+            raise ValueError('it provides "information", so every summary needs a LocalFit')
+        return summary
 
     def answer(self, shared: Question[Any], item: Item, shelf: Shelf) -> Any:
         """The answer to the item's own question, or else to the one that all share."""

@@ -3,7 +3,10 @@
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from typing import TypeVar
+
+from metafw.foundation.machine import usable_cores
 
 Item = TypeVar("Item")
 Output = TypeVar("Output")
@@ -11,6 +14,8 @@ Output = TypeVar("Output")
 # For a shorter column, handing it to a thread takes about as long as the work.
 _LONG = 100_000
 _THREADS = 3
+# Each holds an item of some tens of megabytes, and one thread must keep them all supplied.
+_MOST_MAPPING = 8
 
 
 def each_column(work: Callable[[Item], Output], columns: Iterable[Item], rows: int) -> list[Output]:
@@ -28,3 +33,12 @@ def prefetched(items: Iterator[Item], ahead: int = 1) -> Generator[Item, None, N
         while (item := following.popleft().result()) is not None:
             following.append(thread.submit(next, items, None))
             yield item
+
+
+def mapped(work: Callable[[Item], Output], items: Iterator[Item]) -> Generator[tuple[Item, Output], None, None]:
+    """Each item with its output, made on several threads. The order, and any first error, are those of a plain loop."""
+    count = min(usable_cores(), _MOST_MAPPING)
+    with ThreadPoolExecutor(count) as threads:
+        started = ((item, threads.submit(work, item)) for item in items)
+        with closing(prefetched(started, ahead=count)) as ahead:
+            yield from ((item, output.result()) for item, output in ahead)

@@ -6,10 +6,11 @@ Plugin authors usually reach the sandwich kernels through `metafw.regression.Des
 from metafw.kernels._arrow import doubles, factorize_texts
 from metafw.kernels._atoms import atoms, factorize, hash_texts, mix
 from metafw.kernels._bins import bins_of, merge_atoms, tally_bins, thin_atoms
+from metafw.kernels._cells import parse_cells
 from metafw.kernels._groups import components, group_posteriors, sweep
 from metafw.kernels._packing import group_order, interleave, moments, narrowed, pack, unpack
 from metafw.kernels._polynomials import lp_polynomials
-from metafw.kernels._records import Quoting, joined, scan_records
+from metafw.kernels._records import Quoting, is_plain, joined, scan_records, unset_bytes
 from metafw.kernels._sandwich import Matrix, glm_rows
 from metafw.kernels._solvers import coordinate_descent, efron_sums, ordered_pivots, running_sums
 from metafw.kernels._trees import TimeTree
@@ -31,6 +32,7 @@ __all__ = [
     "group_posteriors",
     "hash_texts",
     "interleave",
+    "is_plain",
     "joined",
     "lp_polynomials",
     "merge_atoms",
@@ -39,10 +41,12 @@ __all__ = [
     "narrowed",
     "ordered_pivots",
     "pack",
+    "parse_cells",
     "running_sums",
     "scan_records",
     "sweep",
     "tally_bins",
     "thin_atoms",
     "unpack",
+    "unset_bytes",
 ]

@@ -49,19 +49,10 @@ class Response:
         return cls(np.append(np.argsort(np.argsort(values)), np.nan)[codes], len(values), weights)
 
     def statistics(self, x: Floats, order: int) -> tuple[Floats, float]:
-        statistics = np.full(order, np.nan)
         # Any coding of two values gives the same correlation, so a binary response is not ranked again.
         y, spread = (self.ranks, None) if self.distinct <= 2 else self._ranked_beside(x)
-        atoms = _sorted_atoms(x, y, self.weights)
-        counts, sums, (n, total) = atoms[1], atoms[2], atoms[1:].sum(axis=1).tolist()
-        if len(counts) < 2:
-            return statistics, n
-        mean = total / n
-        spread = math.sqrt(max(mean * (1 - mean), 0.0)) if spread is None else spread
-        if spread > 1e-7:
-            scores = kernels.lp_polynomials(counts, order)
-            statistics[: len(scores)] = scores @ (sums - mean * counts) / (n * spread)
-        return statistics, n
+        _, counts, sums = _sorted_atoms(x, y, self.weights)
+        return statistics_of_atoms(counts, sums, order, spread)
 
     def _ranked_beside(self, x: Floats) -> tuple[Floats, float]:
         """The response's mid-ranks on the rows where x is present, and their standard deviation."""
@@ -72,6 +63,19 @@ class Response:
             return self.ranks, 0.0
         centred = _mid_ranks(counts) - 0.5
         return np.append(centred, np.nan)[codes], float(np.sqrt(counts @ centred**2 / counts.sum()))
+
+
+def statistics_of_atoms(counts: Floats, sums: Floats, order: int, spread: float | None = None) -> tuple[Floats, float]:
+    """(LP₁ … LPₘ, n) from each rising value's rows and sum of a response, which is 0 or 1 unless it has a `spread`."""
+    statistics, n = np.full(order, np.nan), float(counts.sum())
+    if len(counts) < 2:
+        return statistics, n
+    mean = float(sums.sum()) / n
+    spread = math.sqrt(max(mean * (1 - mean), 0.0)) if spread is None else spread
+    if spread > 1e-7:
+        scores = kernels.lp_polynomials(counts, order)
+        statistics[: len(scores)] = scores @ (sums - mean * counts) / (n * spread)
+    return statistics, n
 
 
 def _sorted_atoms(x: Floats, y: Floats, weights: Floats | None) -> Floats:

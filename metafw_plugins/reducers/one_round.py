@@ -20,6 +20,10 @@ _MOST_USED = 0.12
 class OneRound(metafw.Reducer):
     check: bool = metafw.option("Measure the distance from the answer of the undivided rows.", default=True)
 
+    @property
+    def uses_pooled(self) -> bool:
+        return self.check
+
     @abstractmethod
     def combine(self, fits: Fits) -> tuple[Estimate, Floats | None]:
         """The answer, and for a regression its θ in the common basis."""

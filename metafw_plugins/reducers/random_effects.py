@@ -29,6 +29,10 @@ class RandomEffects(metafw.Reducer):
     )
     check: bool = metafw.option("Measure the distance from the answer of the undivided rows.", default=True)
 
+    @property
+    def uses_pooled(self) -> bool:
+        return self.check
+
     def reduce(self, fits: Fits) -> Estimate | Rounds[Estimate]:
         estimate = self._combined(fits)
         # This mean is no short cut to the pooled fit, so the gap is not worth another exchange between sites.

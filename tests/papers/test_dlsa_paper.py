@@ -12,7 +12,7 @@ from studies.study import stack
 
 @cache
 def unlike(model):
-    return stack([dlsa.example(seed, model=model, unlike=True) for seed in range(3)])
+    return stack([dlsa.example(seed, model=model, unlike=True, rows=10_000) for seed in range(3)])
 
 
 @pytest.mark.parametrize("model", dlsa.MAPPERS)
@@ -36,7 +36,7 @@ def test_tables_2_to_6_dbic_finds_the_true_model(model):
 
 
 def test_table_2_least_squares_is_exact_with_the_textbook_variance():
-    record = dlsa.example(0, model="linear", unlike=False)
+    record = dlsa.example(0, model="linear", unlike=False, rows=10_000)
     np.testing.assert_allclose(record["dlsa error"], record["pooled error"], atol=1e-9)
     np.testing.assert_allclose(record["dlsa std_error"], dlsa.ROWS**-0.5, rtol=0.04)
 

@@ -10,7 +10,7 @@ from studies.calibration import rates
 from studies.designs import MODELS, REDUCERS
 from studies.monte_carlo import mean, proportion, ratio
 
-LINEAR = ["dlsa", "--only", "dlsa-linear-iid"]
+LINEAR = ["dlsa", "--only", "dlsa-linear-iid-10000"]
 
 
 def printed(*arguments):

@@ -46,6 +46,9 @@ class Atoms:
     def mid_ranks(self) -> Floats:
         return np.asarray((np.cumsum(self.counts) - self.counts / 2) / self.n)
 
+    def within(self, most: int) -> "Atoms":
+        return attrs.evolve(self, most=most)._bounded()
+
     def _bounded(self) -> "Atoms":
         if len(self.values) <= self.most:
             return self

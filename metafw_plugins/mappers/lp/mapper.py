@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+import attrs
 import numpy as np
 
 import metafw
@@ -11,6 +12,7 @@ from metafw import (
     Columns,
     Estimate,
     Fits,
+    Floats,
     Layout,
     Needs,
     OptionError,
@@ -21,15 +23,16 @@ from metafw import (
     Summary,
     Use,
 )
+from metafw.contracts.pooling import Anticipates
 from metafw.errors import listed, quoted
-from metafw.numerics import Response
+from metafw.numerics.lp import Response, statistics_of_atoms
 from metafw_plugins.mappers.lp.atoms import Atoms, score_functions
-from metafw_plugins.mappers.lp.pooled import BINNING_ERROR, Pooled, pooled_statistics
-from metafw_plugins.mappers.lp.questions import CountValues, SumByBin, ordered, weights_of
+from metafw_plugins.mappers.lp.pooled import BINNING_ERROR, Pooled, first_question, pooled_statistics
+from metafw_plugins.mappers.lp.questions import CountValues, Margins, SumByBin, is_binary, ordered, weights_of
 
 
 @metafw.plugin
-class LP(metafw.Mapper[Partition], metafw.Pools, metafw.Describes, metafw.Explains, metafw.Merges):
+class LP(metafw.Mapper[Partition], metafw.Pools, Anticipates, metafw.Describes, metafw.Explains, metafw.Merges):
     """Rank predictors of any type by the correlation of their LP scores with the response's rank."""
 
     kind = "lp"
@@ -46,6 +49,8 @@ class LP(metafw.Mapper[Partition], metafw.Pools, metafw.Describes, metafw.Explai
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         # A subclass with a fit of its own estimates something else than what this `pool` does.
+        if vars(cls).keys() & {"layout", "prepare", "fit", "pool"} and "fit_and_answer" not in vars(cls):
+            cls.provides -= Anticipates.provides
         if "pool" not in vars(cls) and vars(cls).keys() & {"layout", "prepare", "fit"}:
             cls.provides -= metafw.Pools.provides
             cls.questions = vars(cls).get("questions", ())
@@ -86,9 +91,25 @@ class LP(metafw.Mapper[Partition], metafw.Pools, metafw.Describes, metafw.Explai
         return partition
 
     def fit(self, data: Partition) -> Summary:
+        return self._summary(data, {})
+
+    def first_question(self, schema: Schema, n: float) -> CountValues:
+        return first_question([name for (name,) in schema.predictors], self.order, n)
+
+    def fit_and_answer(self, data: Partition, question: CountValues) -> tuple[Summary, Margins]:
+        """Under a binary response, the partition's own statistics follow from the counts that the question takes."""
+        margins = attrs.evolve(question, most=data.rows).answer(self, data)
+        pairs = zip(question.predictors, margins.predictors, strict=True) if is_binary(margins.response) else ()
+        known = {name: statistics_of_atoms(atoms.counts, atoms.sums, self.order) for name, atoms in pairs}
+        return self._summary(data, known), margins.within(question.most)
+
+    def _summary(self, data: Partition, known: Mapping[str, tuple[Floats, float]]) -> Summary:
         weights = weights_of(self, data)
         response = Response.of(ordered(data, self.response), weights)
-        fitted = [response.statistics(ordered(data, name), self.order) for (name,) in data.schema.predictors]
+        fitted = [
+            known.get(name) or response.statistics(ordered(data, name), self.order)
+            for (name,) in data.schema.predictors
+        ]
         estimate = np.concatenate([statistics for statistics, _ in fitted])
         sizes = np.repeat([n for _, n in fitted], self.order)
         return Summary(

@@ -51,10 +51,15 @@ class _Margin:
         return np.interp(every, self.atoms.values, known[0]) if len(known) else 0 * every
 
 
+def first_question(predictors: Sequence[str], order: int, n: float) -> CountValues:
+    # Bins bias a statistic by about slope²/(12·bins²), while its standard error falls as 1/√n.
+    most = min(max(FEWEST_ATOMS, math.ceil(_slope(order) * max(500, 13 * n**0.25))), _MOST_ATOMS)
+    return CountValues(predictors=tuple(predictors[: _MOST_ATOMS // most]), most=most)
+
+
 def pooled_statistics(response: str, predictors: Sequence[str], order: int, n: float) -> Rounds[dict[str, Pooled]]:
     found: dict[str, Pooled] = {}
-    # Bins bias a statistic by about slope²/(12·bins²), while its standard error falls as 1/√n.
-    waiting, most = list(predictors), max(FEWEST_ATOMS, math.ceil(_slope(order) * max(500, 13 * n**0.25)))
+    waiting, most = list(predictors), first_question(predictors, order, n).most
     while waiting:
         most = min(most, _MOST_ATOMS)
         at_once = _MOST_ATOMS // most

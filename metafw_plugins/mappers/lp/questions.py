@@ -53,8 +53,28 @@ class Margins:
             ),
         )
 
+    def within(self, most: int) -> "Margins":
+        return Margins(
+            predictors=tuple(atoms.within(most) for atoms in self.predictors),
+            response=self.response.within(most),
+            beside=tuple(atoms and atoms.within(most) for atoms in self.beside),
+        )
 
-@attrs.frozen(eq=False, kw_only=True)
+
+def is_binary(response: Atoms) -> bool:
+    return not response.thinned and response.values.tolist() == [0, 1]
+
+
+def _binary_beside(x: Atoms, response: Atoms) -> Atoms | None:
+    """Without weights the counts are whole, so they follow exactly from the predictor's sums."""
+    if x.n == response.n:
+        return None
+    counts = np.array([x.n - x.sums.sum(), x.sums.sum()])
+    values = response.values[counts > 0]
+    return Atoms(values=values, counts=counts[counts > 0], sums=0 * values, most=response.most)
+
+
+@attrs.frozen(kw_only=True)
 class CountValues(Question[Margins]):
     """Asks for at most `most` atoms of each column."""
 
@@ -67,8 +87,11 @@ class CountValues(Question[Margins]):
         for name in self.predictors:
             x = ordered(data, name)
             predictors.append(Atoms.of(x, y, weights, self.most))
-            # Zero times a gap is a gap, which leaves its row out.
-            beside.append(Atoms.of(y, 0 * x, weights, self.most) if np.isnan(x.min()) else None)
+            if weights is None and is_binary(response):
+                beside.append(_binary_beside(predictors[-1], response))
+            else:
+                # Zero times a gap is a gap, which leaves its row out.
+                beside.append(Atoms.of(y, 0 * x, weights, self.most) if np.isnan(x.min()) else None)
         return Margins(tuple(predictors), response, tuple(beside))
 
     def cells(self, mapper: Ranker, data: Partition) -> Mapping[str, Floats]:

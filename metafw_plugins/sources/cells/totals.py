@@ -20,6 +20,7 @@ _WORDS = (
 )
 _PLAIN = re.compile(rf"\W*(?:(?:grand|overall|общий) )?(?:{_WORDS})(?: g[eé]n[eé]ral| \(.*)?\W*", re.IGNORECASE)
 _POSSIBLE = re.compile(rf"\b(?:{_WORDS})\b|^\W*(?:all|overall)\b", re.IGNORECASE)
+_WORD = re.compile(r"[^\W\d]+")
 _LONGEST_LABEL = 40
 
 
@@ -41,7 +42,9 @@ class Rows:
 
 
 def may_name_a_total(text: str) -> bool:
-    return bool(_POSSIBLE.search(text)) or "all" in text.lower()
+    """The search is slow, so it sees each word once, and no numbers."""
+    words = " ".join(set(_WORD.findall(text)))
+    return bool(_POSSIBLE.search(words)) or "all" in words.lower()
 
 
 def labels_among(last_rows: Sequence[Sequence[str | None]], height: int) -> dict[int, Label]:

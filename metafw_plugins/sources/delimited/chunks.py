@@ -4,7 +4,7 @@ import codecs
 import io
 import re
 from collections.abc import Iterator
-from typing import IO, cast
+from typing import IO, NamedTuple, cast
 
 import attrs
 import numpy as np
@@ -14,14 +14,22 @@ from metafw import InputError, OptionError, kernels
 from metafw.text import guess_encoding
 from metafw_plugins.sources.cells.dialect import LONGEST_LINE, Dialect
 
+_ROOM = 2**16
 _SPACES = re.compile(rb'("[^"]*")|(?<![^\n]) +| +(?=\r?\n)|( ) +')
+
+
+class Piece(NamedTuple):
+    """Whole lines. They are `plain` if no byte is NUL, a backslash or beyond ASCII."""
+
+    text: bytearray
+    plain: bool
 
 
 @attrs.frozen(eq=False)
 class Chunk:
-    """`text` starts with one made-up header line. The arrays are by record; `lines` count from 1, up to `last_line`."""
+    """The arrays are by record; `lines` count from 1, up to `last_line`."""
 
-    text: bytes
+    text: bytearray
     lines: NDArray[np.int64]
     cells: NDArray[np.int32]
     blank: NDArray[np.bool_]
@@ -32,9 +40,17 @@ class Chunk:
         """The first line of each of the last records that are not blank."""
         wanted, start = self.lines[~self.blank][-count:].tolist(), len(self.text) - 1
         for _ in range(wanted[0], self.last_line + 1):
-            start = self.text.rfind(b"\n", 0, start)
+            start = self.text.rfind(b"\n", 0, max(start, 0))
         lines = self.text[start + 1 :].decode(errors="replace").split("\n")
         return [lines[line - wanted[0]].replace("\r", "") for line in wanted]
+
+
+def _read(stream: IO[bytes], size: int) -> bytearray:
+    """With room left for the rest of a usual line, so that adding it copies nothing."""
+    piece = kernels.unset_bytes(size + _ROOM)
+    del piece[size:]
+    del piece[cast(io.BufferedIOBase, stream).readinto(piece) :]
+    return piece
 
 
 def doubled_quotes(text: bytes, *, pairs: bool = True) -> bytes:
@@ -67,14 +83,11 @@ class TextFile:
     legacy: str | None = None
     backslashes: bool = False
 
-    def pieces(self, stream: IO[bytes], size: int) -> Iterator[bytearray]:
-        """UTF-8, if the file is what it seems, in pieces that end at a line break. Each overwrites the one before."""
+    def pieces(self, stream: IO[bytes], size: int) -> Iterator[Piece]:
+        """UTF-8, if the file is what it seems, in pieces that end at a line break."""
         if codecs.lookup(self.encoding).name == "utf-8" and not self.bare_returns:
-            piece = bytearray(stream.read(size))
-            while piece:
+            while piece := _read(stream, size):
                 yield self._ended(piece, stream.readline(LONGEST_LINE))
-                del piece[size:]
-                del piece[cast(io.BufferedIOBase, stream).readinto(piece) :]
             return
         decoded = io.TextIOWrapper(stream, self.encoding, newline=None)
         try:
@@ -85,37 +98,39 @@ class TextFile:
                 "source.encoding", f"{self.name} is not all {self.encoding} text; set its encoding"
             ) from error
 
-    def _ended(self, piece: bytearray, rest: bytes) -> bytearray:
+    def _ended(self, piece: bytearray, rest: bytes) -> Piece:
         if len(rest) >= LONGEST_LINE:
             raise InputError(f"{self.name} has a line of more than {LONGEST_LINE:,} bytes; is it a table?")
         piece += rest
+        plain = kernels.is_plain(piece)
         # Fixed-width exports pad their cells with NUL.
-        whole = piece.replace(b"\0", b"") if 0 in piece else piece
-        return whole if whole.endswith(b"\n") else whole.rstrip(b"\x1a") + b"\n"
+        whole = piece.replace(b"\0", b"") if not plain and 0 in piece else piece
+        return Piece(whole if whole.endswith(b"\n") else whole.rstrip(b"\x1a") + b"\n", plain)
 
     def chunks(self, stream: IO[bytes], dialect: Dialect, size: int) -> Iterator[Chunk]:
-        separator = dialect.separator.encode()
-        # polars would take a first row that is short for the header, and one that starts like zlib for an archive.
-        lead = separator.join(b"c%d" % k for k in range(dialect.width)) + b"\n"
+        separator, backslashes = dialect.separator.encode(), self.backslashes
         line, carried, unicode_seen = 0, b"", False
-        backslashes = self.backslashes
-        for piece in self.pieces(stream, size):
+        for piece, plain in self.pieces(stream, size):
             if line < dialect.header_end:
                 *above, piece = piece.split(b"\n", dialect.header_end - line)
                 line += len(above)
             # Unlike `isascii`, this releases the GIL.
-            if np.frombuffer(piece, np.uint8).max(initial=0) > 127:
+            if not plain and np.frombuffer(piece, np.uint8).max(initial=0) > 127:
                 piece, unicode_seen = self._checked(piece, line + carried.count(b"\n"), unicode_seen)
-            if not backslashes and ord("\\") in piece and escapes_quotes(carried + piece, separator):
+            if not (plain or backslashes) and ord("\\") in piece and escapes_quotes(carried + piece, separator):
                 backslashes, carried = True, doubled_quotes(carried, pairs=False)
             if backslashes:
                 # Where the escapes show late, labels keep their pairs of backslashes, as in the rows before.
                 piece = bytearray(doubled_quotes(bytes(piece), pairs=self.backslashes))
-            text = kernels.joined(lead + carried, _SPACES.sub(rb"\1\2", piece) if separator == b" " else piece)
-            used, lines, records = kernels.scan_records(text, separator[0])
-            if len(records) > 1:
-                yield self._chunk(text[:used], records[1:], line, line + lines - 1, dialect)
-            line, carried = line + lines - 1, text[used:]
+            if separator == b" ":
+                piece = bytearray(_SPACES.sub(rb"\1\2", piece))
+            piece[:0] = carried
+            used, lines, records = kernels.scan_records(piece, separator[0])
+            carried = bytes(piece[used:])
+            del piece[used:]
+            if len(records):
+                yield self._chunk(piece, records, line, line + lines, dialect)
+            line += lines
             if len(carried) > LONGEST_LINE:
                 break
         if carried:
@@ -133,9 +148,9 @@ class TextFile:
             problem = f"{place} is not {self.legacy or 'UTF-8'} text, as the lines before it are"
             raise OptionError("source.encoding", f"{problem}; save the file in one encoding, or set it") from error
 
-    def _chunk(self, text: bytes, records: NDArray[np.int32], line: int, last: int, dialect: Dialect) -> Chunk:
+    def _chunk(self, text: bytearray, records: NDArray[np.int32], line: int, last: int, dialect: Dialect) -> Chunk:
         lines, cells, filled, quoting = (
-            records[:, 0].astype(np.int64) + line,
+            records[:, 0].astype(np.int64) + line + 1,
             records[:, 1],
             records[:, 2],
             records[:, 3],

@@ -1,24 +1,26 @@
 """From a chunk of delimited text to columns.
 
-`Parser.parse` is the whole seam: checked records go in, and columns of numbers or text come out. It knows nothing of
+`Parser.frames` is the whole seam: checked records go in, and columns of numbers or text come out. It knows nothing of
 files, and its callers nothing of how cells are cut and converted.
 """
 
 import csv
 import io
-from collections.abc import Mapping, Sequence, Set
+from collections.abc import Generator, Iterable, Mapping, Sequence, Set
 from typing import Any
 
 import polars as pl
 
 from metafw import InputError, kernels
+from metafw.foundation.threads import mapped
 from metafw.text.notation import Notation
 from metafw_plugins.sources.cells.dialect import Dialect
 from metafw_plugins.sources.delimited.chunks import Chunk
+from metafw_plugins.sources.delimited.plain import PlainParser
 
 
 class Parser:
-    """Parses numbers directly while that works, and learns from each chunk where it does not.
+    """Tries the compiled parser, then polars on numbers, then text, and learns from each chunk that comes to that.
 
     `numeric` has the notation of each column that may be given as numbers. The others are given as text.
     """
@@ -41,13 +43,37 @@ class Parser:
         self.possible_markers = markers
         self.markers = sorted(set(markers) & {cell for cells in dialect.sample for cell in cells} - {""})
 
-    def parse(self, chunk: Chunk) -> pl.DataFrame:
+    def frames(self, chunks: Iterable[Chunk]) -> Generator[tuple[Chunk, pl.DataFrame], None, None]:
+        """Each chunk with its rows that are not blank. The compiled parser works ahead, on all cores."""
+        attempts = ((chunk, self._plain()) for chunk in chunks if not chunk.blank.all())
+        for (chunk, tried), frame in mapped(lambda attempt: attempt[1].parse(attempt[0]), attempts):
+            # The chunks before this one may have taught something meanwhile.
+            if (plain := self._plain()) != tried:
+                frame = plain.parse(chunk)
+            if frame is None:
+                frame = self._carefully(chunk)
+            else:
+                self._keep_mark(frame, {name for name in self.numeric if frame[name].dtype == pl.Float64})
+            yield chunk, frame.filter(~chunk.blank) if chunk.blank.any() else frame
+
+    def _plain(self) -> PlainParser:
+        numeric = frozenset(self.numeric)
+        point = all(self.notations[name].takes_point for name in numeric)
+        return PlainParser(
+            dialect=self.dialect,
+            positions=self.positions,
+            numeric=numeric,
+            mark="," if self.decimal_comma else "." if point else "",
+            markers=self.possible_markers,
+        )
+
+    def _carefully(self, chunk: Chunk) -> pl.DataFrame:
         frame = self._directly(chunk) if self.numeric and chunk.strict else None
         if frame is None:
             frame = self._by_polars(chunk, set()) if chunk.strict else None
             frame = self._by_python(chunk) if frame is None else frame
             self._learn(frame)
-        return frame.filter(~chunk.blank) if chunk.blank.any() else frame
+        return frame
 
     def _directly(self, chunk: Chunk) -> pl.DataFrame | None:
         # Where a point may mark thousands, polars would still read it as a decimal point.
@@ -71,9 +97,11 @@ class Parser:
     def _by_polars(self, chunk: Chunk, numeric: Set[str], whole: Set[str] = frozenset()) -> pl.DataFrame | None:
         schema: dict[str, Any] = {f"c{k}": pl.String for k in range(self.dialect.width)}
         schema |= {f"c{self.positions[name]}": pl.Int32 if name in whole else pl.Float64 for name in numeric}
+        # polars would take a first row that is short for the header, and one that starts like zlib for an archive.
+        header = f"{self.dialect.separator.join(schema)}\n".encode()
         try:
             frame = pl.read_csv(
-                chunk.text,
+                kernels.joined(header, chunk.text),
                 separator=self.dialect.separator,
                 schema=schema,
                 columns=sorted(set(self.positions.values())),
@@ -89,7 +117,7 @@ class Parser:
 
     def _by_python(self, chunk: Chunk) -> pl.DataFrame:
         lines = io.StringIO(chunk.text.decode().replace("\r\n", "\n").replace("\r", " "), newline="\n")
-        rows = list(csv.reader(lines, delimiter=self.dialect.separator, skipinitialspace=True))[1:]
+        rows = list(csv.reader(lines, delimiter=self.dialect.separator, skipinitialspace=True))
         if len(rows) != len(chunk.lines):
             raise InputError(f"{self.name}: the quotes after line {chunk.lines[0]} do not pair up; correct them")
         columns = {name: [cells[k] if k < len(cells) else None for cells in rows] for name, k in self.positions.items()}

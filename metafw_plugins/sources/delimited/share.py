@@ -15,7 +15,6 @@ import polars as pl
 
 from metafw import Caution, Indices, InputError, Scan, Share
 from metafw.errors import counted, quoted
-from metafw.foundation.threads import prefetched
 from metafw.text import Guess, guess_encoding
 from metafw_plugins.sources.base import TEXT_MARKERS, FileShare
 from metafw_plugins.sources.cells.dialect import Dialect, detect_dialect
@@ -63,7 +62,8 @@ class DelimitedShare(FileShare):
         # Asked for first, since in some file systems two open streams share one position.
         file = self._file
         with self.location.open() as stream:
-            head = bytes(next(file.pieces(stream, _HEAD_BYTES + 200 * (self.options.skip or 0)), b""))
+            first = next(file.pieces(stream, _HEAD_BYTES + 200 * (self.options.skip or 0)), None)
+        head = bytes(first.text) if first else b""
         dialect = self._dialect_of(doubled_quotes(head))
         file.backslashes = escapes_quotes(head, dialect.separator.encode())
         if not file.backslashes and b"\\" in head:
@@ -113,11 +113,9 @@ class DelimitedShare(FileShare):
         numeric = {name: self.conventions.of(name) for name in positions if name in scan.numeric}
         parser = Parser(self.name, dialect, positions, numeric, self.markers)
         self._recent, read, short, first_short = deque(maxlen=6), 0, 0, 0
-        with self._rows() as (stream, own), closing(prefetched(file.chunks(stream, own, size))) as chunks:
-            for chunk in chunks:
-                if chunk.blank.all():
-                    continue
-                frame, lines = parser.parse(chunk), chunk.lines[~chunk.blank]
+        with self._rows() as (stream, own), closing(parser.frames(file.chunks(stream, own, size))) as frames:
+            for chunk, frame in frames:
+                lines = chunk.lines[~chunk.blank]
                 self._recent.append((read, lines))
                 if len(lacking := np.flatnonzero(chunk.cells[~chunk.blank] < len(self.header()))):
                     if not short:
@@ -132,6 +130,8 @@ class DelimitedShare(FileShare):
         def cells(line: str) -> list[str]:
             return next(csv.reader([line], delimiter=self._dialect.separator, skipinitialspace=True))
 
+        if not may_name_a_total("\n".join(lines)):
+            return {}
         rows = [cells(line) if may_name_a_total(line) else [] for line in lines]
         return labels_among(rows, height)
 

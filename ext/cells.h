@@ -1,0 +1,200 @@
+/* From delimited text to Arrow columns: numbers in their narrowest type, and text as string views.
+
+   A tile of rows is cut into cells and then converted column by column, while it is in the first-level cache. */
+#ifndef METAFW_CELLS_H
+#define METAFW_CELLS_H
+
+#include "arrow.h"
+#include "delimiters.h"
+#include "numerals.h"
+#include "packing.h"
+
+enum { PARSED, UNSURE, NO_MEMORY };
+/* A tile's rows fill one word of a validity bitmap. */
+enum { TILE_ROWS = 64, MEMO_BITS = 13, TEXT = sizeof(View) };
+
+/* `width` is 1, 2, 4 or 8 for numbers, and TEXT for views. `buffers` is what Arrow is given. */
+typedef struct {
+    ptrdiff_t position;
+    int width;
+    int64_t nulls, text_size, text_room;
+    uint8_t *valid, *values, *text;
+    const void *buffers[4];
+} Column;
+
+typedef struct {
+    uint64_t cell;
+    double value;
+} Memo;
+
+/* `markers` is a run of texts, each followed by a line break. `memo` has the values of short cells seen before. */
+typedef struct {
+    int mark;
+    const uint8_t *markers, *markers_end;
+    uint8_t starts_a_marker[256];
+    Memo memo[1 << MEMO_BITS];
+} Notation;
+
+static void free_column(Column *column) {
+    if (column) free(column->valid), free(column->values), free(column->text);
+    free(column);
+}
+
+static Column *new_column(ptrdiff_t position, int numeric, ptrdiff_t rows) {
+    Column *column = (Column *)calloc(1, sizeof *column);
+    if (!column) return NULL;
+    column->position = position, column->width = numeric ? 1 : TEXT;
+    column->valid = (uint8_t *)malloc(rows / 8 + 8), column->values = (uint8_t *)malloc(rows * column->width + 1);
+    if (column->valid && column->values) return column;
+    free_column(column);
+    return NULL;
+}
+
+/* Takes off the quotes, if the cell has them, and says whether it had. */
+INLINED int unquote(const uint8_t **start, const uint8_t **end) {
+    while (*end > *start && (*end)[-1] == '\r') --*end;
+    if (*end - *start < 2 || **start != '"' || (*end)[-1] != '"') return 0;
+    ++*start, --*end;
+    return 1;
+}
+
+static int is_marker(const Notation *notation, const uint8_t *start, const uint8_t *end) {
+    for (const uint8_t *marker = notation->markers, *stop; marker < notation->markers_end; marker = stop + 1) {
+        stop = (const uint8_t *)memchr(marker, '\n', notation->markers_end - marker);
+        if (stop - marker == end - start && !memcmp(marker, start, end - start)) return 1;
+    }
+    return 0;
+}
+
+INLINED int read_number(const Notation *notation, const uint8_t *start, const uint8_t *end, double *value) {
+    unquote(&start, &end);
+    while (start < end && *start == ' ') start++;
+    while (start < end && end[-1] == ' ') end--;
+    *value = NAN;
+    if (start == end || (notation->starts_a_marker[*start] && is_marker(notation, start, end))) return 1;
+    return read_numeral(start, end, notation->mark, value);
+}
+
+/* Stores the values of the rows from `first` on, after widening the earlier ones if these need more bytes. */
+INLINED int store_numbers(Column *column, const double *tile, ptrdiff_t first, ptrdiff_t n, ptrdiff_t rows) {
+    int width = column->width < 8 ? width_needed(tile, n) : 8;
+    if (width > column->width) {
+        uint8_t *wider = (uint8_t *)malloc(rows * width);
+        double earlier[TILE_ROWS];
+        if (!wider) return NO_MEMORY;
+        for (ptrdiff_t row = 0; row < first; row += TILE_ROWS) {
+            widen(column->values + row * column->width, TILE_ROWS, column->width, earlier);
+            narrow(earlier, TILE_ROWS, width, wider + row * width);
+        }
+        free(column->values);
+        column->values = wider, column->width = width;
+    }
+    narrow(tile, n, column->width, column->values + first * column->width);
+    return PARSED;
+}
+
+/* Row i's cell lies between the delimiters at before[i * stride] and the next place. */
+VECTORISED int read_numbers(Notation *notation, const uint8_t *text, const int32_t *before, ptrdiff_t stride, ptrdiff_t n,
+                         double *tile) {
+    ptrdiff_t longest = LOW_BYTE_FIRST && before[1] >= 8 ? 8 : 0;
+    for (double *value = tile; value < tile + n; value++, before += stride) {
+        ptrdiff_t end = before[1], span = end - before[0];
+        if (span > longest) {
+            if (!read_number(notation, text + (before[0] + 1), text + end, value)) return UNSURE;
+            continue;
+        }
+        /* Most short cells recur. The key takes in the delimiter before the cell, and so is never zero. */
+        uint64_t cell = word_at(text + end - 8) >> (-8 * span & 63);
+        Memo *memo = notation->memo + (cell * 0x9E3779B97F4A7C15u >> (64 - MEMO_BITS));
+        if (UNLIKELY(memo->cell != cell)) {
+            if (!read_number(notation, text + (before[0] + 1), text + end, &memo->value)) return UNSURE;
+            memo->cell = cell;
+        }
+        *value = memo->value;
+    }
+    return PARSED;
+}
+
+INLINED int read_text(Column *column, const uint8_t *start, const uint8_t *end, View *view) {
+    int quoted = unquote(&start, &end);
+    if (!quoted && start < end && *start == '"') return UNSURE;
+    if (column->text_size + (end - start) + 16 > column->text_room) {
+        uint8_t *text = (uint8_t *)realloc(column->text, column->text_room = 2 * (column->text_size + (end - start)) + 16);
+        if (!text) return NO_MEMORY;
+        column->text = text;
+    }
+    /* The text is put where a long one stays. */
+    uint8_t *copy = column->text + column->text_size;
+    int32_t length = (int32_t)(end - start);
+    memset(copy, 0, 16), memcpy(copy, start, length);
+    if (quoted && memchr(start, '"', length)) {
+        memset(copy, 0, length);
+        for (length = 0; start < end; start++) {
+            if (*start == '"' && (++start == end || *start != '"')) return UNSURE;
+            copy[length++] = *start;
+        }
+    }
+    view->length = length;
+    memcpy((uint8_t *)view + 4, copy, 12);
+    if (length > 12) view->buffer = 0, view->start = (int32_t)column->text_size, column->text_size += length;
+    return PARSED;
+}
+
+INLINED int read_tile(Column *column, Notation *notation, const uint8_t *text, const int32_t *before, ptrdiff_t stride,
+                      ptrdiff_t first, ptrdiff_t n, ptrdiff_t rows) {
+    uint8_t present[TILE_ROWS] = {0};
+    int status = PARSED;
+    if (column->width == TEXT) {
+        View *views = (View *)column->values + first;
+        for (ptrdiff_t i = 0; i < n; i++, before += stride) {
+            if ((status = read_text(column, text + (before[0] + 1), text + before[1], views + i))) return status;
+            present[i] = views[i].length > 0;
+        }
+    } else {
+        double tile[TILE_ROWS];
+        if ((status = read_numbers(notation, text, before, stride, n, tile))) return status;
+        for (ptrdiff_t i = 0; i < n; i++) present[i] = tile[i] == tile[i];
+        status = store_numbers(column, tile, first, n, rows);
+    }
+    uint64_t valid = matches(present, 1);
+    for (int byte = 0; byte < 8; byte++) column->valid[first / 8 + byte] = (uint8_t)(valid >> 8 * byte);
+    column->nulls += n - bits_set(valid);
+    return status;
+}
+
+/* The text is `rows` records, each of `cells` cells. `places` has room for a tile's, and SPARE more. */
+VECTORISED int read_columns(const uint8_t *text, ptrdiff_t size, uint8_t separator, ptrdiff_t cells, ptrdiff_t rows,
+                            Notation *notation, Column **columns, ptrdiff_t count, int32_t *places) {
+    Delimiters found = {text, size, separator, places, 1};
+    places[0] = -1;
+    for (ptrdiff_t first = 0; first < rows; first += TILE_ROWS) {
+        ptrdiff_t n = rows - first < TILE_ROWS ? rows - first : TILE_ROWS;
+        if (!find_records(&found, n, cells)) return UNSURE;
+        for (ptrdiff_t k = 0; k < count; k++) {
+            int status = read_tile(columns[k], notation, text, places + columns[k]->position, cells, first, n, rows);
+            if (status) return status;
+        }
+        drop_places(&found, n * cells);
+    }
+    return places[0] == size - 1 && found.line_breaks == rows ? PARSED : UNSURE;
+}
+
+static void release_schema(struct ArrowSchema *schema) { schema->release = NULL; }
+
+static void release_array(struct ArrowArray *array) {
+    free_column((Column *)array->private_data);
+    array->release = NULL;
+}
+
+/* The array owns the column from here on. Its memory is not Python's, so any thread may release it. */
+static void export_column(Column *column, ptrdiff_t rows, struct ArrowSchema *schema, struct ArrowArray *array) {
+    int width = column->width;
+    const char *format = width == 1 ? "c" : width == 2 ? "s" : width == 4 ? "i" : width == 8 ? "g" : "vu";
+    column->buffers[0] = column->nulls ? column->valid : NULL, column->buffers[1] = column->values;
+    column->buffers[2] = column->text, column->buffers[3] = &column->text_size;
+    *schema = (struct ArrowSchema){.format = format, .name = "", .flags = NULLABLE, .release = release_schema};
+    *array = (struct ArrowArray){.length = rows, .null_count = column->nulls, .n_buffers = width == TEXT ? 4 : 2,
+                                 .buffers = column->buffers, .release = release_array, .private_data = column};
+}
+
+#endif
