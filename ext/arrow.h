@@ -2,7 +2,7 @@
 #ifndef METAFW_ARROW_H
 #define METAFW_ARROW_H
 
-#include "dispatch.h"
+#include "bits.h"
 
 enum { NULLABLE = 2 };
 
@@ -57,6 +57,33 @@ VECTORISED void as_doubles(const struct ArrowArray *array, char format, double *
         for (uint64_t k = 0; k < 32; k++) out[row + k] = bits >> k & 1 ? out[row + k] : NAN;
     }
     for (; row < n; row++) out[row] = is_present(array, row) ? out[row] : NAN;
+}
+
+#define STORED(type, least)                                                   \
+    for (ptrdiff_t first = 0; first < n; first += 64) {                       \
+        const type *in = (const type *)array->buffers[1] + array->offset + first; \
+        uint8_t present[64] = {0};                                            \
+        ptrdiff_t size = n - first < 64 ? n - first : 64;                     \
+        for (ptrdiff_t i = 0; i < size; i++) present[i] = in[i] != (least);   \
+        if (matches(present, 1) != present_bits(array, first, size)) return 0; \
+        memcpy((type *)out + first, in, size * sizeof *in);                   \
+    }
+
+INLINED uint64_t present_bits(const struct ArrowArray *array, ptrdiff_t first, ptrdiff_t size) {
+    const uint8_t *valid = (const uint8_t *)array->buffers[0];
+    uint64_t bits = 0;
+    if (!valid) return ~bits >> (64 - size);
+    if (LOW_BYTE_FIRST && size == 64 && array->offset % 8 == 0) return word_at(valid + (array->offset + first) / 8);
+    for (ptrdiff_t i = 0; i < size; i++) bits |= (uint64_t)is_present(array, first + i) << i;
+    return bits;
+}
+
+/* Copies integers of one or two bytes, if just the nulls have the least value of the type, and says whether so. */
+VECTORISED int copy_if_stored(const struct ArrowArray *array, int width, void *out) {
+    ptrdiff_t n = array->length;
+    if (width == 1) STORED(int8_t, INT8_MIN)
+    else STORED(int16_t, INT16_MIN)
+    return 1;
 }
 
 /* A string view holds a text of up to 12 bytes itself, padded with zeros, and points to a longer one. */

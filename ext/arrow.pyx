@@ -2,7 +2,7 @@
 
 cimport cython
 from cpython.pycapsule cimport PyCapsule_GetPointer
-from libc.stdint cimport int64_t, uint32_t
+from libc.stdint cimport int64_t, uint8_t, uint32_t
 
 import numpy as np
 
@@ -19,6 +19,7 @@ cdef extern from "arrow.h" nogil:
         int (*get_schema)(ArrowArrayStream *, ArrowSchema *) noexcept
         int (*get_next)(ArrowArrayStream *, ArrowArray *) noexcept
     void as_doubles(const ArrowArray *, char, double *)
+    int copy_if_stored(const ArrowArray *, int, void *)
     Py_ssize_t number_texts(const ArrowArray *, int, uint32_t *, int64_t *, int64_t *)
 
 
@@ -69,6 +70,18 @@ def doubles(column):
         with nogil:
             as_doubles(&chunks.array, format, &out[chunks.first])
     return out.base
+
+
+def as_stored(column):
+    """A column of short integers that is laid out as `narrowed` would give it, as an array. Otherwise None."""
+    cdef Chunks chunks = Chunks(column)
+    cdef int width = {b"c": 1, b"s": 2}.get(chunks.format, 0)
+    cdef uint8_t[::1] out = np.empty(chunks.rows * width, np.uint8)
+    cdef bint stored = width > 0
+    while stored and chunks.advance():
+        with nogil:
+            stored = copy_if_stored(&chunks.array, width, &out[chunks.first * width])
+    return out.base.view(f"i{width}") if stored else None
 
 
 def factorize_texts(column):

@@ -125,11 +125,24 @@ VECTORISED void block_gram_dense(const Rows *x, ptrdiff_t first, ptrdiff_t n, co
     double *weighted = work + (-(uintptr_t)work % LINE) / sizeof *work;
     /* The next block comes in from memory while this one is multiplied. */
     uintptr_t next = (uintptr_t)(rows + n * width), end = next + n * width * sizeof *rows;
-    for (ptrdiff_t i = 0; i < n; i++) scale(w[i], rows + i * width, weighted + i * padded, width);
+    ptrdiff_t stride = width, counting = 0;
+    for (ptrdiff_t i = 0; i < n; i++) counting += w[i] != 0;
+    if (counting <= BLOCK / 2 && counting < n) {
+        /* Under a narrow kernel few rows have any weight. Those are put together in the second half of `work`. */
+        double *chosen = weighted + BLOCK / 2 * padded;
+        for (ptrdiff_t i = 0, k = 0; i < n; i++)
+            if (w[i] != 0) {
+                scale(w[i], rows + i * width, weighted + k * padded, width);
+                scale(1, rows + i * width, chosen + k++ * padded, width);
+            }
+        rows = chosen, stride = padded, n = counting;
+    } else {
+        for (ptrdiff_t i = 0; i < n; i++) scale(w[i], rows + i * width, weighted + i * padded, width);
+    }
     for (ptrdiff_t i = 0; i < width; i += 4)
         for (ptrdiff_t j = 0; j <= i; j += TILE) {
             for (int k = 0; k < 24 && next < end; k++, next += LINE) PREFETCH(next);
-            tile(rows + i, width, width - 1 - i, weighted + j, padded, n, out + i * padded + j);
+            tile(rows + i, stride, width - 1 - i, weighted + j, padded, n, out + i * padded + j);
         }
 }
 

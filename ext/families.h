@@ -196,8 +196,8 @@ VECTORISED double smoothed_check_block(double tau, double width, const double *e
     double standard[BLOCK], level[BLOCK], inverse = 1 / width;
     for (ptrdiff_t i = 0; i < n; i++) standard[i] = (eta[i] - y[i]) * inverse, level[i] = tau;
     double loss = width * logistic_block(standard, level, w, n, out);
-    /* Flushing the far tails keeps denormal numbers, which are slow, out of the products. */
-    for (ptrdiff_t i = 0; i < n; i++) out->information[i] = out->information[i] < 1e-30 ? 0 : out->information[i] * inverse;
+    /* The far tails are lost in rounding, and a row without weight is left out of the products. */
+    for (ptrdiff_t i = 0; i < n; i++) out->information[i] = out->information[i] < 1e-18 ? 0 : out->information[i] * inverse;
     return loss;
 }
 

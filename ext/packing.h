@@ -52,16 +52,13 @@ INLINED void gather(const uint8_t *in, const int64_t *order, ptrdiff_t n, int wi
     else GATHERED(int64_t);
 }
 
-/* The weighted sums of (x - origin) and its square. */
+/* Adds the weighted sums of (x - origin) and its square, for at most 256 values. */
 VECTORISED void shifted_moments(const double *x, const double *w, ptrdiff_t n, double origin, double *sums) {
     double plain[256], weighted[256], ones[256];
-    for (int i = 0; i < 256; i++) ones[i] = 1;
-    for (ptrdiff_t first = 0; first < n; first += 256) {
-        ptrdiff_t size = n - first < 256 ? n - first : 256;
-        const double *weight = w ? w + first : ones;
-        for (ptrdiff_t i = 0; i < size; i++) plain[i] = x[first + i] - origin, weighted[i] = plain[i] * weight[i];
-        sums[0] += dot(plain, weight, size), sums[1] += dot(plain, weighted, size);
-    }
+    for (ptrdiff_t i = 0; i < n; i++) ones[i] = 1;
+    const double *weight = w ? w : ones;
+    for (ptrdiff_t i = 0; i < n; i++) plain[i] = x[i] - origin, weighted[i] = plain[i] * weight[i];
+    sums[0] += dot(plain, weight, n), sums[1] += dot(plain, weighted, n);
 }
 
 #endif

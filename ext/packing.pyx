@@ -1,5 +1,6 @@
 """Moving columns: into compact segments by partition, back out, and into a row-major design."""
 
+cimport cython
 from libc.stdint cimport int64_t, uint8_t
 
 import numpy as np
@@ -77,56 +78,146 @@ cdef int checked_width(Py_ssize_t width) except -1:
     return <int>width
 
 
-def unpack(const uint8_t[::1] data not None, const int64_t[::1] offsets not None, const int64_t[::1] sizes not None,
-           const int64_t[::1] widths not None):
-    """One column as doubles, from pieces of sizes[s] values, each widths[s] bytes wide, at offsets[s] of `data`."""
-    cdef Py_ssize_t pieces = offsets.shape[0], s, first = 0, rows = 0
-    if not pieces == sizes.shape[0] == widths.shape[0]:
-        raise ValueError("offsets, sizes and widths differ in length")
-    for s in range(pieces):
-        if not (0 <= offsets[s] <= data.shape[0] and 0 <= sizes[s] <= (data.shape[0] - offsets[s]) // checked_width(widths[s])):
-            raise ValueError("a piece lies outside the data")
-        rows += sizes[s]
-    cdef double[::1] out = np.empty(rows)
-    with nogil:
-        for s in range(pieces):
-            widen(&data[offsets[s]], sizes[s], <int>widths[s], &out[first])
-            first += sizes[s]
-    return out.base
+cdef enum:
+    TILE = 256
 
 
-def moments(const double[::1] column not None, const double[::1] weights, double origin):
-    """The weighted sums of (x - origin) and of its square."""
+cdef struct Cursor:
+    # The pieces that are left, and how many values of the first have been read.
+    const uint8_t *data
+    const int64_t *offsets
+    const int64_t *sizes
+    const int64_t *widths
+    Py_ssize_t done
+
+
+cdef void read(Cursor *at, Py_ssize_t n, double *out) noexcept nogil:
+    """The next n values, which must be there."""
+    cdef Py_ssize_t count
+    while n:
+        count = min(n, at.sizes[0] - at.done)
+        widen(at.data + at.offsets[0] + at.done * at.widths[0], count, <int>at.widths[0], out)
+        n, out, at.done = n - count, out + count, at.done + count
+        if at.done == at.sizes[0]:
+            at[0] = Cursor(at.data, at.offsets + 1, at.sizes + 1, at.widths + 1, 0)
+
+
+@cython.final
+@cython.auto_pickle(False)
+cdef class Packed:
+    """A column in pieces of sizes[s] values, each widths[s] bytes wide, at offsets[s] of `data`.
+
+    A kernel that takes one widens it a tile at a time, and so needs no copy of the whole.
+    """
+
+    cdef Cursor start
+    cdef readonly Py_ssize_t rows
+    cdef Py_ssize_t pieces
+    cdef tuple arrays
+
+    def __cinit__(self, const uint8_t[::1] data not None, const int64_t[::1] offsets not None,
+                  const int64_t[::1] sizes not None, const int64_t[::1] widths not None):
+        cdef Py_ssize_t s
+        if not offsets.shape[0] == sizes.shape[0] == widths.shape[0]:
+            raise ValueError("offsets, sizes and widths differ in length")
+        for s in range(offsets.shape[0]):
+            if not (0 <= offsets[s] <= data.shape[0] and 0 <= sizes[s] <= (data.shape[0] - offsets[s]) // checked_width(widths[s])):
+                raise ValueError("a piece lies outside the data")
+            self.rows += sizes[s]
+        self.start, self.pieces = Cursor(&data[0], &offsets[0], &sizes[0], &widths[0], 0), offsets.shape[0]
+        self.arrays = data, offsets, sizes, widths
+
+    @staticmethod
+    def of(column):
+        """An array of doubles as one piece. A `Packed` column stays as it is."""
+        if isinstance(column, Packed):
+            return column
+        cdef const double[::1] values = column
+        return Packed(np.asarray(values).view(np.uint8), *np.array([[0], [values.shape[0]], [8]], np.int64))
+
+    def values(self, rows=None):
+        """The column as doubles, or its first `rows`."""
+        cdef double[::1] out = np.empty(self.rows if rows is None else min(rows, self.rows))
+        cdef Cursor at = self.start
+        with nogil:
+            read(&at, out.shape[0], &out[0])
+        return out.base
+
+    def looked_up(self, const int64_t[::1] table not None, const int64_t[::1] starts not None):
+        """table[starts[s] + value] for each value of each piece s."""
+        if starts.shape[0] != self.pieces:
+            raise ValueError("each piece needs a start")
+        cdef int64_t[::1] out = np.empty(self.rows, np.int64)
+        cdef Py_ssize_t s, i, n, first = 0, left
+        cdef Cursor at = self.start
+        cdef double tile[TILE]
+        cdef double place
+        cdef bint inside = True
+        with nogil:
+            for s in range(self.pieces):
+                left = self.start.sizes[s]
+                while left and inside:
+                    n = min(left, <Py_ssize_t>TILE)
+                    read(&at, n, tile)
+                    for i in range(n):
+                        place = tile[i] + starts[s]
+                        if not 0 <= place < table.shape[0]:
+                            inside = False
+                            break
+                        out[first + i] = table[<Py_ssize_t>place]
+                    first, left = first + n, left - n
+        if not inside:
+            raise ValueError("a value lies outside the table")
+        return out.base
+
+
+def unpack(data, offsets, sizes, widths):
+    """A `Packed` column as doubles."""
+    return Packed(data, offsets, sizes, widths).values()
+
+
+def moments(column, const double[::1] weights, double origin):
+    """The weighted sums of (x - origin) and of its square. The column is doubles, or `Packed`."""
+    cdef Packed packed = Packed.of(column)
+    cdef Cursor at = packed.start
+    cdef Py_ssize_t first = 0, n
+    cdef double tile[TILE]
     cdef double sums[2]
     cdef const double *w = NULL
     if weights is not None:
-        if weights.shape[0] != column.shape[0]:
+        if weights.shape[0] != packed.rows:
             raise ValueError("the column and the weights differ in length")
         w = &weights[0]
     sums[0] = sums[1] = 0
     with nogil:
-        shifted_moments(&column[0], w, column.shape[0], origin, sums)
+        while first < packed.rows:
+            n = min(packed.rows - first, <Py_ssize_t>TILE)
+            read(&at, n, tile)
+            shifted_moments(tile, w + first if w else NULL, n, origin, sums)
+            first += n
     return sums[0], sums[1]
 
 
 def interleave(list columns not None, Py_ssize_t rows, const double[::1] centre not None, const double[::1] scale not None):
-    """The row-major matrix of (column - centre) / scale."""
-    cdef Py_ssize_t width = len(columns), first = 0, i, j
-    if not width == centre.shape[0] == scale.shape[0] or any([len(column) != rows for column in columns]):
+    """The row-major matrix of (column - centre) / scale. A column is doubles, or `Packed`."""
+    cdef list packed = [Packed.of(column) for column in columns]
+    cdef Py_ssize_t width = len(packed), first = 0, n, i, j
+    if not width == centre.shape[0] == scale.shape[0] or any([column.rows != rows for column in packed]):
         raise ValueError("the columns, centres and scales differ in size")
     cdef double[:, ::1] out = np.empty((rows, width))
-    cdef size_t[::1] addresses = np.empty(width, np.uintp)
-    cdef const double[::1] values
-    cdef const double *source
+    cdef uint8_t[::1] memory = np.empty(width * sizeof(Cursor), np.uint8)
+    cdef Cursor *cursors = <Cursor *>&memory[0]
+    cdef double tile[TILE]
     cdef double shift, inverse
     for j in range(width):
-        values = columns[j]
-        addresses[j] = <size_t>&values[0]
+        cursors[j] = (<Packed>packed[j]).start
     with nogil:
         while first < rows:
+            n = min(rows - first, 128)
             for j in range(width):
-                source, shift, inverse = <const double *>addresses[j], centre[j], 1 / scale[j]
-                for i in range(first, min(first + 128, rows)):
-                    out[i, j] = (source[i] - shift) * inverse
-            first += 128
+                read(cursors + j, n, tile)
+                shift, inverse = centre[j], 1 / scale[j]
+                for i in range(n):
+                    out[first + i, j] = (tile[i] - shift) * inverse
+            first += n
     return out.base

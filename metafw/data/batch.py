@@ -2,10 +2,13 @@
 
 import uuid
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
+from metafw import kernels
 from metafw.contracts.source import Share
 from metafw.data import doubts
 from metafw.data.expressions import Expression
@@ -87,6 +90,12 @@ class FrameBatch:
         if values.dtype in TEXT_TYPES:
             values = as_kind(values.alias(column), "number", self.source, self.locate)
         return as_doubles(values)
+
+    def narrowed(self, column: str) -> NDArray[Any]:
+        """The numbers in a type that holds them exactly, as `kernels.narrowed` has them."""
+        values = self._typed[self.recipe.ids[column]]
+        stored = kernels.as_stored(values) if self._kept is None and is_plain_number(values) else None
+        return kernels.narrowed(self.numbers(column)) if stored is None else stored
 
     def keys(self, column: str) -> Keys:
         if (name := self.recipe.ids[column]) not in self._keys:

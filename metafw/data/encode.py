@@ -8,7 +8,6 @@ import attrs
 import numpy as np
 from numpy.typing import NDArray
 
-from metafw import kernels
 from metafw.contracts.needs import Use
 from metafw.contracts.partitioner import MISSING_KEY
 from metafw.data.batch import FrameBatch
@@ -42,7 +41,7 @@ class Encoder:
     def encode(self, batch: FrameBatch) -> tuple[list[Column], Mask]:
         """A column for each slot, in its narrowest type, and which rows are used."""
         slots = self.recipe.slots.items()
-        numbers = self._by_name("number", batch, lambda use: kernels.narrowed(batch.numbers(use.column)))
+        numbers = self._by_name("number", batch, lambda use: batch.narrowed(use.column))
         labels = self._by_name("category", batch, lambda use: batch.labels(use.column))
 
         def missing(form: str, use: Use) -> Mask:

@@ -129,18 +129,16 @@ class StoredPartition:
         self._offsets = np.cumsum(lengths) - lengths + (np.cumsum(self._widths, axis=0) - self._widths) * self._sizes
 
     def numbers(self, column: str) -> Floats:
-        return self._unpacked("number", column)
+        return self.packed(column).values()
 
     def codes(self, column: str) -> Indices:
-        own, recode = self._unpacked("category", column).astype(np.int64), self._catalogue.recodes[column]
-        starts = recode.starts[self._shares]
-        own += starts[0] if np.all(starts == starts[0]) else np.repeat(starts, self._sizes)
-        return recode.table.take(own)
+        recode = self._catalogue.recodes[column]
+        return self.packed(column, "category").looked_up(recode.table, recode.starts[self._shares])
 
     def keys(self, column: str) -> Keys:
-        return self._unpacked("key", column).view(np.uint64)
+        return self.packed(column, "key").values().view(np.uint64)
 
-    def _unpacked(self, form: str, column: str) -> Floats:
+    def packed(self, column: str, form: str = "number") -> kernels.Packed:
         if (slot := self._catalogue.slots.get((form, column))) is None:
             raise KeyError(f"the mapper's needs do not make {column!r} a {form}")
-        return kernels.unpack(self._data, self._offsets[slot], self._sizes, self._widths[slot])
+        return kernels.Packed(self._data, self._offsets[slot], self._sizes, self._widths[slot])

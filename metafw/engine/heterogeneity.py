@@ -1,5 +1,7 @@
 """Whether the partitions agree: Cochran's Q and I², allowing for variances that rest on few rows or clusters."""
 
+import statistics
+
 import attrs
 import numpy as np
 
@@ -80,10 +82,10 @@ class _Noise:
             # Squared scores have heavy tails, so a sandwich has about half the degrees of freedom that are left.
             effective = np.array([summary.notes.get(EFFECTIVE, [np.inf])[0] for summary in fits.summaries])
             spare = np.minimum(left, np.maximum(effective - rank, 0))
-            df, matters = spare / 2, np.median(spare) < max(_FEW_FOR_A_SANDWICH, 4 * rank)
+            df, matters = spare / 2, statistics.median(spare) < max(_FEW_FOR_A_SANDWICH, 4 * rank)
             return cls(df=df, inflation=units / np.maximum(left, 1), matters=bool(matters))
         df = np.array([1e9 if own.pearson is None else own.n - rank for own in at])
-        return cls(df=df, inflation=np.ones(len(df)), matters=bool(np.median(df) < _FEW_FOR_A_DISPERSION))
+        return cls(df=df, inflation=np.ones(len(df)), matters=bool(statistics.median(df) < _FEW_FOR_A_DISPERSION))
 
 
 def _advice(fits: Fits, *, at_random: bool) -> str:

@@ -3,12 +3,12 @@
 Plugin authors usually reach the sandwich kernels through `metafw.regression.Design`.
 """
 
-from metafw.kernels._arrow import doubles, factorize_texts
+from metafw.kernels._arrow import as_stored, doubles, factorize_texts
 from metafw.kernels._atoms import atoms, factorize, hash_texts, mix
 from metafw.kernels._bins import bins_of, merge_atoms, tally_bins, thin_atoms
 from metafw.kernels._cells import parse_cells
 from metafw.kernels._groups import components, group_posteriors, sweep
-from metafw.kernels._packing import group_order, interleave, moments, narrowed, pack, unpack
+from metafw.kernels._packing import Packed, group_order, interleave, moments, narrowed, pack, unpack
 from metafw.kernels._polynomials import lp_polynomials
 from metafw.kernels._records import Quoting, is_plain, joined, scan_records, unset_bytes
 from metafw.kernels._sandwich import Matrix, glm_rows
@@ -17,8 +17,10 @@ from metafw.kernels._trees import TimeTree
 
 __all__ = [
     "Matrix",
+    "Packed",
     "Quoting",
     "TimeTree",
+    "as_stored",
     "atoms",
     "bins_of",
     "components",

@@ -33,6 +33,7 @@ class Design:
 
     matrix: kernels.Matrix
     places: Indices
+    _plain_gram: list[Floats] = attrs.field(factory=list, init=False)
 
     @classmethod
     def dense(cls, columns: Floats) -> "Design":
@@ -70,7 +71,11 @@ class Design:
 
     def gram(self, w: Floats | None = None) -> Floats:
         """Xᵀ diag(w) X"""
-        return self._square(self.matrix.gram(np.ones(self.rows) if w is None else w))
+        if w is not None:
+            return self._square(self.matrix.gram(w))
+        if not self._plain_gram:
+            self._plain_gram.append(self.gram(np.ones(self.rows)))
+        return self._plain_gram[0].copy()
 
     def scatter(self, u: Floats, groups: Indices, count: int) -> Floats:
         """Σ uᵢxᵢ for each group; rows in a negative group are left out."""
@@ -195,7 +200,7 @@ def build_design(
     for position, block in enumerate(coded):
         slots[:, position] = np.append(places[block.terms], len(places)).astype(np.uint16).take(_cells(block, values))
         if factors is not None and block.numeric:
-            factors[:, position] = (products[block] - basis.centre[block.start]) / basis.scale[block.start]
+            factors[:, position] = (products[block].values() - basis.centre[block.start]) / basis.scale[block.start]
     return Design(kernels.Matrix(matrix, slots, factors, len(places)), places), basis
 
 
@@ -205,9 +210,12 @@ def term_moments(terms: Terms, values: Values, weights: Floats | None) -> Basis:
     return _own_basis(terms, products, weights, lambda block: True)
 
 
-def _product(block: Block, values: Values) -> Floats:
+def _product(block: Block, values: Values) -> kernels.Packed:
+    # Stored rows can give a column without widening it, which spares as much memory as the design itself takes.
+    if len(block.numeric) == 1 and hasattr(values, "packed"):
+        return kernels.Packed.of(values.packed(block.numeric[0]))
     columns = [values.numbers(name) for name in block.numeric] or [np.ones(values.rows)]
-    return np.ascontiguousarray(functools.reduce(np.multiply, columns), float)
+    return kernels.Packed.of(np.ascontiguousarray(functools.reduce(np.multiply, columns), float))
 
 
 def _cells(block: Block, values: Values) -> Indices:
@@ -221,14 +229,14 @@ def _cells(block: Block, values: Values) -> Indices:
 
 
 def _own_basis(
-    terms: Terms, products: dict[Block, Floats], weights: Floats | None, centred: Callable[[Block], bool]
+    terms: Terms, products: dict[Block, kernels.Packed], weights: Floats | None, centred: Callable[[Block], bool]
 ) -> Basis:
     basis = Basis.raw(len(terms.names))
     for block, column in products.items():
         if block.numeric:
-            n = len(column) if weights is None else weights.sum()
+            n = column.rows if weights is None else weights.sum()
             # About a value of the column, the sums keep their digits and a constant has a spread of exactly zero.
-            origin = float(column[0]) if centred(block) else 0.0
+            origin = float(column.values(1)[0]) if centred(block) else 0.0
             first, second = kernels.moments(column, weights, origin)
             shift = first / n if centred(block) else 0.0
             basis.centre[block.terms] = origin + shift

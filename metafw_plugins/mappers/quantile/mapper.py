@@ -167,7 +167,7 @@ class Quantile(Regression[None], metafw.HasNuisance):
         return Evaluation(
             n=sample.n,
             score=np.concatenate([design.score(sample.weighted(sign)) for sign in signs]),
-            sensitivity=_block_diagonal([design.gram(sample.weighted(density)) for density in weights]),
+            sensitivity=_block_diagonal([_weighted_gram(sample, density) for density in weights]),
             variability=self._variability(sample, signs) if variability else None,
             units=sample.units if self.cluster else None,
             sums=sums,
@@ -193,7 +193,9 @@ class Quantile(Regression[None], metafw.HasNuisance):
     def _variability(self, sample: Sample[None], signs: Floats) -> Floats:
         if not self.cluster:
             covariance = np.minimum.outer(self.tau, self.tau) - np.outer(self.tau, self.tau)
-            return np.asarray(np.kron(covariance, sample.variability(np.ones(len(sample.y)))), float)
+            plain = sample.clusters is None
+            gram = sample.design.gram(sample.weights) if plain else sample.variability(np.ones(len(sample.y)))
+            return np.asarray(np.kron(covariance, gram), float)
         return sample.variability_of(
             lambda rows: np.hstack([sign[rows, None] * sample.design.block(rows) for sign in signs])
         )
@@ -308,6 +310,12 @@ def _frequencies(sample: Sample[None]) -> Floats | None:
 def _kernel_scale(sample: Sample[None]) -> Floats | float:
     """As in quantreg, a weight that is no frequency multiplies its residual before the density is estimated."""
     return 1.0 if sample.repeats else sample.frequencies
+
+
+def _weighted_gram(sample: Sample[None], density: Floats) -> Floats:
+    if density.min() == density.max():
+        return np.asarray(density[0] * sample.design.gram(sample.weights))
+    return sample.design.gram(sample.weighted(density))
 
 
 def _block_diagonal(blocks: list[Floats]) -> Floats:
