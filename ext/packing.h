@@ -45,6 +45,21 @@ VECTORISED void widen(const uint8_t *__restrict in, ptrdiff_t n, int width, doub
     else memcpy(out, in, n * sizeof(double));
 }
 
+/* Whether dividing the whole numbers `out` by `scale` gives x back, bit for bit. */
+VECTORISED int scaled_exactly(const double *__restrict x, ptrdiff_t n, double scale, double *__restrict out) {
+    const double shift = 6755399441055744.0;
+    uint64_t differences = 0;
+    for (ptrdiff_t i = 0; i < n; i++) {
+        double whole = x[i] * scale + shift - shift, back = x[i] == x[i] ? whole / scale : NAN;
+        out[i] = whole, differences |= word_at(&back) ^ word_at(x + i);
+    }
+    return !differences;
+}
+
+VECTORISED void divide(double *x, ptrdiff_t n, double scale) {
+    for (ptrdiff_t i = 0; i < n; i++) x[i] = x[i] == x[i] ? x[i] / scale : NAN;
+}
+
 INLINED void gather(const uint8_t *in, const int64_t *order, ptrdiff_t n, int width, uint8_t *out) {
     if (width == 1) GATHERED(int8_t);
     else if (width == 2) GATHERED(int16_t);

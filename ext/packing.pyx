@@ -10,8 +10,16 @@ cdef extern from "packing.h" nogil:
     int width_needed(const double *, Py_ssize_t)
     void narrow(const double *, Py_ssize_t, int, void *)
     void widen(const uint8_t *, Py_ssize_t, int, double *)
+    int scaled_exactly(const double *, Py_ssize_t, double, double *)
+    void divide(double *, Py_ssize_t, double)
     void gather(const uint8_t *, const int64_t *, Py_ssize_t, int, uint8_t *)
     void shifted_moments(const double *, const double *, Py_ssize_t, double, double *)
+
+cdef enum:
+    TILE = 256
+    MOST_DECIMALS = 7
+
+cdef double[MOST_DECIMALS + 1] TENS = [1, 1e1, 1e2, 1e3, 1e4, 1e5, 1e6, 1e7]
 
 
 def group_order(const int64_t[::1] groups not None, Py_ssize_t count):
@@ -46,6 +54,23 @@ def narrowed(const double[::1] column not None):
     return out.base.view(f"i{width}")
 
 
+def without_point(const double[::1] column not None):
+    """(the column times 10^d as narrow integers, d), if it has so few decimals. Otherwise (the column, 0)."""
+    cdef Py_ssize_t rows = column.shape[0], first = 0, n
+    cdef int decimals = 1
+    cdef double[::1] whole = np.empty(rows)
+    with nogil:
+        while first < rows and decimals <= MOST_DECIMALS:
+            n = min(rows - first, <Py_ssize_t>TILE)
+            if scaled_exactly(&column[first], n, TENS[decimals], &whole[first]):
+                first += n
+            else:
+                first, decimals = 0, decimals + 1
+    if decimals <= MOST_DECIMALS and (integers := narrowed(whole.base)).itemsize < 8:
+        return integers, decimals
+    return column.base, 0
+
+
 def pack(list columns not None, const int64_t[::1] order not None, const int64_t[::1] sizes not None, each=map):
     """One segment of bytes per group, end to end. A segment holds its rows of the first column, then of the next.
 
@@ -78,16 +103,13 @@ cdef int checked_width(Py_ssize_t width) except -1:
     return <int>width
 
 
-cdef enum:
-    TILE = 256
-
-
 cdef struct Cursor:
     # The pieces that are left, and how many values of the first have been read.
     const uint8_t *data
     const int64_t *offsets
     const int64_t *sizes
     const int64_t *widths
+    const int64_t *decimals
     Py_ssize_t done
 
 
@@ -97,9 +119,11 @@ cdef void read(Cursor *at, Py_ssize_t n, double *out) noexcept nogil:
     while n:
         count = min(n, at.sizes[0] - at.done)
         widen(at.data + at.offsets[0] + at.done * at.widths[0], count, <int>at.widths[0], out)
+        if at.decimals[0]:
+            divide(out, count, TENS[at.decimals[0]])
         n, out, at.done = n - count, out + count, at.done + count
         if at.done == at.sizes[0]:
-            at[0] = Cursor(at.data, at.offsets + 1, at.sizes + 1, at.widths + 1, 0)
+            at[0] = Cursor(at.data, at.offsets + 1, at.sizes + 1, at.widths + 1, at.decimals + 1, 0)
 
 
 @cython.final
@@ -107,7 +131,8 @@ cdef void read(Cursor *at, Py_ssize_t n, double *out) noexcept nogil:
 cdef class Packed:
     """A column in pieces of sizes[s] values, each widths[s] bytes wide, at offsets[s] of `data`.
 
-    A kernel that takes one widens it a tile at a time, and so needs no copy of the whole.
+    A piece's integers are to be divided by 10^decimals[s]. A kernel that takes such a column widens it a tile at a
+    time, and so needs no copy of the whole.
     """
 
     cdef Cursor start
@@ -116,16 +141,20 @@ cdef class Packed:
     cdef tuple arrays
 
     def __cinit__(self, const uint8_t[::1] data not None, const int64_t[::1] offsets not None,
-                  const int64_t[::1] sizes not None, const int64_t[::1] widths not None):
+                  const int64_t[::1] sizes not None, const int64_t[::1] widths not None, const int64_t[::1] decimals=None):
         cdef Py_ssize_t s
-        if not offsets.shape[0] == sizes.shape[0] == widths.shape[0]:
-            raise ValueError("offsets, sizes and widths differ in length")
+        if decimals is None:
+            decimals = np.zeros(offsets.shape[0], np.int64)
+        if not offsets.shape[0] == sizes.shape[0] == widths.shape[0] == decimals.shape[0]:
+            raise ValueError("offsets, sizes, widths and decimals differ in length")
         for s in range(offsets.shape[0]):
             if not (0 <= offsets[s] <= data.shape[0] and 0 <= sizes[s] <= (data.shape[0] - offsets[s]) // checked_width(widths[s])):
                 raise ValueError("a piece lies outside the data")
+            if not 0 <= decimals[s] <= MOST_DECIMALS:
+                raise ValueError(f"no piece is stored with {decimals[s]} decimals")
             self.rows += sizes[s]
-        self.start, self.pieces = Cursor(&data[0], &offsets[0], &sizes[0], &widths[0], 0), offsets.shape[0]
-        self.arrays = data, offsets, sizes, widths
+        self.start, self.pieces = Cursor(&data[0], &offsets[0], &sizes[0], &widths[0], &decimals[0], 0), offsets.shape[0]
+        self.arrays = data, offsets, sizes, widths, decimals
 
     @staticmethod
     def of(column):

@@ -12,7 +12,7 @@ from typing import NoReturn
 import click
 
 from metafw.errors import InputError, MetafwError
-from metafw.foundation.allocator import reuse_freed_memory
+from metafw.foundation.allocator import collect_garbage_seldom, reuse_freed_memory
 from metafw.text import printable, without_credentials
 from metafw.version import __version__
 
@@ -90,8 +90,7 @@ def say(message: str) -> None:
 def _prepare_process(debug: bool) -> None:
     # Starting BLAS's threads takes time, and every fit is limited to one anyway.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    # Importing makes many objects and little garbage, and the usual threshold spends a tenth of its time on them.
-    gc.set_threshold(20_000)
+    collect_garbage_seldom()
     reuse_freed_memory()
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):

@@ -24,11 +24,15 @@ _MOST_GATHERED = 96 * 2**20
 
 @attrs.define(eq=False)
 class Run:
-    """`place` is the bytes, or the file that has them at `offset`. Segment s has `sizes[s]` rows of `groups[s]`."""
+    """`place` is the bytes, or the file that has them at `offset`. Segment s has `sizes[s]` rows of `groups[s]`.
+
+    A column with a few `decimals` is stored as whole numbers, without its point.
+    """
 
     place: Bytes | str
     offset: int
     widths: NDArray[np.int8]
+    decimals: NDArray[np.int8]
     groups: Indices
     sizes: Indices
 
@@ -42,10 +46,11 @@ class Run:
         data = np.empty(rows * self.row_bytes, np.uint8)
         read_into(data, [self.place], [self.offset], [len(data)])
         pieces = np.split(data, np.cumsum(self.widths[:-1], dtype=np.int64) * rows)
-        return [
+        stored = [
             piece.copy().view(f"i{width}" if width < 8 else np.float64)
             for piece, width in zip(pieces, self.widths, strict=True)
         ]
+        return [widened(own, places) if places else own for own, places in zip(stored, self.decimals, strict=True)]
 
 
 def read_into(out: Bytes, places: Sequence[Bytes | str], offsets: Sequence[int], lengths: Sequence[int]) -> None:
@@ -123,13 +128,18 @@ class RunWriter:
         groups = _joined([groups for _, groups in batches]) if batches else np.zeros(0, np.int64)
         if (count := int(groups.max(initial=-1)) + 1) == 0:
             return
-        columns = [_joined(pieces) for pieces in zip(*(stored for stored, _ in batches), strict=True)]
+        by_column = zip(*(stored for stored, _ in batches), strict=True)
+        compact = each_column(lambda pieces: _compact(_joined(pieces)), by_column, len(groups))
+        columns, decimals = [column for column, _ in compact], np.array([places for _, places in compact], np.int8)
         order, sizes = kernels.group_order(groups, count)
         present, widths = np.flatnonzero(sizes), np.array([column.itemsize for column in columns], np.int8)
         packed = kernels.pack(columns, order, sizes[present], functools.partial(each_column, rows=len(order)))
-        self.runs.append(
-            self.spill.add(Run(place=packed, offset=0, widths=widths, groups=present, sizes=sizes[present]))
-        )
+        run = Run(place=packed, offset=0, widths=widths, decimals=decimals, groups=present, sizes=sizes[present])
+        self.runs.append(self.spill.add(run))
+
+
+def _compact(column: NDArray[Any]) -> tuple[NDArray[Any], int]:
+    return kernels.without_point(column) if column.dtype == np.float64 else (column, 0)
 
 
 def _joined(pieces: Sequence[NDArray[Any]]) -> NDArray[Any]:
@@ -140,13 +150,12 @@ def _joined(pieces: Sequence[NDArray[Any]]) -> NDArray[Any]:
     return kernels.narrowed(np.concatenate([widened(piece) for piece in pieces]))
 
 
-def widened(piece: NDArray[Any]) -> Floats:
-    """The inverse of `kernels.narrowed`."""
+def widened(piece: NDArray[Any], decimals: int = 0) -> Floats:
+    """The inverse of `kernels.narrowed`, and of `without_point`."""
     if piece.dtype == np.float64:
         return piece
-    return kernels.unpack(
-        piece.view(np.uint8), np.zeros(1, np.int64), np.array([len(piece)]), np.array([piece.itemsize])
-    )
+    layout = np.array([[0], [len(piece)], [piece.itemsize], [decimals]], np.int64)
+    return kernels.Packed(piece.view(np.uint8), *layout).values()
 
 
 def dealt(hashes: Keys, count: int) -> Indices:

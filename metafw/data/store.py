@@ -16,13 +16,14 @@ from metafw.foundation.arrays import Bytes, Floats, Indices, Keys
 
 @attrs.frozen(eq=False)
 class Reference:
-    """Where a partition's segments are. `widths` is segments by slots."""
+    """Where a partition's segments are. `widths` and `decimals` are segments by slots."""
 
     name: str
     places: list[Bytes | str]
     offsets: Indices
     sizes: Indices
     widths: NDArray[np.int8]
+    decimals: NDArray[np.int8]
     shares: Indices
 
     def __str__(self) -> str:
@@ -41,6 +42,7 @@ class References(Sequence[Reference]):
         self._runs = [run for share in runs for run in share]
         self._shares = np.repeat(np.arange(len(runs)), [len(share) for share in runs])
         self._widths = np.array([run.widths for run in self._runs])
+        self._decimals = np.array([run.decimals for run in self._runs])
         partitions = np.concatenate(
             [recodes[s][run.groups] for s, run in zip(self._shares.tolist(), self._runs, strict=True)]
         )
@@ -75,6 +77,7 @@ class References(Sequence[Reference]):
             offsets=offsets,
             sizes=self._sizes[own],
             widths=self._widths[runs],
+            decimals=self._decimals[runs],
             shares=self._shares[runs],
         )
         if isinstance(places[0], str):
@@ -126,6 +129,7 @@ class StoredPartition:
             first = np.empty(lengths.sum(), np.uint8)
             read_into(first, reference.places, reference.offsets.tolist(), lengths.tolist())
         self._data, self._widths = first, np.ascontiguousarray(reference.widths.T, np.int64)
+        self._decimals = np.ascontiguousarray(reference.decimals.T, np.int64)
         self._offsets = np.cumsum(lengths) - lengths + (np.cumsum(self._widths, axis=0) - self._widths) * self._sizes
 
     def numbers(self, column: str) -> Floats:
@@ -141,4 +145,4 @@ class StoredPartition:
     def packed(self, column: str, form: str = "number") -> kernels.Packed:
         if (slot := self._catalogue.slots.get((form, column))) is None:
             raise KeyError(f"the mapper's needs do not make {column!r} a {form}")
-        return kernels.Packed(self._data, self._offsets[slot], self._sizes, self._widths[slot])
+        return kernels.Packed(self._data, self._offsets[slot], self._sizes, self._widths[slot], self._decimals[slot])

@@ -1,7 +1,8 @@
-"""The C allocator's settings, for processes that are metafw's own: the command line and its workers."""
+"""Memory settings, for processes that are metafw's own: the command line and its workers."""
 
 import contextlib
 import ctypes
+import gc
 import sys
 
 # mallopt's parameters, from glibc's malloc.h.
@@ -18,3 +19,8 @@ def reuse_freed_memory() -> None:
             mallopt(_TOP_PAD, 64 * 2**20)
             # Otherwise each thread would keep that much for itself.
             mallopt(_ARENA_MAX, 1)
+
+
+def collect_garbage_seldom() -> None:
+    """Importing makes many objects and little garbage, and the usual threshold spends a tenth of its time on them."""
+    gc.set_threshold(20_000)

@@ -8,7 +8,7 @@ from metafw.kernels._atoms import atoms, factorize, hash_texts, mix
 from metafw.kernels._bins import bins_of, merge_atoms, tally_bins, thin_atoms
 from metafw.kernels._cells import parse_cells
 from metafw.kernels._groups import components, group_posteriors, sweep
-from metafw.kernels._packing import Packed, group_order, interleave, moments, narrowed, pack, unpack
+from metafw.kernels._packing import Packed, group_order, interleave, moments, narrowed, pack, unpack, without_point
 from metafw.kernels._polynomials import lp_polynomials
 from metafw.kernels._records import Quoting, is_plain, joined, scan_records, unset_bytes
 from metafw.kernels._sandwich import Matrix, glm_rows
@@ -51,4 +51,5 @@ __all__ = [
     "thin_atoms",
     "unpack",
     "unset_bytes",
+    "without_point",
 ]

@@ -82,12 +82,14 @@ class Pool:
             self._retire(worker)
         job, queued = _Job(cloudpickle.dumps(task), items), 0
         for position in range(len(items)):
+            limit = min(position + _AHEAD * self.count, len(items))
+            job.waiting.update((k, items[k]) for k in range(queued, limit))
+            queued = limit
+            # Workers get their next items before an output is passed on, since using it may take a while.
+            self._hand_out(job)
             while position not in job.outputs:
-                limit = min(position + _AHEAD * self.count, len(items))
-                job.waiting.update((k, items[k]) for k in range(queued, limit))
-                queued = limit
-                self._hand_out(job)
                 self._collect(job)
+                self._hand_out(job)
             yield job.outputs.pop(position)
 
     def _hand_out(self, job: _Job) -> None:

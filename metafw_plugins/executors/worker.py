@@ -18,7 +18,7 @@ import cloudpickle
 from threadpoolctl import threadpool_limits
 
 from metafw import RunError, Shelf
-from metafw.foundation.allocator import reuse_freed_memory
+from metafw.foundation.allocator import collect_garbage_seldom, reuse_freed_memory
 from metafw.text import without_credentials
 from metafw_plugins.executors.blas import ONE_THREAD, one_thread
 
@@ -55,6 +55,7 @@ def serve(connection: Connection, budget: int, parent: int, log_level: int, rela
     os.environ.update(ONE_THREAD)
     threadpool_limits(1)
     reuse_freed_memory()
+    collect_garbage_seldom()
     outbox: Any = _Outbox(connection)
     _log_only_to(relay or logging.handlers.QueueHandler(outbox), log_level)
     shelf, load = Shelf(budget), functools.lru_cache(1)(pickle.loads)
