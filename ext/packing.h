@@ -60,6 +60,33 @@ VECTORISED void divide(double *x, ptrdiff_t n, double scale) {
     for (ptrdiff_t i = 0; i < n; i++) x[i] = x[i] == x[i] ? x[i] / scale : NAN;
 }
 
+#define EACH_STORED(statement)                                                                    \
+    if (width == 1) for (ptrdiff_t i = 0; i < n; i++) {                                           \
+        int value = (int8_t)in[i], missing = value == INT8_MIN;                                   \
+        statement;                                                                                \
+    } else for (ptrdiff_t i = 0; i < n; i++) {                                                    \
+        int16_t stored;                                                                           \
+        memcpy(&stored, in + 2 * i, 2);                                                           \
+        int value = stored, missing = value == INT16_MIN;                                         \
+        statement;                                                                                \
+    }
+
+/* Widens `ends`, the least and the greatest value, to take in n integers of one or two bytes. */
+VECTORISED void stored_range(const uint8_t *in, ptrdiff_t n, int width, int *ends) {
+    int low = ends[0], high = ends[1];
+    EACH_STORED(value = missing ? 0 : value; low = value < low ? value : low; high = value > high ? value : high)
+    ends[0] = low, ends[1] = high;
+}
+
+/* counts[value - low + 1][flag][copy] += 1, with the missing values at 0. Neighbouring rows go to different copies, so
+   that equal values do not wait for each other. It takes at most 256 rows. */
+enum { TALLY_COPIES = 4 };
+VECTORISED void tally_stored(const uint8_t *in, ptrdiff_t n, int width, const uint8_t *flags, int low, uint32_t *counts) {
+    uint32_t cell[256];
+    EACH_STORED(cell[i] = (2 * (missing ? 0 : value - low + 1) + (flags[i] != 0)) * TALLY_COPIES + (i & (TALLY_COPIES - 1)))
+    for (ptrdiff_t i = 0; i < n; i++) counts[cell[i]]++;
+}
+
 INLINED void gather(const uint8_t *in, const int64_t *order, ptrdiff_t n, int width, uint8_t *out) {
     if (width == 1) GATHERED(int8_t);
     else if (width == 2) GATHERED(int16_t);

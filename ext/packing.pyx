@@ -1,7 +1,7 @@
 """Moving columns: into compact segments by partition, back out, and into a row-major design."""
 
 cimport cython
-from libc.stdint cimport int64_t, uint8_t
+from libc.stdint cimport int64_t, uint8_t, uint32_t
 
 import numpy as np
 
@@ -12,6 +12,9 @@ cdef extern from "packing.h" nogil:
     void widen(const uint8_t *, Py_ssize_t, int, double *)
     int scaled_exactly(const double *, Py_ssize_t, double, double *)
     void divide(double *, Py_ssize_t, double)
+    enum: TALLY_COPIES
+    void stored_range(const uint8_t *, Py_ssize_t, int, int *)
+    void tally_stored(const uint8_t *, Py_ssize_t, int, const uint8_t *, int, uint32_t *)
     void gather(const uint8_t *, const int64_t *, Py_ssize_t, int, uint8_t *)
     void shifted_moments(const double *, const double *, Py_ssize_t, double, double *)
 
@@ -198,6 +201,46 @@ cdef class Packed:
         if not inside:
             raise ValueError("a value lies outside the table")
         return out.base
+
+    def flagged_atoms(self, const uint8_t[::1] flags not None):
+        """Three rows: the rising values, their counts, and how many of their rows are flagged.
+
+        They are counted as they are stored, by position. It is None unless they are short integers in a modest range.
+        """
+        cdef Cursor at = self.start
+        cdef Py_ssize_t s, row = 0, done, n
+        cdef int[2] ends = [0, 0]
+        if flags.shape[0] != self.rows:
+            raise ValueError("the column and the flags differ in length")
+        for s in range(self.pieces):
+            if at.widths[s] > 2 or at.decimals[s] != at.decimals[0]:
+                return None
+            stored_range(at.data + at.offsets[s], at.sizes[s], <int>at.widths[s], ends)
+        if not ends[1] - ends[0] < self.rows < 2 ** 32:
+            return None
+        cdef uint32_t[:, :, ::1] counts = np.zeros((ends[1] - ends[0] + 2, 2, TALLY_COPIES), np.uint32)
+        with nogil:
+            for s in range(self.pieces):
+                done = 0
+                while done < at.sizes[s]:
+                    n = min(at.sizes[s] - done, <Py_ssize_t>TILE)
+                    tally_stored(at.data + at.offsets[s] + done * at.widths[s], n, <int>at.widths[s], &flags[row], ends[0],
+                                 &counts[0, 0, 0])
+                    done, row = done + n, row + n
+        return tallied(counts, ends[0], TENS[at.decimals[0]])
+
+
+cdef tallied(const uint32_t[:, :, ::1] counts, int low, double scale):
+    cdef double[:, ::1] out = np.empty((3, counts.shape[0]))
+    cdef Py_ssize_t cell, copy, kept = 0
+    cdef uint32_t plain, flagged
+    for cell in range(1, counts.shape[0]):
+        plain = flagged = 0
+        for copy in range(TALLY_COPIES):
+            plain, flagged = plain + counts[cell, 0, copy], flagged + counts[cell, 1, copy]
+        out[0, kept], out[1, kept], out[2, kept] = (cell - 1 + low) / scale, plain + flagged, flagged
+        kept += plain + flagged > 0
+    return out.base[:, :kept]
 
 
 def unpack(data, offsets, sizes, widths):

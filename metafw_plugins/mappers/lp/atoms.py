@@ -4,6 +4,7 @@ import attrs
 import numpy as np
 
 from metafw import Floats, kernels
+from metafw.foundation.arrays import Bytes
 
 _PLOTTED_POINTS = 60
 _PLOTTED_ORDERS = 4
@@ -30,6 +31,13 @@ class Atoms:
         values, counts, sums = atoms.take(np.argsort(atoms[0]), axis=1)
         return cls(values=values, counts=counts, sums=sums, most=most)._bounded()
 
+    @classmethod
+    def of_packed(cls, x: kernels.Packed, flags: Bytes, most: int) -> "Atoms | None":
+        """As `of` with an unweighted column of 0 and 1, where there is a quicker way."""
+        if (atoms := x.flagged_atoms(flags)) is None:
+            return None
+        return cls(values=atoms[0], counts=atoms[1], sums=atoms[2], most=most)._bounded()
+
     def __add__(self, other: "Atoms") -> "Atoms":
         values, counts, sums = kernels.merge_atoms(
             self.values, self.counts, self.sums, other.values, other.counts, other.sums
@@ -47,7 +55,7 @@ class Atoms:
         return np.asarray((np.cumsum(self.counts) - self.counts / 2) / self.n)
 
     def within(self, most: int) -> "Atoms":
-        return attrs.evolve(self, most=most)._bounded()
+        return Atoms(self.values, self.counts, self.sums, most, self.thinned)._bounded()
 
     def _bounded(self) -> "Atoms":
         if len(self.values) <= self.most:

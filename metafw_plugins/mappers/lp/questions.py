@@ -67,11 +67,11 @@ def is_binary(response: Atoms) -> bool:
 
 def _binary_beside(x: Atoms, response: Atoms) -> Atoms | None:
     """Without weights the counts are whole, so they follow exactly from the predictor's sums."""
-    if x.n == response.n:
+    n, events = x.n, x.sums.sum()
+    if n == response.n:
         return None
-    counts = np.array([x.n - x.sums.sum(), x.sums.sum()])
-    values = response.values[counts > 0]
-    return Atoms(values=values, counts=counts[counts > 0], sums=0 * values, most=response.most)
+    atoms = np.array([atom for atom in [(0.0, n - events, 0.0), (1.0, events, 0.0)] if atom[1]]).reshape(-1, 3).T.copy()
+    return Atoms(values=atoms[0], counts=atoms[1], sums=atoms[2], most=response.most)
 
 
 @attrs.frozen(kw_only=True)
@@ -84,15 +84,23 @@ class CountValues(Question[Margins]):
     def answer(self, mapper: Ranker, data: Partition) -> Margins:
         y, weights, zeros = ordered(data, mapper.response), weights_of(mapper, data), np.zeros(data.rows)
         response, predictors, beside = Atoms.of(y, zeros, weights, self.most), [], []
+        if weights is None and is_binary(response):
+            return self._under_binary(data, y, response)
         for name in self.predictors:
             x = ordered(data, name)
             predictors.append(Atoms.of(x, y, weights, self.most))
-            if weights is None and is_binary(response):
-                beside.append(_binary_beside(predictors[-1], response))
-            else:
-                # Zero times a gap is a gap, which leaves its row out.
-                beside.append(Atoms.of(y, 0 * x, weights, self.most) if np.isnan(x.min()) else None)
+            # Zero times a gap is a gap, which leaves its row out.
+            beside.append(Atoms.of(y, 0 * x, weights, self.most) if np.isnan(x.min()) else None)
         return Margins(tuple(predictors), response, tuple(beside))
+
+    def _under_binary(self, data: Partition, y: Floats, response: Atoms) -> Margins:
+        flags, predictors = (y == 1).view(np.uint8), []
+        packed = getattr(data, "packed", None) if response.n == data.rows else None
+        for name in self.predictors:
+            stored = packed(name) if packed and name not in data.schema.levels else None
+            quickly = stored and Atoms.of_packed(stored, flags, self.most)
+            predictors.append(quickly or Atoms.of(ordered(data, name), y, None, self.most))
+        return Margins(tuple(predictors), response, tuple(_binary_beside(x, response) for x in predictors))
 
     def cells(self, mapper: Ranker, data: Partition) -> Mapping[str, Floats]:
         return _cross_tables(mapper, data, self.predictors)
