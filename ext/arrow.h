@@ -3,6 +3,7 @@
 #define METAFW_ARROW_H
 
 #include "bits.h"
+#include "markers.h"
 
 enum { NULLABLE = 2 };
 
@@ -97,6 +98,20 @@ INLINED const View *view_of(const struct ArrowArray *array, ptrdiff_t row) {
 
 INLINED const char *long_text(const struct ArrowArray *array, const View *view) {
     return (const char *)array->buffers[2 + view->buffer] + view->start;
+}
+
+/* Whether every text starts and ends with a visible ASCII character, and is no marker. */
+INLINED int all_tidy(const struct ArrowArray *source, const Markers *markers) {
+    const struct ArrowArray array = *source;
+    for (ptrdiff_t row = 0; row < array.length; row++) {
+        if (!is_present(&array, row)) continue;
+        const View *view = view_of(&array, row);
+        int32_t length = view->length;
+        const uint8_t *text = length <= 12 ? (const uint8_t *)view + 4 : (const uint8_t *)long_text(&array, view);
+        if (!length || (uint8_t)(text[0] - '!') > '~' - '!' || (uint8_t)(text[length - 1] - '!') > '~' - '!') return 0;
+        if (is_marker(markers, text, text + length)) return 0;
+    }
+    return 1;
 }
 
 INLINED uint64_t stirred(uint64_t state, uint64_t word) { return ((state >> 32 ^ state) + word) * 0x9E3779B97F4A7C15u; }

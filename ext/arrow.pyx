@@ -19,6 +19,10 @@ cdef extern from "arrow.h" nogil:
         int (*get_schema)(ArrowArrayStream *, ArrowSchema *) noexcept
         int (*get_next)(ArrowArrayStream *, ArrowArray *) noexcept
     void as_doubles(const ArrowArray *, char, double *)
+    ctypedef struct Markers:
+        pass
+    void set_markers(Markers *, const uint8_t *, Py_ssize_t)
+    int all_tidy(const ArrowArray *, const Markers *)
     int copy_if_stored(const ArrowArray *, int, void *)
     Py_ssize_t number_texts(const ArrowArray *, int, uint32_t *, int64_t *, int64_t *)
 
@@ -82,6 +86,19 @@ def as_stored(column):
         with nogil:
             stored = copy_if_stored(&chunks.array, width, &out[chunks.first * width])
     return out.base.view(f"i{width}") if stored else None
+
+
+def are_tidy(column, markers):
+    """Whether each string view starts and ends with a visible ASCII character, and is none of the markers."""
+    cdef Chunks chunks = Chunks(column)
+    cdef bytes run = b"".join([marker + b"\0" for marker in markers])
+    cdef bint tidy = chunks.format == b"vu" and run.count(0) == len(markers)
+    cdef Markers known
+    set_markers(&known, run, len(run))
+    while tidy and chunks.advance():
+        with nogil:
+            tidy = all_tidy(&chunks.array, &known)
+    return tidy
 
 
 def factorize_texts(column):

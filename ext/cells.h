@@ -27,11 +27,10 @@ typedef struct {
     double value;
 } Memo;
 
-/* `markers` is a run of texts, each followed by a line break. `memo` has the values of short cells seen before. */
+/* `mark` is the decimal mark, or -1. `memo` has the values of short cells seen before. */
 typedef struct {
     int mark;
-    const uint8_t *markers, *markers_end;
-    uint8_t starts_a_marker[256];
+    Markers markers;
     Memo memo[1 << MEMO_BITS];
 } Notation;
 
@@ -58,20 +57,12 @@ INLINED int unquote(const uint8_t **start, const uint8_t **end) {
     return 1;
 }
 
-static int is_marker(const Notation *notation, const uint8_t *start, const uint8_t *end) {
-    for (const uint8_t *marker = notation->markers, *stop; marker < notation->markers_end; marker = stop + 1) {
-        stop = (const uint8_t *)memchr(marker, '\n', notation->markers_end - marker);
-        if (stop - marker == end - start && !memcmp(marker, start, end - start)) return 1;
-    }
-    return 0;
-}
-
 INLINED int read_number(const Notation *notation, const uint8_t *start, const uint8_t *end, double *value) {
     unquote(&start, &end);
     while (start < end && *start == ' ') start++;
     while (start < end && end[-1] == ' ') end--;
     *value = NAN;
-    if (start == end || (notation->starts_a_marker[*start] && is_marker(notation, start, end))) return 1;
+    if (start == end || is_marker(&notation->markers, start, end)) return 1;
     return read_numeral(start, end, notation->mark, value);
 }
 

@@ -16,11 +16,12 @@ cdef extern from "cells.h" nogil:
         void (*release)(ArrowArray *) noexcept
     ctypedef struct Column:
         pass
+    ctypedef struct Markers:
+        pass
     ctypedef struct Notation:
         int mark
-        const uint8_t *markers
-        const uint8_t *markers_end
-        uint8_t starts_a_marker[256]
+        Markers markers
+    void set_markers(Markers *, const uint8_t *, Py_ssize_t)
     Column *new_column(Py_ssize_t, int, Py_ssize_t)
     void free_column(Column *)
     int read_columns(const uint8_t *, Py_ssize_t, uint8_t, Py_ssize_t, Py_ssize_t, Notation *, Column **, Py_ssize_t,
@@ -94,12 +95,9 @@ def parse_cells(const uint8_t[::1] text not None, uint8_t separator, Py_ssize_t 
     cdef int32_t[::1] places = np.empty(min(rows, <Py_ssize_t>TILE_ROWS) * cells + SPARE, np.int32)
     cdef uint8_t[::1] memory = np.zeros(sizeof(Notation), np.uint8)
     cdef Notation *notation = <Notation *>&memory[0]
-    markers = [marker for marker in markers if marker and b"\n" not in marker]
-    cdef bytes lines = b"".join([marker + b"\n" for marker in markers])
-    notation.mark, notation.markers = mark[0] if mark else -1, lines
-    notation.markers_end = notation.markers + len(lines)
-    for marker in markers:
-        notation.starts_a_marker[marker[0]] = True
+    cdef bytes run = b"".join([marker + b"\0" for marker in markers if b"\0" not in marker])
+    notation.mark = mark[0] if mark else -1
+    set_markers(&notation.markers, run, len(run))
     cdef int status
     with nogil:
         status = read_columns(&text[0], size, separator, cells, rows, notation, <Column **>&columns[0], count, &places[0])

@@ -221,4 +221,4 @@ def as_text(values: pl.Series) -> pl.Series:
         return values.fill_nan(None).cast(pl.String).str.strip_suffix(".0").replace("-0", "0")
     if values.dtype == pl.Datetime:
         return _as_datetime(values).dt.to_string("%Y-%m-%d %H:%M:%S%.f").str.strip_suffix(" 00:00:00")
-    return values.cast(pl.String)
+    return values if values.dtype == pl.String else values.cast(pl.String)

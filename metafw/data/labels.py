@@ -42,6 +42,8 @@ def labels_of(values: pl.Series) -> tuple[Indices, list[str]]:
     """Each row's index into the distinct values as text; -1 where the value is missing."""
     if values.dtype == pl.Boolean or (values.dtype.is_numeric() and _fits_doubles(values)):
         codes, distinct = kernels.factorize(as_doubles(values))
+        if values.dtype.is_integer():
+            return codes, [str(int(number)) for number in distinct.tolist()]
         return codes, as_text(pl.Series(distinct).cast(values.dtype)).to_list()
     codes, labels = distinct_texts(as_text(values))
     return codes, labels.to_list()
@@ -50,6 +52,8 @@ def labels_of(values: pl.Series) -> tuple[Indices, list[str]]:
 def _fits_doubles(values: pl.Series) -> bool:
     if not values.dtype.is_integer():
         return values.dtype.is_float()
+    if values.dtype in (pl.Int8, pl.Int16, pl.Int32):
+        return True
     return all(abs(cast(int, end or 0)) < LARGEST_EXACT for end in (values.min(), values.max()))
 
 

@@ -3,7 +3,7 @@
 Plugin authors usually reach the sandwich kernels through `metafw.regression.Design`.
 """
 
-from metafw.kernels._arrow import as_stored, doubles, factorize_texts
+from metafw.kernels._arrow import are_tidy, as_stored, doubles, factorize_texts
 from metafw.kernels._atoms import atoms, factorize, hash_texts, mix
 from metafw.kernels._bins import bins_of, merge_atoms, tally_bins, thin_atoms
 from metafw.kernels._cells import parse_cells
@@ -20,6 +20,7 @@ __all__ = [
     "Packed",
     "Quoting",
     "TimeTree",
+    "are_tidy",
     "as_stored",
     "atoms",
     "bins_of",

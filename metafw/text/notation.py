@@ -32,6 +32,8 @@ def distinct_texts(text: pl.Series) -> tuple[Indices, pl.Series]:
 def without_markers(values: pl.Series, markers: Sequence[str], decimal: Decimal | None = None) -> pl.Series:
     """Text trimmed, and null where a value is empty or one of the markers. A numeric marker matches by value."""
     numbers = _marker_numbers(tuple(markers))
+    if values.dtype == pl.String and not numbers and kernels.are_tidy(values, [text.encode() for text in markers]):
+        return values
     if values.dtype == pl.String and len(values) <= _FEW_CELLS and not numbers:
         cells = (cell and cell.strip() for cell in values.to_list())
         return pl.Series(values.name, [cell if cell and cell not in markers else None for cell in cells], pl.String)
