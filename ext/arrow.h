@@ -116,37 +116,50 @@ INLINED int all_tidy(const struct ArrowArray *source, const Markers *markers) {
 
 INLINED uint64_t stirred(uint64_t state, uint64_t word) { return ((state >> 32 ^ state) + word) * 0x9E3779B97F4A7C15u; }
 
-INLINED uint64_t text_hash(const struct ArrowArray *array, ptrdiff_t row) {
+/* A text's first word has its length and four bytes. The second has eight more, or else the whole is at `rest`. */
+typedef struct {
+    uint64_t first, second;
+    const char *rest;
+    ptrdiff_t length;
+} Text;
+
+INLINED Text text_of(const struct ArrowArray *array, ptrdiff_t row) {
     const View *view = view_of(array, row);
-    uint64_t state = stirred(0, word_at(view));
-    if (view->length <= 12) return stirred(state, word_at((const char *)view + 8));
-    const char *text = long_text(array, view), *last = text + view->length - 8;
-    for (text += 4; text < last; text += 8) state = stirred(state, word_at(text));
+    if (view->length <= 12) return (Text){word_at(view), word_at((const char *)view + 8), NULL, view->length};
+    return (Text){word_at(view), 0, long_text(array, view), view->length};
+}
+
+INLINED uint64_t text_hash(Text text) {
+    uint64_t state = stirred(0, text.first);
+    if (!text.rest) return stirred(state, text.second);
+    const char *last = text.rest + text.length - 8;
+    for (const char *at = text.rest + 4; at < last; at += 8) state = stirred(state, word_at(at));
     return stirred(state, word_at(last));
 }
 
-INLINED int same_text(const struct ArrowArray *array, ptrdiff_t row, ptrdiff_t other) {
-    const View *a = view_of(array, row), *b = view_of(array, other);
-    if (a->length <= 12) return memcmp(a, b, sizeof *a) == 0;
-    return a->length == b->length && memcmp(long_text(array, a), long_text(array, b), a->length) == 0;
+INLINED int same_text(const Text *a, Text b) {
+    return a->first == b.first && a->second == b.second && (!b.rest || !memcmp(a->rest, b.rest, b.length));
 }
 
-/* Numbers the texts in order of first appearance, by open addressing: a cell holds a code plus one. Returns how many
-   there are, or -1 if they would fill more than a quarter of the 2^bits cells. */
-INLINED ptrdiff_t number_texts(const struct ArrowArray *source, int bits, uint32_t *cells, int64_t *__restrict codes,
-                               int64_t *__restrict firsts) {
-    const struct ArrowArray array = *source;
-    ptrdiff_t count = 0, size = (ptrdiff_t)1 << bits;
-    for (ptrdiff_t row = 0; row < array.length; row++) {
-        codes[row] = -1;
-        if (!is_present(&array, row)) continue;
-        ptrdiff_t cell = text_hash(&array, row) >> (64 - bits);
-        while (cells[cell] && !same_text(&array, row, firsts[cells[cell] - 1])) cell = (cell + 1) & (size - 1);
-        if (!cells[cell]) {
-            if (4 * count >= size) return -1;
-            firsts[count++] = row, cells[cell] = (uint32_t)count;
+/* Numbers the texts of the arrays in order of first appearance, by open addressing: a cell holds a code plus one.
+   Returns how many there are, or -1 if they would fill more than a quarter of the 2^bits cells. */
+INLINED ptrdiff_t number_texts(const struct ArrowArray *arrays, ptrdiff_t chunks, int bits, uint32_t *cells, Text *known,
+                               int64_t *__restrict codes, int64_t *__restrict firsts) {
+    ptrdiff_t count = 0, size = (ptrdiff_t)1 << bits, place = 0;
+    for (ptrdiff_t chunk = 0; chunk < chunks; chunk++) {
+        const struct ArrowArray array = arrays[chunk];
+        for (ptrdiff_t row = 0; row < array.length; row++, place++) {
+            codes[place] = -1;
+            if (!is_present(&array, row)) continue;
+            Text text = text_of(&array, row);
+            ptrdiff_t cell = text_hash(text) >> (64 - bits);
+            while (cells[cell] && !same_text(known + cells[cell] - 1, text)) cell = (cell + 1) & (size - 1);
+            if (!cells[cell]) {
+                if (4 * count >= size) return -1;
+                known[count] = text, firsts[count++] = place, cells[cell] = (uint32_t)count;
+            }
+            codes[place] = cells[cell] - 1;
         }
-        codes[row] = cells[cell] - 1;
     }
     return count;
 }

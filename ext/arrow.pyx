@@ -24,7 +24,9 @@ cdef extern from "arrow.h" nogil:
     void set_markers(Markers *, const uint8_t *, Py_ssize_t)
     int all_tidy(const ArrowArray *, const Markers *)
     int copy_if_stored(const ArrowArray *, int, void *)
-    Py_ssize_t number_texts(const ArrowArray *, int, uint32_t *, int64_t *, int64_t *)
+    ctypedef struct Text:
+        pass
+    Py_ssize_t number_texts(const ArrowArray *, Py_ssize_t, int, uint32_t *, Text *, int64_t *, int64_t *)
 
 
 @cython.final
@@ -61,6 +63,12 @@ cdef class Chunks:
         if (self.first + self.array.length > self.rows) if self.array.release else self.first != self.rows:
             raise ValueError("the column's chunks do not add up to its length")
         return self.array.release != NULL
+
+    cdef ArrowArray take(self) noexcept:
+        """The array, which the caller must release."""
+        cdef ArrowArray array = self.array
+        self.first, self.array.release = self.first + array.length, NULL
+        return array
 
 
 def doubles(column):
@@ -102,18 +110,36 @@ def are_tidy(column, markers):
 
 
 def factorize_texts(column):
-    """(codes, the row where each code first appears) for string views in one chunk. Null gets the code -1."""
+    """(codes, the row where each code first appears) for string views. Null gets the code -1."""
     cdef Chunks chunks = Chunks(column)
-    cdef Py_ssize_t rows = chunks.rows, count = -1
-    if chunks.format != b"vu" or rows >= 2 ** 31 or (chunks.advance() and chunks.array.length != rows):
-        raise ValueError("the column must be string views in one chunk, with fewer than 2^31 rows")
-    cdef int64_t[::1] codes = np.empty(rows, np.int64), firsts = np.empty(rows, np.int64)
+    cdef Py_ssize_t most = column.n_chunks(), taken = 0, k
+    if chunks.format != b"vu" or chunks.rows >= 2 ** 31:
+        raise ValueError("the column must be string views, with fewer than 2^31 rows")
+    cdef uint8_t[::1] memory = np.empty(most * sizeof(ArrowArray), np.uint8)
+    cdef ArrowArray *arrays = <ArrowArray *>&memory[0]
+    try:
+        while chunks.advance():
+            if taken == most:
+                raise ValueError("the column has more chunks than it says")
+            arrays[taken] = chunks.take()
+            taken += 1
+        return numbered(arrays, taken, chunks.rows)
+    finally:
+        for k in range(taken):
+            arrays[k].release(arrays + k)
+
+
+cdef numbered(const ArrowArray *arrays, Py_ssize_t chunks, Py_ssize_t rows):
+    cdef int64_t[::1] codes = np.empty(rows, np.int64), firsts
     cdef uint32_t[::1] cells
+    cdef uint8_t[::1] known
+    cdef Py_ssize_t count = -1
     # Most columns have few texts, and a small table stays in the cache.
     cdef int bits = 14
     while count < 0:
-        cells = np.zeros(<Py_ssize_t>1 << bits, np.uint32)
+        cells, firsts = np.zeros(<Py_ssize_t>1 << bits, np.uint32), np.empty(<Py_ssize_t>1 << (bits - 2), np.int64)
+        known = np.empty(firsts.shape[0] * sizeof(Text), np.uint8)
         with nogil:
-            count = number_texts(&chunks.array, bits, &cells[0], &codes[0], &firsts[0])
-        bits = len(column).bit_length() + 2
+            count = number_texts(arrays, chunks, bits, &cells[0], <Text *>&known[0], &codes[0], &firsts[0])
+        bits = int(rows).bit_length() + 2
     return codes.base, firsts.base[:count]

@@ -88,7 +88,8 @@ class Census:
         long_ids = text.filter(numbers.abs() >= LARGEST_EXACT).str.contains(r"^[-+]?\d+$").sum()
         if words.is_empty():
             return cls(len(text), len(text), long_ids=int(long_ids))
-        digits = words.str.contains(r"\d").any()
+        # In every date and duration something follows a digit. Looking for them in codes such as A12 takes long.
+        digits = words.str.contains(r"\d\D").any()
         dates, spans = (share.dates(words).count(), _count_durations(words)) if digits else (0, 0)
         return cls(
             present=len(text),

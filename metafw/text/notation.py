@@ -25,7 +25,7 @@ _LOOKALIKES = dict(zip("０１２３４５６７８９．，－−–", "0123456
 
 def distinct_texts(text: pl.Series) -> tuple[Indices, pl.Series]:
     """Each row's index into the distinct values, which come in order of first appearance; -1 for null."""
-    codes, firsts = kernels.factorize_texts(text := text.rechunk())
+    codes, firsts = kernels.factorize_texts(text)
     return codes, text.gather(firsts)
 
 
@@ -38,7 +38,7 @@ def without_markers(values: pl.Series, markers: Sequence[str], decimal: Decimal 
         cells = (cell and cell.strip() for cell in values.to_list())
         return pl.Series(values.name, [cell if cell and cell not in markers else None for cell in cells], pl.String)
     if values.dtype == pl.String:
-        codes, distinct = distinct_texts(values := values.rechunk())
+        codes, distinct = distinct_texts(values)
         tidy = distinct.str.strip_chars()
         marked = tidy.is_in(["", *markers])
         if numbers:

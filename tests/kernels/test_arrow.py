@@ -22,9 +22,10 @@ def test_sliced_chunks_with_nulls_become_doubles(dtype, skipped):
 
 
 @seeded
-@given(st.lists(texts, max_size=60), st.integers(0, 9))
-def test_texts_are_numbered_as_they_appear(values, skipped):
-    codes, firsts = kernels.factorize_texts(pl.Series(values, dtype=pl.String)[skipped:])
+@given(st.lists(texts, max_size=60), st.integers(0, 9), st.integers(0, 60))
+def test_texts_are_numbered_as_they_appear(values, skipped, cut):
+    chunks = [pl.Series(part, dtype=pl.String) for part in (values[:cut], values[cut:])]
+    codes, firsts = kernels.factorize_texts(pl.concat(chunks, rechunk=False)[skipped:])
     values = values[skipped:]
     distinct = [value for value in dict.fromkeys(values) if value is not None]
     assert firsts.tolist() == [values.index(value) for value in distinct]
@@ -45,7 +46,6 @@ def test_more_texts_than_the_first_table_holds():
         (kernels.doubles, pl.Series([1], dtype=pl.UInt8)),
         (kernels.doubles, pl.Series(["a"], dtype=pl.Categorical)),
         (kernels.factorize_texts, pl.Series([1.0])),
-        (kernels.factorize_texts, pl.concat([pl.Series(["a"]), pl.Series(["b"])], rechunk=False)),
     ],
 )
 def test_other_layouts_are_refused(kernel, column):
