@@ -65,7 +65,7 @@ class FrameBatch:
         for name, expression in recipe.derived.items():
             self._raw[name] = self._typed[name] = self._evaluated(expression, frame.height)
         self._kept = self._where() if WHERE in recipe.derived else None
-        self.rows = frame.height if self._kept is None else len(self._kept)
+        self.read, self.rows = frame.height, frame.height if self._kept is None else len(self._kept)
         self._keys: dict[str, Keys] = {}
 
     def locate(self, row: int) -> str:

@@ -1,7 +1,7 @@
 """The tasks that read a share. With a remote executor they run on its workers."""
 
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import attrs
@@ -16,9 +16,10 @@ from metafw.data.kinds import Census, ColumnTypes, Misfit, Mistyped
 from metafw.data.labels import Dictionary
 from metafw.data.recipe import Recipe
 from metafw.data.spill import Run, RunWriter, Spill, dealt
+from metafw.data.value_labels import ValueLabels
 from metafw.errors import OptionError
 from metafw.foundation.arrays import Indices, Mask
-from metafw.foundation.threads import prefetched
+from metafw.foundation.threads import behind, prefetched
 
 _SAMPLE_ROWS = 5_000
 
@@ -104,22 +105,13 @@ class ShareReader:
         labelled, known = value_labels(self.recipe, share), len(share.warnings())
         read = kept = 0
         doubts: dict[str, str] = {}
-        for frame in prefetched(share.frames(self.recipe.scan())):
-            batch = FrameBatch(
-                self.recipe,
-                frame,
-                share,
-                offset=read,
-                first_row=piece.first_row + kept,
-                labelled=labelled,
-                share=piece.whole,
-                share_names=self.share_names,
-            )
-            if batch.rows:
-                writer.add(*self._grouped(batch, *encoder.encode(batch), partitions))
-            read, kept = read + frame.height, kept + batch.rows
-            doubts = batch.doubts | doubts
-            advance(frame.height)
+        with behind() as later:
+            for batch in self._batches(piece, labelled):
+                if batch.rows:
+                    later(writer.add, *self._grouped(batch, *encoder.encode(batch), partitions))
+                read, kept = read + batch.read, kept + batch.rows
+                doubts = batch.doubts | doubts
+                advance(batch.read)
         writer.flush()
         for name, dictionary in encoder.dictionaries.items():
             dictionary.close(self.recipe.ids[self.recipe.slots["category", name].column], share)
@@ -138,6 +130,22 @@ class ShareReader:
             warnings=[*share.warnings(), *doubts.values(), *encoder.doubts(labelled)],
             doubtful=len(share.warnings()) > known,
         )
+
+    def _batches(self, piece: Piece, labelled: Mapping[str, ValueLabels]) -> Iterator[FrameBatch]:
+        read = kept = 0
+        for frame in prefetched(piece.share.frames(self.recipe.scan())):
+            batch = FrameBatch(
+                self.recipe,
+                frame,
+                piece.share,
+                offset=read,
+                first_row=piece.first_row + kept,
+                labelled=labelled,
+                share=piece.whole,
+                share_names=self.share_names,
+            )
+            read, kept = read + batch.read, kept + batch.rows
+            yield batch
 
     def _grouped(
         self, batch: FrameBatch, columns: list[Column], used: Mask, partitions: Dictionary

@@ -2,8 +2,8 @@
 
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import closing, contextmanager
 from typing import TypeVar
 
 from metafw.foundation.machine import usable_cores
@@ -11,8 +11,8 @@ from metafw.foundation.machine import usable_cores
 Item = TypeVar("Item")
 Output = TypeVar("Output")
 
-# For a shorter column, handing it to a thread takes about as long as the work.
-_LONG = 100_000
+# For shorter columns the threads mostly wait for each other, and for the stages before and after.
+_LONG = 500_000
 _THREADS = 3
 # Each holds an item of some tens of megabytes, and one thread must keep them all supplied.
 _MOST_MAPPING = 8
@@ -42,3 +42,19 @@ def mapped(work: Callable[[Item], Output], items: Iterator[Item]) -> Generator[t
         started = ((item, threads.submit(work, item)) for item in items)
         with closing(prefetched(started, ahead=count)) as ahead:
             yield from ((item, output.result()) for item, output in ahead)
+
+
+@contextmanager
+def behind() -> Iterator[Callable[..., None]]:
+    """Gives a way to make a call on another thread. Each waits for the one before, and raises that one's error."""
+    latest: list[Future[object]] = []
+
+    def later(work: Callable[..., object], *arguments: object) -> None:
+        if latest:
+            latest.pop().result()
+        latest.append(thread.submit(work, *arguments))
+
+    with ThreadPoolExecutor(1) as thread:
+        yield later
+        for call in latest:
+            call.result()
