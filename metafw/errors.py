@@ -66,3 +66,8 @@ def first_line(error: BaseException) -> str:
 
 def needs_extra(what: str, extra: str) -> str:
     return f'{what} needs an extra; in the clone, run: pip install ".[{extra}]"'
+
+
+def scratch_is_full(what: str, folder: object, error: OSError) -> RunError:
+    remedy = "free some space, or name a larger folder in executor.scratch"
+    return RunError(f"cannot write {what} to {folder}: {error.strerror or error}; {remedy}")

@@ -1,6 +1,6 @@
 """All partitions' summaries, as a reducer sees them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -43,8 +43,12 @@ class Fits:
         layout: Layout,
         names: Sequence[str],
         summaries: list[Summary],
+        keep: Callable[[Summary], Summary] = lambda summary: summary,
     ) -> "Fits":
-        """Bring the summaries to one basis. The list is changed in place, so that only one copy is held."""
+        """Bring the summaries to one basis. The list is changed in place, so that only one copy is held.
+
+        `keep` may put each where it takes less memory.
+        """
         pairs = [(summary.local.basis, summary.n) for summary in summaries if summary.local]
         basis = Basis.pooled(pairs) if pairs else Basis.raw(len(layout.terms))
         fits = cls(
@@ -58,7 +62,7 @@ class Fits:
         )
         reporting = fits._reporting_basis(sum(summary.n for summary in summaries))
         for k, summary in enumerate(summaries):
-            summaries[k] = fits._rebased(summary, reporting)
+            summaries[k] = keep(fits._rebased(summary, reporting))
         return attrs.evolve(fits, summaries=tuple(summaries))
 
     @cached_property

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from metafw import kernels
-from metafw.errors import RunError
+from metafw.errors import RunError, scratch_is_full
 from metafw.foundation.arrays import Bytes, Floats, Indices, Keys
 from metafw.foundation.threads import each_column
 
@@ -103,8 +103,7 @@ class Spill:
                         self._written + size,
                     )
         except OSError as error:
-            remedy = "free some space, or name a larger folder in executor.scratch"
-            raise RunError(f"cannot write rows to {self._file.parent}: {error.strerror}; {remedy}") from error
+            raise scratch_is_full("rows", self._file.parent, error) from error
         self._held.clear()
 
 

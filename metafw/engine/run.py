@@ -10,6 +10,7 @@ import attrs
 from metafw.contracts.fits import Fits
 from metafw.contracts.pooling import Anticipates
 from metafw.contracts.rounds import Question
+from metafw.engine.archive import Archive
 from metafw.engine.assemble import assemble, check_tests, reading_of
 from metafw.engine.codec import Codec
 from metafw.engine.journal import Journal
@@ -89,9 +90,10 @@ def _analysed(plan: Plan, loaded: Loaded, journal: Journal) -> Result:
     check_tests(analysis, catalogue.layout.terms)
     codec, reading = Codec(catalogue.layout.terms, compact=True), reading_of(plan, loaded.ingested)
     stages = Stages(loaded, journal, codec, _anticipated(analysis, loaded))
+    loaded.session.callback((archive := Archive(loaded.session.scratch)).close)
     with analysis.blaming("mapper"):
-        summaries = stages.summaries()
-        fits = Fits.gather(analysis.mapper, catalogue.schema, catalogue.layout, loaded.names, summaries)
+        summaries = [archive.kept(summary) for summary in stages.summaries()]
+        fits = Fits.gather(analysis.mapper, catalogue.schema, catalogue.layout, loaded.names, summaries, archive.kept)
         fits = attrs.evolve(fits, arbitrary=reading.at_random or analysis.partitioner.arbitrary)
         estimate, rounds = drive(analysis.reducer, fits, stages.answers)
     details = loaded.describe() if estimate.description is None else {}

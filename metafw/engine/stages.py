@@ -24,8 +24,8 @@ class Stages:
     anticipated: Question[Any] | None
     _answer: Any = None
 
-    def summaries(self) -> list[Summary]:
-        return list(self.journal.stage(0, Summary, self.codec, len(self.loaded.names), self._fits))
+    def summaries(self) -> Iterator[Summary]:
+        return self.journal.stage(0, Summary, self.codec, len(self.loaded.names), self._fits)
 
     def _fits(self, first: int) -> Iterator[Summary]:
         if first or self.anticipated is None:

@@ -23,7 +23,6 @@ from metafw import (
     Summary,
     Use,
 )
-from metafw.contracts.pooling import Anticipates
 from metafw.errors import listed, quoted
 from metafw.numerics.lp import Response, statistics_of_atoms
 from metafw_plugins.mappers.lp.atoms import Atoms, score_functions
@@ -32,7 +31,7 @@ from metafw_plugins.mappers.lp.questions import CountValues, Margins, SumByBin, 
 
 
 @metafw.plugin
-class LP(metafw.Mapper[Partition], metafw.Pools, Anticipates, metafw.Describes, metafw.Explains, metafw.Merges):
+class LP(metafw.Mapper[Partition], metafw.Pools, metafw.Anticipates, metafw.Describes, metafw.Explains, metafw.Merges):
     """Rank predictors of any type by the correlation of their LP scores with the response's rank."""
 
     kind = "lp"
@@ -50,7 +49,7 @@ class LP(metafw.Mapper[Partition], metafw.Pools, Anticipates, metafw.Describes, 
         super().__init_subclass__()
         # A subclass with a fit of its own estimates something else than what this `pool` does.
         if vars(cls).keys() & {"layout", "prepare", "fit", "pool"} and "fit_and_answer" not in vars(cls):
-            cls.provides -= Anticipates.provides
+            cls.provides -= metafw.Anticipates.provides
         if "pool" not in vars(cls) and vars(cls).keys() & {"layout", "prepare", "fit"}:
             cls.provides -= metafw.Pools.provides
             cls.questions = vars(cls).get("questions", ())

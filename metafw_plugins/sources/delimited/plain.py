@@ -33,4 +33,6 @@ class PlainParser:
             mark=self.mark.encode(),
             markers=[marker.encode() for marker in self.markers],
         )
-        return None if columns is None else pl.DataFrame(dict(zip(self.positions, map(pl.Series, columns), strict=True)))
+        return (
+            None if columns is None else pl.DataFrame(dict(zip(self.positions, map(pl.Series, columns), strict=True)))
+        )
