@@ -2,6 +2,7 @@
 
 import json
 import os
+import subprocess
 import sys
 
 import pytest
@@ -9,6 +10,7 @@ from helpers import command
 
 import metafw
 from metafw.spec.registry import registry
+from metafw_plugins.registration import find_plugins, register_plugins
 
 MEAN = """
 import os
@@ -139,3 +141,10 @@ def test_a_built_in_cannot_be_replaced_silently(discover):
 def test_one_class_from_two_entry_points_is_no_conflict(discover):
     found = discover(means=MEAN, again="from means import register_plugins")
     assert found.find("mapper", "mean").__module__ == "means"
+
+
+def test_every_built_in_plugin_is_found_without_importing_the_others():
+    assert all(find_plugins(cls.kind) == [cls] for cls in register_plugins())
+    code = "import sys, metafw; metafw.run({'mapper': {'kind': 'lp', 'response': 'y'}}, {'x': [1, 3, 2], 'y': [1, 2, 3]})"
+    code += "; assert 'metafw_plugins.mappers.cox' not in sys.modules"
+    subprocess.run([sys.executable, "-c", code], check=True)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from studies import dlsa
+from studies.runs import draw, fit
 from studies.monte_carlo import efficiency
 from studies.study import stack
 
@@ -21,7 +22,11 @@ def test_tables_2_to_6_dlsa_is_as_efficient_as_the_pooled_fit(model):
     # A gap of g standard errors gives an efficiency of 1/√(1 + g²), with far less noise than a ratio of two RMSEs.
     gap = (draws["dlsa error"] - draws["pooled error"]) / draws["pooled std_error"]
     assert (1 + np.mean(gap**2)) ** -0.5 > 0.92
-    np.testing.assert_allclose(draws["dlsa std_error"], draws["exact std_error"], rtol=0.03)
+    # For Cox this is stratified by partition, as dlsa is.
+    data = draw(f"dlsa_{model}", 10_000, 0, sites=5, heterogeneous=True)
+    exact = fit(data, {**dlsa.MAPPERS[model], "predictors": dlsa.TERMS}, "exact")
+    np.testing.assert_allclose(draws["dlsa std_error"][0], exact.std_error[-8:], rtol=0.03)
+    np.testing.assert_allclose(draws["exact error"], draws["pooled error"], atol=1e-4)
 
 
 def test_tables_2_to_6_the_standard_errors_match_the_errors():
@@ -38,7 +43,7 @@ def test_tables_2_to_6_dbic_finds_the_true_model(model):
 def test_table_2_least_squares_is_exact_with_the_textbook_variance():
     record = dlsa.example(0, model="linear", unlike=False, rows=10_000)
     np.testing.assert_allclose(record["dlsa error"], record["pooled error"], atol=1e-9)
-    np.testing.assert_allclose(record["dlsa std_error"], dlsa.ROWS**-0.5, rtol=0.04)
+    np.testing.assert_allclose(record["dlsa std_error"], 10_000**-0.5, rtol=0.04)
 
 
 def test_table_4_unlike_covariates_cost_averaging_and_csl():
