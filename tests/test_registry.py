@@ -145,6 +145,8 @@ def test_one_class_from_two_entry_points_is_no_conflict(discover):
 
 def test_every_built_in_plugin_is_found_without_importing_the_others():
     assert all(find_plugins(cls.kind) == [cls] for cls in register_plugins())
-    code = "import sys, metafw; metafw.run({'mapper': {'kind': 'lp', 'response': 'y'}}, {'x': [1, 3, 2], 'y': [1, 2, 3]})"
+    code = (
+        "import sys, metafw; metafw.run({'mapper': {'kind': 'lp', 'response': 'y'}}, {'x': [1, 3, 2], 'y': [1, 2, 3]})"
+    )
     code += "; assert 'metafw_plugins.mappers.cox' not in sys.modules"
     subprocess.run([sys.executable, "-c", code], check=True)

@@ -62,6 +62,8 @@ class Census:
     def of(cls, values: pl.Series, share: Share) -> "Census":
         dtype, present = values.dtype, values.count()
         # Most columns end here, having cost no polars query; a wide table has many.
+        if dtype == pl.Float64:
+            return cls(present, present)
         numerals_only = dtype == pl.String and values.cast(pl.Float64, strict=False).count() == present
         numbers = share.numbers(values) if numerals_only else values
         if is_plain_number(numbers) and numbers.count() == present and _are_exact(numbers):

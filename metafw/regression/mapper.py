@@ -34,6 +34,7 @@ from metafw.regression.views import by_cluster
 from metafw.regression.weighting import EFFECTIVE, effective_units
 
 _MANY_ROWS = 100_000
+_STEPS_FROM_AHEAD = 6
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -174,16 +175,22 @@ class Regression(
             unit=sample.total_weight / sample.n,
             floor=self._least_dispersion,
         )
-        steps = newton.steps([start], {})
-        try:
-            theta, nuisance = next(steps)
-            while True:
-                theta, nuisance = steps.send(self._sums(sample, theta, nuisance, False))
-        except StopIteration as stop:
-            solution: Solution | None = stop.value
+
+        def at(theta: Floats, nuisance: Sums) -> Evaluation:
+            return self._sums(sample, theta, nuisance, False)
+
+        # An outlier can make a head start a bad one, and then it must leave no trace.
+        ahead = self._head_start(sample, start)
+        solution = None if ahead is None else attrs.evolve(newton, limit=_STEPS_FROM_AHEAD).solved([ahead], at)
+        if solution is None or not solution.sound:
+            solution = newton.solved([start], at)
         if solution is None or solution.at.variability is not None or not self.wants_variability(sample):
             return solution
         return attrs.evolve(solution, at=self._sums(sample, solution.theta, solution.nuisance, True))
+
+    def _head_start(self, sample: Sample[Extra], start: Floats) -> Floats | None:
+        """A point to try before `start`. The model need not be defined there."""
+        return None
 
     def wants_variability(self, sample: Sample[Extra]) -> bool:
         return self.robust or "variability" in sample.wanted

@@ -64,6 +64,11 @@ class Solution:
         return float(np.max(np.abs(self.step) / np.where(errors > 0, errors, 1.0), initial=0.0))
 
     @property
+    def sound(self) -> bool:
+        """Whether every term has come to a finite estimate of its own."""
+        return bool(self.converged and self.inverse.kept.all() and not self.separated.any())
+
+    @property
     def stuck(self) -> bool:
         """Whether part of the score lies where the sensitivity is zero, so that no step can remove it."""
         left = np.abs(self.at.score - self.at.sensitivity @ (self.inverse.matrix @ self.at.score))[~self.inverse.kept]
@@ -91,6 +96,17 @@ class Newton:
     renew: Callable[[Evaluation], Sums]
     unit: float = 1.0
     floor: float = 0.0
+
+    def solved(self, starts: list[Floats], evaluate: Callable[[Floats, Sums], Evaluation]) -> Solution | None:
+        """With the rows at hand."""
+        steps = self.steps(starts, {})
+        try:
+            point = next(steps)
+            while True:
+                point = steps.send(evaluate(*point))
+        except StopIteration as stop:
+            solution: Solution | None = stop.value
+            return solution
 
     def rounds(
         self, starts: list[Floats], nuisance: Sums, evaluate: Callable[[Floats, Sums], Rounds[Evaluation]]

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from studies import dlsa
-from studies.runs import draw, fit
 from studies.monte_carlo import efficiency
+from studies.runs import draw, fit
 from studies.study import stack
 
 

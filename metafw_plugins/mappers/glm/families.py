@@ -31,6 +31,7 @@ from metafw.numerics import Inverse
 from metafw.regression import BOUNDARY, Design, Regression, Sample, Solution
 from metafw_plugins.mappers.glm.checks import BOUNDED, boundary_warnings, overdispersion, rows_on_boundary
 from metafw_plugins.mappers.glm.deviance import Response, merged_means, response_notes
+from metafw_plugins.mappers.glm.head_start import head_start
 from metafw_plugins.mappers.glm.links import FORWARD, INVERSE, LINKS, SLOPE
 
 Extra = TypeVar("Extra")
@@ -170,6 +171,11 @@ class FamilyRegression(Regression[Extra], metafw.HasNuisance, Generic[Extra]):
         if self.has_intercept:
             return np.append(level, np.zeros(design.size - 1))
         return Inverse.of(design.gram(sample.weights)).matrix @ design.score(sample.frequencies) * level
+
+    def _head_start(self, sample: Sample[Extra], start: Floats) -> Floats | None:
+        """A Poisson fit estimates the same means as a negative binomial one."""
+        family = self.family if self.family in get_args(Family) else "poisson"
+        return head_start(sample, start, family, self.link_name) if self.capped else None
 
     def equations(self, sample: Sample[Extra], theta: Floats, nuisance: Sums, variability: bool) -> Evaluation:
         sums = dict(self._boundary(sample, theta))

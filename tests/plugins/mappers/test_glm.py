@@ -8,6 +8,8 @@ import statsmodels.formula.api as smf
 from helpers import PREDICTORS, REGRESSIONS, assert_same_answer, fit, study
 
 import metafw
+from metafw.regression import Design
+from metafw_plugins.mappers.glm import families
 
 links = sm.families.links
 DATA = study()
@@ -194,3 +196,22 @@ def test_large_partitions_stop_sooner_without_changing_the_exact_fit(link):
     errors = own.partitions.std_error
     np.testing.assert_allclose(exact.partitions.estimate / errors, own.partitions.estimate / errors, atol=1e-3)
     np.testing.assert_allclose(exact.partitions.std_error, errors, rtol=1e-3)
+
+
+@pytest.mark.parametrize("trouble", [None, "outlier", "rare level"])
+def test_a_start_from_a_subsample_saves_passes_and_changes_no_answer(trouble, monkeypatch):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=100_000)
+    y, rare = rng.poisson(np.exp(1 + x)), np.arange(100_000) % 16_000 == 1
+    x[1] = 600 if trouble == "outlier" else x[1]
+    data = pl.DataFrame({"x": x, "y": y, **({"rare": rare} if trouble == "rare level" else {})})
+    mapper, glm, rows = {"kind": "glm", "family": "poisson", "response": "y"}, Design.glm, []
+    monkeypatch.setattr(
+        Design, "glm", lambda self, *given, **named: rows.append(self.rows) or glm(self, *given, **named)
+    )
+    ahead, work = fit(data, mapper, "dlsa"), sum(rows)
+    monkeypatch.setattr(families, "head_start", lambda *_: None)
+    plain = fit(data, mapper, "dlsa")
+    assert_same_answer(ahead, plain.estimate, plain.std_error)
+    assert ahead.warning_codes == plain.warning_codes
+    assert trouble or work < 0.8 * (sum(rows) - work)

@@ -98,6 +98,9 @@ class Absorbing(FamilyRegression[Any]):
     def start(self, sample: Sample[Any]) -> Floats:
         return np.zeros(sample.design.size) if self.absorb else super().start(sample)
 
+    def _head_start(self, sample: Sample[Any], start: Floats) -> Floats | None:
+        return None if self.absorb else super()._head_start(sample, start)
+
     def fit(self, data: Sample[Any]) -> Summary:
         """Solving for several factors in each partition too would double the time, and serve only I²."""
         if len(self.absorb) < 2:
