@@ -4,6 +4,7 @@ import itertools
 import math
 import re
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 
 import attrs
 import numpy as np
@@ -96,9 +97,13 @@ class Terms:
                 if first_level and rest and tuple(sorted(rest)) not in present:
                     yield ":".join(parts), ":".join(rest)
 
+    @cached_property
+    def _plain(self) -> dict[tuple[tuple[str, ...], tuple[int, ...]], range]:
+        return {(block.factors, block.first_levels): block.terms for block in self.blocks if not block.numeric}
+
     def _cells(self, block: Block) -> list[tuple[range, range, float]]:
         """How other terms add up to this block's indicators, and so make up for a shift in its numbers."""
-        plain = {(other.factors, other.first_levels): other.terms for other in self.blocks if not other.numeric}
+        plain = self._plain
         if same := plain.get((block.factors, block.first_levels)):
             return [(same, block.terms, 1.0)]
         if not block.factors:
