@@ -37,6 +37,7 @@ def evaluation_at(fits: Fits, theta: Floats | None, *, robust: bool = False) -> 
     return at
 
 
+@np.errstate(over="ignore", invalid="ignore")
 def pooled_step(fits: Fits, theta: Floats, at: Evaluation, *, robust: bool) -> tuple[Estimate, Floats]:
     """The pooled fit as one Newton step from θ finds it, and that step."""
     inverse = Inverse.of(at.sensitivity)

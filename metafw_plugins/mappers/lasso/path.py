@@ -99,7 +99,8 @@ class Folds:
         return True
 
     def _work_on(self, terms: Indices) -> None:
-        self.terms, self.design = terms, self.problem.design.select(terms)
+        whole = self.problem.design
+        self.terms, self.design = terms, whole if len(terms) == whole.size else whole.select(terms)
         self.hessians: dict[int, Floats] = {}
 
     def _share_hessians(self) -> None:
