@@ -2,6 +2,7 @@
 
 cimport cython
 from libc.stdint cimport int64_t, uint8_t, uint32_t
+from libc.string cimport memcpy
 
 import numpy as np
 
@@ -85,18 +86,42 @@ def pack(list columns not None, const int64_t[::1] order not None, const int64_t
     if rows and not 0 <= np.min(order) <= np.max(order) < min([len(column) for column in columns]):
         raise ValueError("the order points outside a column")
     out, befores = np.empty(rows * row_bytes, np.uint8), np.cumsum([0] + [column.itemsize for column in columns])
-    list(each(lambda j: pack_column(columns[j], order, sizes, befores[j], row_bytes, out), range(len(columns))))
+    runs = run_lengths(order)
+    list(each(lambda j: pack_column(columns[j], order, runs, sizes, befores[j], row_bytes, out), range(len(columns))))
     return out
 
 
-cdef pack_column(column, const int64_t[::1] order, const int64_t[::1] sizes, Py_ssize_t before, Py_ssize_t row_bytes,
-                 uint8_t[::1] out):
+cdef run_lengths(const int64_t[::1] order):
+    """For each place, how many consecutive rows follow from there; None if such runs are short.
+
+    They are long where rows are dealt by a key that they are sorted by, or in blocks.
+    """
+    cdef Py_ssize_t rows = order.shape[0], sampled = min(rows, 4096), i
+    if np.count_nonzero(np.diff(order[:sampled]) != 1) * 8 >= sampled:
+        return None
+    cdef int64_t[::1] lengths = np.ones(rows, np.int64)
+    with nogil:
+        for i in range(rows - 2, -1, -1):
+            lengths[i] += lengths[i + 1] * (order[i + 1] == order[i] + 1)
+    return lengths
+
+
+cdef pack_column(column, const int64_t[::1] order, const int64_t[::1] runs, const int64_t[::1] sizes, Py_ssize_t before,
+                 Py_ssize_t row_bytes, uint8_t[::1] out):
     cdef const uint8_t[::1] values = column.view(np.uint8)
-    cdef Py_ssize_t first = 0, group
+    cdef Py_ssize_t first = 0, group, done, count
     cdef int width = checked_width(column.itemsize)
+    cdef uint8_t *segment
+    cdef bint in_runs = runs is not None
     with nogil:
         for group in range(sizes.shape[0]):
-            gather(&values[0], &order[first], sizes[group], width, &out[first * row_bytes + before * sizes[group]])
+            segment, done = &out[first * row_bytes + before * sizes[group]], 0
+            if not in_runs:
+                gather(&values[0], &order[first], sizes[group], width, segment)
+            while in_runs and done < sizes[group]:
+                count = min(runs[first + done], sizes[group] - done)
+                memcpy(segment + done * width, &values[order[first + done] * width], count * width)
+                done += count
             first += sizes[group]
 
 

@@ -43,10 +43,11 @@ class Encoder:
         slots = self.recipe.slots.items()
         numbers = self._by_name("number", batch, lambda use: batch.narrowed(use.column))
         labels = self._by_name("category", batch, lambda use: batch.labels(use.column))
+        finite = self._by_name("number", batch, lambda use: _all_finite(numbers[use.name]))
 
         def missing(form: str, use: Use) -> Mask:
             if form == "number":
-                return _absent(numbers[use.name])
+                return np.zeros(1, bool) if finite[use.name] else _absent(numbers[use.name])
             return labels[use.name][0] < 0 if form == "category" else batch.keys(use.column) == MISSING_KEY
 
         used = np.ones(batch.rows, bool)
@@ -63,7 +64,7 @@ class Encoder:
         for rule in self.recipe.needs.filters:
             self._drop(used, ~rule.holds(*(widened(numbers[name]) for name in rule.columns)), rule.problem)
         weights = weights if self.recipe.needs.repeats else None
-        self._check(batch, numbers, used)
+        self._check(batch, numbers, finite, used)
         for name, own in self._labelled_predictors(batch.labelled):
             own.meet(widened(numbers[name])[used])
         self.weight += float(np.count_nonzero(used) if weights is None else weights[used].sum())
@@ -89,7 +90,7 @@ class Encoder:
             self.dropped[cause] += int(np.count_nonzero(used & rows))
             used &= ~rows
 
-    def _check(self, batch: FrameBatch, numbers: dict[str, Column], used: Mask) -> None:
+    def _check(self, batch: FrameBatch, numbers: dict[str, Column], finite: dict[str, bool], used: Mask) -> None:
         def refuse(rows: Mask, names: tuple[str, ...], problem: str) -> None:
             if rows.any() and (rows := rows & used).any():
                 row, slots = int(rows.argmax()), self.recipe.slots
@@ -99,7 +100,7 @@ class Encoder:
                 raise InputError(f"{batch.locate(row)}: column {found}, but {problem}")
 
         for name, values in numbers.items():
-            if values.dtype == np.float64:
+            if values.dtype == np.float64 and not finite[name]:
                 remedy = "correct it, or drop the row with source.where"
                 refuse(np.isinf(values), (name,), f"values must be finite; {remedy}")
         for rule in self.recipe.needs.rules:
@@ -122,6 +123,11 @@ class Encoder:
         if order := batch.declared_order(use.column):
             self.orders[name] = order
         return codes
+
+
+def _all_finite(column: Column) -> bool:
+    """True only of doubles, whose gaps and infinities would otherwise take a pass each."""
+    return column.dtype == np.float64 and bool(np.isfinite(column[:64]).all() and np.isfinite(column).all())
 
 
 def _absent(column: Column) -> Mask:

@@ -63,8 +63,16 @@ def keys_of(values: pl.Series) -> Keys:
         numbers = as_doubles(values)
         return _keys(np.where((numbers == np.rint(numbers)) & (np.abs(numbers) < 1e15), numbers, np.nan), values)
     codes, text = distinct_texts(as_text(values))
+    return np.append(_keys(_whole_numbers(text), text), MISSING_KEY)[codes]
+
+
+def _whole_numbers(text: pl.Series) -> Floats:
+    """NaN for any other text. Most ids are integers as polars itself would write them, which is quick to see."""
+    integers = text.cast(pl.Int64, strict=False)
+    if integers.cast(pl.String).equals(text) and np.all(np.abs(numbers := as_doubles(integers)) < 1e15):
+        return numbers
     whole = pl.when(text.str.contains(r"^-?(0|[1-9]\d{0,14})(\.0+)?$")).then(text.cast(pl.Float64, strict=False))
-    return np.append(_keys(as_doubles(pl.select(whole).to_series()), text), MISSING_KEY)[codes]
+    return as_doubles(pl.select(whole).to_series())
 
 
 def _keys(whole: Floats, values: pl.Series) -> Keys:

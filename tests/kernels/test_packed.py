@@ -93,3 +93,11 @@ def test_rows_without_weight_add_nothing_to_a_cross_product(share, width):
     x, w = rng.normal(size=(1000, width)), rng.uniform(size=1000) * (rng.random(1000) < share)
     matrix = kernels.Matrix(x, np.empty((1000, 0), np.uint16), None, width)
     np.testing.assert_allclose(matrix.gram(w), x.T * w @ x, atol=1e-10)
+
+
+@pytest.mark.parametrize("run", [1, 25, 5000])
+def test_rows_that_come_in_runs_are_packed_like_any_others(run):
+    groups = np.repeat(np.random.default_rng(0).integers(-1, 3, 5000), run)[:9000]
+    columns = [(np.arange(len(groups)) % 100).astype(dtype) for dtype in (np.int8, np.float64)]
+    expected = b"".join(column[groups == group].tobytes() for group in range(3) for column in columns)
+    assert kernels.pack(columns, *kernels.group_order(groups, 3)).tobytes() == expected
