@@ -86,9 +86,9 @@ def parse_cells(const uint8_t[::1] text not None, uint8_t separator, Py_ssize_t 
     mark, or empty for none. An empty cell is null, and so is a number that is one of the `markers`.
     """
     cdef Py_ssize_t size = text.shape[0], count = len(wanted)
-    if size >= 2 ** 30 or separator in b'\0\n"' or not all([0 <= position < cells for position, _ in wanted]):
-        raise ValueError("the text is too long, the separator unfit, or a position outside the records")
-    if not (cells > 0 and 0 < rows <= size // cells):
+    if not all([0 <= position < cells for position, _ in wanted]):
+        raise ValueError("a position lies outside the records")
+    if size >= 2 ** 30 or separator in b'\0\n"' or not (cells > 0 and 0 < rows <= size // cells):
         return None
     cdef list parsed = [empty_column(position, numeric, rows) for position, numeric in wanted]
     cdef size_t[::1] columns = np.array([<size_t>(<ParsedColumn>own).column for own in parsed], np.uintp)

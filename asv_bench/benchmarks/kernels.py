@@ -77,6 +77,28 @@ class Packing:
         kernels.scan_records(self.text, ord(","))
 
 
+class Parsing:
+    """The compiled parser beside polars, on tables unlike the simulator's."""
+
+    params = (["short", "crlf", "quoted", "long decimals", "mostly NULL"], ["metafw", "polars"])
+    param_names = ("table", "parser")
+
+    def setup(self, table, parser):
+        rng = np.random.default_rng(0)
+        x = rng.normal(size=(ROWS // 10, 20)).round(17 if table == "long decimals" else 2)
+        x[rng.random(x.shape) < (0.9 if table == "mostly NULL" else 0.05)] = np.nan
+        style = {"crlf": {"line_terminator": "\r\n"}, "quoted": {"quote_style": "always"}}.get(table, {})
+        self.text = pl.DataFrame(x).fill_nan(None).write_csv(include_header=False, null_value="NULL", **style).encode()
+
+    def time_parse(self, table, parser):
+        if parser == "polars":
+            schema = {str(k): pl.Float64 for k in range(20)}
+            pl.read_csv(self.text, has_header=False, schema=schema, null_values="NULL")
+        else:
+            wanted = [(k, True) for k in range(20)]
+            assert kernels.parse_cells(self.text, ord(","), 20, ROWS // 10, wanted, mark=b".", markers=[b"NULL"])
+
+
 class Arrow:
     def setup(self):
         numbers = pl.Series(np.random.default_rng(0).integers(100, size=ROWS))

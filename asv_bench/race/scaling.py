@@ -33,10 +33,10 @@ def _round_bytes(terms: int) -> str:
     return f"{out:,} out, {back:,} back ({back_robust:,} with a robust variance)"
 
 
-def _ten_times(data: Path) -> Path:
-    """Ten hard links spare the disk. Symbolic ones would be read as one file."""
-    (folder := data.with_name(f"{data.stem}-tenfold")).mkdir(exist_ok=True)
-    for link in (folder / f"part-{k}{data.suffix}" for k in range(10)):
+def _repeated(data: Path, times: int = 10) -> Path:
+    """Hard links spare the disk. Symbolic ones would be read as one file."""
+    (folder := data.with_name(f"{data.stem}-times-{times}")).mkdir(exist_ok=True)
+    for link in (folder / f"part-{k}{data.suffix}" for k in range(times)):
         if not link.exists():
             link.hardlink_to(data)
     return folder
@@ -53,13 +53,13 @@ def tenfold_models(track: Track) -> Iterator[str]:
         spec.write_text(
             json.dumps({"mapper": mapper, "partitioner": {"size": 100_000}, "executor": {"memory": "400MB"}})
         )
-        sizes = {f"{rows:,} rows": data, f"{10 * rows:,} rows": _ten_times(data)}
+        sizes = {f"{rows:,} rows": data, f"{10 * rows:,} rows": _repeated(data)}
         commands = {label: [*METAFW, "run", spec, "--data", path] for label, path in sizes.items()}
         yield from track._replace(repeats=1).race(f"`{model}`", commands)
 
 
 def tenfold(track: Track) -> Iterator[str]:
-    folder = _ten_times(data := simulated("expedia", EXPEDIA_ROWS, ".csv", track.folder))
+    folder = _repeated(data := simulated("expedia", EXPEDIA_ROWS, ".csv", track.folder))
     sizes = {
         "1× rows, 200": (data, 200),
         "1× rows, 10,000": (data, 10_000),
@@ -83,6 +83,7 @@ def tenfold(track: Track) -> Iterator[str]:
 
 def full_airline(track: Track) -> Iterator[str]:
     files = {rows: simulated("airline", rows, ".parquet", track.folder) for rows in (5_000_000, 113_900_000)}
+    files[1_000_000_000] = _repeated(files[5_000_000], 200)
     commands = {
         f"{rows:,} rows": [*METAFW, "run", spec_path("airline"), "--data", path] for rows, path in files.items()
     }

@@ -7,6 +7,7 @@ files, and its callers nothing of how cells are cut and converted.
 import csv
 import io
 from collections.abc import Generator, Iterable, Mapping, Sequence, Set
+from contextlib import closing
 from typing import Any
 
 import polars as pl
@@ -46,15 +47,19 @@ class Parser:
     def frames(self, chunks: Iterable[Chunk]) -> Generator[tuple[Chunk, pl.DataFrame], None, None]:
         """Each chunk with its rows that are not blank. The compiled parser works ahead, on all cores."""
         attempts = ((chunk, self._plain()) for chunk in chunks if not chunk.blank.all())
-        for (chunk, tried), frame in mapped(lambda attempt: attempt[1].parse(attempt[0]), attempts):
-            # The chunks before this one may have taught something meanwhile.
-            if (plain := self._plain()) != tried:
-                frame = plain.parse(chunk)
-            if frame is None:
-                frame = self._carefully(chunk)
-            else:
-                self._keep_mark(frame, {name for name in self.numeric if frame[name].dtype == pl.Float64})
-            yield chunk, frame.filter(~chunk.blank) if chunk.blank.any() else frame
+        with closing(mapped(lambda attempt: attempt[1].parse(attempt[0]), attempts)) as outcomes:
+            for (chunk, tried), found in outcomes:
+                frame = self._settled(chunk, tried, found)
+                yield chunk, frame.filter(~chunk.blank) if chunk.blank.any() else frame
+
+    def _settled(self, chunk: Chunk, tried: PlainParser, frame: pl.DataFrame | None) -> pl.DataFrame:
+        # The chunks before this one may have taught something since it was tried.
+        if (plain := self._plain()) != tried:
+            frame = plain.parse(chunk)
+        if frame is None:
+            return self._carefully(chunk)
+        self._keep_mark(frame, {name for name in self.numeric if frame[name].dtype == pl.Float64})
+        return frame
 
     def _plain(self) -> PlainParser:
         numeric = frozenset(self.numeric)
