@@ -9,7 +9,7 @@ import pytest
 from helpers import command
 
 import metafw
-from metafw.spec.registry import registry
+from metafw.spec.registry import Registry, registry
 from metafw_plugins.registration import find_plugins, register_plugins
 
 MEAN = """
@@ -150,3 +150,8 @@ def test_every_built_in_plugin_is_found_without_importing_the_others():
     )
     code += "; assert 'metafw_plugins.mappers.cox' not in sys.modules"
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_a_registry_can_be_made_of_given_classes():
+    lp = registry().find("mapper", "lp")
+    assert Registry(classes={"mapper": {"lp": [lp]}}, failures={}).find("mapper", "lp") is lp

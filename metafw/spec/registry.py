@@ -41,26 +41,15 @@ class Hooks:
         raise NotImplementedError
 
 
-Classes = dict[str, dict[str, list[type[Plugin]]]]
-
-
-@attrs.frozen(slots=False)
+@attrs.frozen
 class Registry:
     """`classes` is by role and kind. `failures` says, for each entry point that could not be loaded, why."""
 
-    points: tuple[EntryPoint, ...]
-    _by_kind: dict[str | None, tuple[Classes, dict[str, str]]] = attrs.field(factory=dict, init=False)
-
-    @property
-    def classes(self) -> Classes:
-        return self._found(None)[0]
-
-    @property
-    def failures(self) -> dict[str, str]:
-        return self._found(None)[1]
+    classes: dict[str, dict[str, list[type[Plugin]]]]
+    failures: dict[str, str]
 
     def find(self, role: str, kind: str) -> type[Plugin]:
-        found = self._found(kind)[0][role].get(kind) or self.classes[role].get(kind, [])
+        found = self.classes[role].get(kind, [])
         if len(found) > 1:
             homes = " and ".join(sorted(f"{cls.__module__}.{cls.__qualname__}" for cls in found))
             raise InputError(f"the {role} {quoted(kind)} is defined by both {homes}; uninstall or rename one")
@@ -69,29 +58,41 @@ class Registry:
             raise InputError(f"no {role} {quoted(kind)}{suggestion(kind, sorted(self.classes[role]))}{causes}")
         return found[0]
 
-    def _found(self, kind: str | None) -> tuple[Classes, dict[str, str]]:
-        """At least the classes of this kind, or all of them."""
-        if kind not in self._by_kind:
-            classes: Classes = {role: {} for role in ROLES}
-            failures = {}
-            for package in self._packages:
-                if isinstance(found := package.classes(kind), str):
-                    failures[f"{package.point.name} ({package.point.value})"] = found
-                    continue
-                for role, cls in found:
-                    known = classes[role].setdefault(cls.kind, [])
-                    known += [] if cls in known else [cls]
-            self._by_kind[kind] = classes, failures
-        return self._by_kind[kind]
 
-    @functools.cached_property
-    def _packages(self) -> list["_Package"]:
-        return [_Package(point) for point in self.points]
+class _Installed:
+    """Serves as the `Registry` of these packages, and imports no more of them than is asked for."""
+
+    def __init__(self, packages: list["_Package"]) -> None:
+        self._of = functools.cache(functools.partial(_gathered, packages))
+
+    @property
+    def classes(self) -> dict[str, dict[str, list[type[Plugin]]]]:
+        return self._of(None).classes
+
+    @property
+    def failures(self) -> dict[str, str]:
+        return self._of(None).failures
+
+    def find(self, role: str, kind: str) -> type[Plugin]:
+        return self._of(kind if kind in self._of(kind).classes[role] else None).find(role, kind)
 
 
 @functools.cache
-def registry() -> Registry:
-    return Registry(tuple(dict.fromkeys(entry_points(group="metafw"))))
+def registry() -> _Installed:
+    return _Installed([_Package(point) for point in dict.fromkeys(entry_points(group="metafw"))])
+
+
+def _gathered(packages: list["_Package"], kind: str | None) -> Registry:
+    """At least the classes of this kind, or all of them."""
+    gathered = Registry({role: {} for role in ROLES}, {})
+    for package in packages:
+        if isinstance(found := package.classes(kind), str):
+            gathered.failures[f"{package.point.name} ({package.point.value})"] = found
+            continue
+        for role, cls in found:
+            known = gathered.classes[role].setdefault(cls.kind, [])
+            known += [] if cls in known else [cls]
+    return gathered
 
 
 @attrs.define(eq=False)
