@@ -10,7 +10,6 @@ from metafw.contracts.needs import Columns, Needs, Rule, Schema, Use, same_name
 from metafw.contracts.options import Plugin, option, plugin
 from metafw.errors import OptionError, quoted
 from metafw.regression.formula import Formula, Term, parse_formula
-from metafw.regression.formula.arithmetic import Arithmetic
 from metafw.regression.formula.computing import in_columns
 from metafw.regression.terms import MOST_TERMS, Terms
 
@@ -80,9 +79,10 @@ class RegressionOptions(Plugin, ABC):
             key = "formula" if self.formula else "response"
             yield OptionError(key, f'{self.kind} has no response; write a formula as "~ a + b"')
         said = self.parsed.intercept
-        if self.has_free_shift and (self.intercept or said):
+        # As in R, a formula's `1 +` may stand for whatever takes the intercept's place.
+        if self.has_free_shift and self.intercept:
             yield OptionError("intercept", f"this {self.kind} model has no intercept; something else takes its place")
-        elif None not in (said, self.intercept) and said != self.intercept:
+        elif not self.has_free_shift and None not in (said, self.intercept) and said != self.intercept:
             yield OptionError("intercept", "it contradicts the formula")
 
     def _formula_problems(self, formula: Formula) -> Iterator[OptionError]:
@@ -102,7 +102,7 @@ class RegressionOptions(Plugin, ABC):
 
     @property
     def parsed(self) -> Formula:
-        """The formula without its `.`; an empty one if there is none."""
+        """The formula with its `.` left as it is; an empty one if there is none."""
         return parse_formula(self.formula) if self.formula else Formula()
 
     @property
@@ -151,13 +151,14 @@ class RegressionOptions(Plugin, ABC):
         others = columns.others([*taken, *filter(None, (self.weights, self.together[1]))], self.exclude)
         if self.together[1]:
             columns.require(self.together[1], self.together[0])
+        if any(use.column == self.outcome and use.role == "number" for use in own) and self.parsed.factor_response:
+            raise OptionError("formula", f"this {self.kind} model's response is a number; remove factor() from it")
         formula = parse_formula(self.formula, others) if self.formula else Formula()
         for name in formula.mentioned:
             columns.require(name, "formula")
         predictors = formula.terms if self.formula else self._listed(others, columns)
         self._check_predictors(predictors, formula, columns)
         names = list(dict.fromkeys(name for parts in predictors for name in parts))
-        self._check_effects(names, formula, columns)
         needs = Needs(
             uses=(*own, *(Use(name, self._key("predictors")) for name in names)),
             rules=tuple(self.rules()),
@@ -215,18 +216,6 @@ class RegressionOptions(Plugin, ABC):
             raise OptionError(key, f"{name} needs the term that stands for the rows where it is false; {remedy}")
         if not predictors and not self.has_intercept:
             raise OptionError(key, "the model has no terms; name at least one predictor")
-
-    def _check_effects(self, names: list[str], formula: Formula, columns: Columns) -> None:
-        """A condition such as I(age > 65) is a step, whose derivative says nothing."""
-        steps = [n for n in names if formula.is_condition(n) and isinstance(formula.variables[n], Arithmetic)]
-        for column in self.effects:
-            columns.require(column, "effects")
-            within = [name for name in names if any(same_name(column, own) for own in formula.inputs(name))]
-            if not within:
-                raise OptionError("effects", f"{quoted(column)} is not among the model's predictors")
-            if set(within) <= set(steps):
-                remedy = "compute the condition under source.derive, and list that under categorical and effects"
-                raise OptionError("effects", f"{quoted(column)} enters only through {within[0]}; {remedy}")
 
     def _declared(self, used: list[str], columns: Columns) -> dict[str, dict[str, str]]:
         """For each option that names categories, the used column that each of its names means."""

@@ -95,6 +95,35 @@ def test_the_dot_leaves_out_the_columns_of_the_response():
     assert glm("log(amount / z) ~ .", DATA["amount", "z", "x"]).names == ("(Intercept)", "x")
 
 
+@pytest.mark.parametrize(
+    ("formula", "spelt_out"),
+    [
+        ("y ~ .^2", "y ~ x * w"),
+        ("y ~ .:ns(x, 2)", "y ~ (x + w):ns(x, 2)"),
+        ("y ~ x:. + factor(w)", "y ~ x + x:w + factor(w)"),
+    ],
+)
+def test_the_dot_is_its_columns_wherever_it_stands(formula, spelt_out):
+    data = DATA["y", "x", "w"]
+    np.testing.assert_allclose(glm(formula, data).predict(data), glm(spelt_out, data).predict(data))
+
+
+@pytest.mark.parametrize(
+    ("formula", "plain", "options"),
+    [
+        ("Surv(time, event) ~ 1 + x", "Surv(time, event) ~ x", {"kind": "cox"}),
+        ("y ~ 1 + x", "y ~ x", {"absorb": "site"}),
+        ("factor(status) ~ x", "binary ~ x", {"family": "binomial"}),
+        ("ordered(grade) ~ 1 + x", "grade ~ x", {"kind": "ordinal"}),
+        ("as.factor(grade) ~ x", "grade ~ x", {"kind": "multinomial"}),
+    ],
+)
+def test_what_an_r_user_writes_out_of_habit(formula, plain, options):
+    result, expected = (glm(own, DATA.with_columns(status=pl.col("binary") + 1), **options) for own in (formula, plain))
+    assert result.names == expected.names
+    assert_same_answer(result, expected.estimate, expected.std_error)
+
+
 def test_a_new_row_where_the_formula_is_undefined_has_no_prediction():
     assert np.isnan(glm("y ~ log(z)").predict(pl.DataFrame({"z": [1, 0, -1, None]}))).tolist() == [
         False,
@@ -118,6 +147,8 @@ def test_a_new_row_where_the_formula_is_undefined_has_no_prediction():
         ("y ~ ns(binary, 3)", {}, "do not rise"),
         ('y ~ I(site == "south")', {}, 'never "south"'),
         ("y ~ x:I(z > 15)", {}, "where it is false"),
+        ("factor(count) ~ x", {"family": "poisson"}, "response is a number"),
+        ("factor(grade) ~ x", {"family": "binomial"}, "has 4 levels"),
         ("y ~ log(site)", {}, "site"),
     ],
 )

@@ -39,6 +39,7 @@ class Formula:
     """
 
     response: str | None = None
+    factor_response: bool = False
     terms: tuple[Term, ...] = ()
     categorical: tuple[str, ...] = ()
     intercept: bool | None = None

@@ -86,6 +86,10 @@ class Tokens:
         self.expect("=")
         return name
 
+    def words(self, position: int) -> list[str]:
+        """Those from there on."""
+        return [word[0] for word in self._found[position : self.position]]
+
     def since(self, position: int) -> str:
         """The text from there on as it was written, with single spaces."""
         found = self._found[position : self.position]
