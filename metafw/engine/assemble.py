@@ -20,8 +20,8 @@ from metafw.foundation.cautions import Caution
 from metafw.foundation.files import plain
 from metafw.numerics import distributions
 from metafw.results.parts import Partitions, Rows
-from metafw.results.record import select_terms
 from metafw.results.result import Result
+from metafw.results.selecting import select_terms
 from metafw.spec.model import Analysis
 from metafw.version import __version__
 

@@ -1,6 +1,5 @@
 """What a run found. Tables, the report and predictions read this, and `Result` adds them as methods."""
 
-import re
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
@@ -13,6 +12,7 @@ from metafw.foundation.arrays import Floats
 from metafw.foundation.cautions import code_of
 from metafw.numerics import Inverse, distributions
 from metafw.results.parts import TERM_FIELDS, Partitions, Rows, Term, WaldTest
+from metafw.results.selecting import select_terms
 
 
 @attrs.frozen(eq=False, kw_only=True, slots=False, repr=False)
@@ -86,7 +86,7 @@ class Record:
         return np.column_stack([self.estimate - reach, self.estimate + reach])
 
     def wald_test(self, terms: str | Sequence[str]) -> WaldTest:
-        """Test that these terms are all zero. A categorical predictor's name stands for all its terms."""
+        """Test that these terms are all zero. A predictor's name, or its column's, stands for all its terms."""
         positions = [k for k in select_terms(self.names, terms) if np.isfinite(self.std_error[k])]
         if not positions:
             raise InputError("none of these terms has an estimate and a standard error")
@@ -115,17 +115,3 @@ class Record:
             p_value=float(distributions.f_tail(statistic / size, size, df)),
             df_residual=df,
         )
-
-
-def select_terms(names: Sequence[str], wanted: str | Sequence[str]) -> list[int]:
-    predictors = [re.sub(r"\[.*?\](?=:|@|$)|@[\d.e-]+$", "", name) for name in names]
-    # The terms of a multinomial model end with their outcome.
-    plain = [re.sub(r"\[.*?\](?=:|$)", "", name.rpartition("@")[0]) for name in names]
-    chosen: dict[int, None] = {}
-    for name in [wanted] if isinstance(wanted, str) else wanted:
-        if not (found := [k for k in range(len(names)) if name in (names[k], predictors[k], plain[k] or None)]):
-            raise InputError(
-                f"no term or predictor {quoted(name)}{suggestion(name, [*dict.fromkeys([*predictors, *names])])}"
-            )
-        chosen |= dict.fromkeys(found)
-    return list(chosen)

@@ -33,11 +33,13 @@ class Curve:
 
 @attrs.frozen(eq=False)
 class Baseline:
-    """`eta` is the linear predictor of the row that the curves are for."""
+    """`eta` is the linear predictor of the row that the curves are for. A time may be short by the `tolerance`."""
 
     strata: tuple[str, ...]
     eta: float
+    tolerance: float
     curves: tuple[Curve, ...]
+    without_events: tuple[Curve, ...]
 
     @classmethod
     def of(cls, result: Record) -> "Baseline":
@@ -46,17 +48,28 @@ class Baseline:
                 "survival probabilities need a baseline hazard, and this result has none; fit a cox model with"
                 " baseline: common"
             )
-        return cls(tuple(stored["strata"]), stored["eta"], tuple(map(Curve.of, stored["curves"])))
+        curves = tuple(map(Curve.of, stored["curves"]))
+        stored = {**_as_first_stored(result, curves), **stored}
+        level = tuple(Curve(tuple(stratum), np.zeros(0), np.zeros(0)) for stratum in stored["without_events"])
+        return cls(tuple(stored["strata"]), stored["eta"], stored["tolerance"], curves, level)
 
     def survival(self, times: Floats, eta: Floats, strata: Sequence[tuple[Indices, Sequence[str]]]) -> Floats:
-        """`strata` has the rows' codes and their levels, for each column. Nobody fails in a stratum with no events."""
-        probabilities = np.ones((len(eta), len(times)))
-        for curve in self.curves:
-            rows = np.ones(len(eta), bool)
-            for label, (codes, levels) in zip(curve.stratum, strata, strict=True):
-                rows &= codes == levels.index(label)
-            probabilities[rows] = curve.survival(times, eta[rows] - self.eta)
+        """`strata` has the rows' codes and their levels, for each column. NaN in a stratum that had no rows."""
+        shape, probabilities = [len(levels) for _, levels in strata], np.full((len(eta), len(times)), np.nan)
+        numbers = np.ravel_multi_index([codes for codes, _ in strata], shape) if strata else np.zeros(len(eta))
+        order, curves = np.argsort(numbers), {own.stratum: own for own in (*self.without_events, *self.curves)}
+        for rows in np.split(order, np.unique(numbers[order], return_index=True)[1])[1:]:
+            if curve := curves.get(tuple(levels[codes[rows[0]]] for codes, levels in strata)):
+                probabilities[rows] = curve.survival(times + self.tolerance, eta[rows] - self.eta)
         return probabilities
+
+
+def _as_first_stored(result: Record, curves: Sequence[Curve]) -> dict[str, Any]:
+    """What older results leave unsaid. Their times have 12 digits, and only a lone column's levels surely had rows."""
+    strata = result.model["baseline"]["strata"]
+    levels = result.model["schema"]["levels"][f"strata({strata[0]})"] if len(strata) == 1 else ()
+    latest = max(np.abs(curve.times).max(initial=0.0) for curve in curves)
+    return {"tolerance": 1e-11 * latest, "without_events": [[level] for level in levels]}
 
 
 def checked_times(times: Any) -> Floats:

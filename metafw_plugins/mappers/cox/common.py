@@ -9,7 +9,7 @@ from metafw.regression import pooled_newton
 from metafw_plugins.mappers.cox.likelihood import Hazard
 from metafw_plugins.mappers.cox.questions import CountTimes, SumRisks, SumSpread
 from metafw_plugins.mappers.cox.risk_sets import Timeline
-from metafw_plugins.mappers.cox.times import Census
+from metafw_plugins.mappers.cox.times import Census, slack_of
 
 # Numbers in one of a message's arrays: up to the first every event time has a slot, and bins stop at the second.
 _EXACT_CELLS, _MOST_CELLS = 2**21, 2**24
@@ -19,6 +19,8 @@ _FINENESS, _REFINEMENT = 256, 4
 _CENSUS = 8
 # In standard errors.
 _CLOSE, _PROMISED = 0.005, 0.01
+# A summary with this note is from a version that knows a timeline's slack. A study keeps the rule it began with.
+TIES_NEAR_TIMES = "ties near times"
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -40,11 +42,20 @@ class Slots:
         census = yield from ask(question)
         if not len(census.counts):
             raise OptionError("event", "no row that is used has an event")
+        slack = None
+        if all(TIES_NEAR_TIMES in summary.notes for summary in fits.summaries):
+            slack = slack_of(census.ticks, census.counts if census.thinned else None)
         if not census.thinned:
-            return cls(timeline=Timeline.exact(census.moments, resolution), census=None, fineness=fineness)
+            return cls(timeline=Timeline.exact(census.moments, resolution, slack), census=None, fineness=fineness)
         # Risk sets jump where many rows enter or leave at once, so such a time must not fall inside a bin.
         census = yield from ask(attrs.evolve(question, every=True))
-        return cls(timeline=Timeline.binned(census, fineness, resolution), census=census, fineness=fineness)
+        return cls(timeline=Timeline.binned(census, fineness, resolution, slack), census=census, fineness=fineness)
+
+
+def strata_with_rows() -> Rounds[Floats]:
+    """At so coarse a resolution, a stratum's times are all one."""
+    question = CountTimes(resolution=1e300, stratified=True, every=True, most=_MOST_EXACT, fineness=1)
+    return (yield from ask(question)).strata
 
 
 @attrs.define(eq=False, kw_only=True)
@@ -104,7 +115,8 @@ class CommonBaseline:
         assert self.slots.census is not None
         assert estimate.final is not None
         theta, hazard = yield from self.hazard_near(self.fits.theta_of(estimate.estimate))
-        wider = Timeline.binned(self.slots.census, self.slots.fineness / 2, hazard.timeline.resolution)
+        timeline = hazard.timeline
+        wider = Timeline.binned(self.slots.census, self.slots.fineness / 2, timeline.resolution, timeline.slack)
         moved = (yield from self.hazard(theta, wider)).score - hazard.score
         step = self.fits.reported @ Inverse.of(estimate.final.sensitivity).matrix @ moved
         known = estimate.variance > 0

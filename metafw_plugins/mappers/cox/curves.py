@@ -1,13 +1,15 @@
 """The baseline cumulative hazard, in the form that a result stores."""
 
 import itertools
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from metafw import Fits, Floats
+from metafw import Fits, Floats, Rounds
 from metafw.regression import reported_shift
+from metafw_plugins.mappers.cox.common import strata_with_rows
 from metafw_plugins.mappers.cox.likelihood import Hazard
 
 MOST_CURVES = 1_000
@@ -16,17 +18,33 @@ _MOST_POINTS = 10_000
 _GROWTH = 1e-3
 
 
-def stored_baseline(fits: Fits, theta: Floats, hazard: Hazard, strata: Mapping[str, Sequence[str]]) -> dict[str, Any]:
-    """The curves are those of a row at the numeric terms' means, whose reported linear predictor is `eta`."""
+def stored_baseline(
+    fits: Fits, theta: Floats, hazard: Hazard, strata: Mapping[str, Sequence[str]]
+) -> Rounds[dict[str, Any]]:
+    """The curves are those of a row at the numeric terms' means, whose reported linear predictor is `eta`.
+
+    A time that is short of a curve's by the `tolerance` has reached it.
+    """
     timeline, shape = hazard.timeline, tuple(map(len, strata.values()))
+
+    def labels(stratum: float) -> list[str]:
+        codes = np.unravel_index(int(stratum), shape)
+        return [levels[int(code)] for levels, code in zip(strata.values(), codes, strict=True)]
+
     with np.errstate(divide="ignore", invalid="ignore"):
         rises = np.where(hazard.first[0] > 0, np.log(hazard.first[0]) - hazard.totals.levels, -np.inf)
-    curves = []
-    for first, stop in itertools.pairwise(timeline.starts):
-        codes = np.unravel_index(int(timeline.strata[first]), shape)
-        labels = [levels[int(code)] for levels, code in zip(strata.values(), codes, strict=True)]
-        curves.append({"stratum": labels, **_curve(timeline.times[first:stop], rises[first:stop])})
-    return {"strata": list(strata), "eta": reported_shift(fits, theta), "curves": curves}
+    curves = [
+        {"stratum": labels(timeline.strata[first]), **_curve(timeline.times[first:stop], rises[first:stop])}
+        for first, stop in itertools.pairwise(timeline.starts)
+    ]
+    used = timeline.strata if len(curves) == math.prod(shape) else (yield from strata_with_rows())
+    return {
+        "strata": list(strata),
+        "eta": reported_shift(fits, theta),
+        "tolerance": timeline.tolerance * timeline.resolution,
+        "curves": curves,
+        "without_events": [labels(stratum) for stratum in np.setdiff1d(used, timeline.strata)],
+    }
 
 
 def _curve(times: Floats, log_rises: Floats) -> dict[str, Floats]:

@@ -43,6 +43,13 @@ class Totals:
             uneven=self.uneven or other.uneven,
         )
 
+    def normalised(self) -> "Totals":
+        """The same sums, with each level the logarithm of its own. Until then a level may be one row's η."""
+        total = self.at_risk[:, :1]
+        with np.errstate(divide="ignore"):
+            levels, unit = self.levels + np.log(total[:, 0]), np.where(total > 0, total, 1.0)
+        return attrs.evolve(self, levels=levels, at_risk=self.at_risk / unit, dying=self.dying / unit)
+
     def steps(self, timeline: Timeline, *, efron: bool) -> Indices:
         """Whole-number frequencies are repeated rows. Other weights follow R's coxph, with one step per row."""
         events = self.rows if self.uneven else self.deaths

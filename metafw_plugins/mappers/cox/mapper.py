@@ -27,7 +27,7 @@ from metafw import (
 from metafw.errors import counted, listed, quoted
 from metafw.regression import Design, Sample, likelihoods, number_keys
 from metafw_plugins.mappers.cox import proportional
-from metafw_plugins.mappers.cox.common import CommonBaseline, Slots
+from metafw_plugins.mappers.cox.common import TIES_NEAR_TIMES, CommonBaseline, Slots
 from metafw_plugins.mappers.cox.curves import MOST_CURVES, stored_baseline
 from metafw_plugins.mappers.cox.likelihood import Hazard, Rows, own_evaluation, own_hazard
 from metafw_plugins.mappers.cox.options import CoxOptions, stratum_name
@@ -132,7 +132,7 @@ class Cox(CoxOptions):
         sets, eta = sample.extra.sets, np.zeros(len(sample.y)) if sample.offset is None else sample.offset
         null = Hazard(Rows(sample, sets, eta).totals(terms=False), sets.timeline, efron=self.efron)
         own = {"resolution": np.array([sample.extra.spells.resolution]), "null loss": np.array([null.loss])}
-        return {**super()._notes_on(sample), **own}
+        return {**super()._notes_on(sample), **own, TIES_NEAR_TIMES: np.ones(1)}
 
     def solve(self, fits: Fits, *, tolerance: float | None, rounds: int) -> Rounds[Estimate]:
         if not self._common:
@@ -148,7 +148,7 @@ class Cox(CoxOptions):
         estimate = yield from self._tested(fits, estimate, hazard)
         if len(hazard.timeline.starts) - 1 > MOST_CURVES:
             return estimate.adding(notes=[f"With over {MOST_CURVES:,} strata, no baseline hazards are stored."])
-        baseline = stored_baseline(fits, theta, hazard, self._strata_levels(fits.schema))
+        baseline = yield from stored_baseline(fits, theta, hazard, self._strata_levels(fits.schema))
         return attrs.evolve(estimate, model={**estimate.model, "baseline": baseline})
 
     def measures(self, fits: Fits, estimate: Estimate) -> Rounds[Mapping[str, float]]:
@@ -171,7 +171,9 @@ class Cox(CoxOptions):
         predictors = defaultdict[str, list[int]](list)
         for parts, block in zip(fits.schema.predictors, self.terms(fits.schema).blocks, strict=True):
             predictors[":".join(map(self.parsed.whole, parts))] += block.terms
-        estimate = attrs.evolve(estimate, ph_tests=proportional.tests_of(fits, trends, predictors))
+        estimate = attrs.evolve(
+            estimate, ph_tests=proportional.tests_of(fits, trends, predictors, np.isfinite(estimate.estimate))
+        )
         if self.weighting == "sampling":
             note = "As in cox.zph, the tests of proportional hazards take the weights as counts, so p is not valid."
             return estimate.adding(notes=[note])

@@ -6,7 +6,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from metafw import Caution, Evaluation, Fits, Floats, Question, Rounds, RowWeights, ask
+from metafw import Caution, Evaluation, Fits, Floats, Mask, Question, Rounds, RowWeights, ask
 from metafw.errors import listed
 from metafw.numerics import Basis, Inverse, distributions
 from metafw.regression import Sample
@@ -126,13 +126,15 @@ def trends_at(fits: Fits, theta: Floats, common: Hazard | None) -> Rounds[Trends
     return (yield from ask(question)).centred(common, g)
 
 
-def tests_of(fits: Fits, trends: Trends, predictors: Mapping[str, Sequence[int]]) -> list[dict[str, Any]]:
-    """Each test is of the score that is left once θ has been fitted."""
+def tests_of(
+    fits: Fits, trends: Trends, predictors: Mapping[str, Sequence[int]], estimated: Mask
+) -> list[dict[str, Any]]:
+    """Each test is of the score that is left once θ has been fitted. Terms that are not `estimated` play no part."""
     # Centring a product mixes it with its margin, so the tests are made in the data's own units.
     scale = fits.basis.scale
     raw = Basis(0 * scale, scale).to(fits.basis, fits.absorb)
     at = Evaluation(n=0, score=trends.scores[1], sensitivity=trends.information[2])
-    inverse, cross = Inverse.of(trends.information[0]), trends.information[1]
+    inverse, cross = Inverse.of(trends.information[0] * np.outer(estimated, estimated)), trends.information[1]
     left = attrs.evolve(
         at,
         score=at.score - cross @ inverse.matrix @ trends.scores[0],

@@ -4,7 +4,15 @@ import attrs
 import numpy as np
 
 from metafw import Floats, Indices, Mask
-from metafw_plugins.mappers.cox.times import Census, Marks, Moments, resolution_of, stratum_starts
+from metafw_plugins.mappers.cox.times import (
+    Census,
+    Marks,
+    Moments,
+    first_of_ties,
+    resolution_of,
+    slack_of,
+    stratum_starts,
+)
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -12,31 +20,36 @@ class Timeline:
     """The slots at which risk sets are formed, by stratum and then time, in whole `ticks` of the `resolution`.
 
     A slot is an event time, or a `stretch`: all the events between the slots on either side, taken as tied at its time.
+    A time within `slack` ticks of a slot is that slot's. Studies that began before there was one have None.
     """
 
     strata: Floats
     ticks: Floats
     stretch: Mask
     resolution: float
+    slack: float | None = None
 
     @classmethod
-    def exact(cls, moments: Moments, resolution: float) -> "Timeline":
-        return cls(strata=moments.real, ticks=moments.imag, stretch=np.zeros(len(moments), bool), resolution=resolution)
+    def exact(cls, moments: Moments, resolution: float, slack: float | None = None) -> "Timeline":
+        moments = moments[first_of_ties(moments, slack or 0.0)]
+        stretch = np.zeros(len(moments), bool)
+        return cls(strata=moments.real, ticks=moments.imag, stretch=stretch, resolution=resolution, slack=slack)
 
     @classmethod
-    def binned(cls, census: Census, fineness: float, resolution: float) -> "Timeline":
+    def binned(cls, census: Census, fineness: float, resolution: float, slack: float | None = None) -> "Timeline":
         """A stretch lies at the median of its rows, so that about half of those who leave or enter in it count."""
+        # A stretch keeps clear of the times that are tied with its knots.
+        census, margin = census.tied(slack or 0.0), 2 * (slack or 0.0) + 0.5
         knots = np.flatnonzero(census.knots(fineness))
         low, high = knots[:-1], knots[1:]
-        inside = (census.strata[low] == census.strata[high]) & (census.ticks[high] - census.ticks[low] > 1)
+        inside = (census.strata[low] == census.strata[high]) & (census.ticks[high] - census.ticks[low] > 2 * margin)
         low, high, passed = low[inside], high[inside], np.cumsum(census.counts)
         middle = np.interp((passed[low] + passed[high]) / 2, passed, census.ticks)
-        middle = np.clip(np.floor(middle) + 0.5, census.ticks[low] + 0.5, census.ticks[high] - 0.5)
+        middle = np.clip(np.floor(middle) + 0.5, census.ticks[low] + margin, census.ticks[high] - margin)
         moments = np.append(census.moments[knots], census.strata[low] + middle * 1j)
         order = np.argsort(moments, kind="stable")
-        return cls(
-            strata=moments.real[order], ticks=moments.imag[order], stretch=order >= len(knots), resolution=resolution
-        )
+        moments, stretch = moments[order], order >= len(knots)
+        return cls(strata=moments.real, ticks=moments.imag, stretch=stretch, resolution=resolution, slack=slack)
 
     def __len__(self) -> int:
         return len(self.ticks)
@@ -50,15 +63,21 @@ class Timeline:
         """Dividing by a whole power of ten gives back the very numbers that the rows have."""
         return self.ticks / np.rint(1 / self.resolution) if self.resolution < 1 else self.ticks * self.resolution
 
+    @property
+    def tolerance(self) -> float:
+        """In ticks, with the half that rounding to them may take."""
+        return (self.slack or 0.0) + 0.5
+
     def reached(self, moments: Moments) -> Indices:
         """The latest slot of its own stratum that each moment has reached, or -1."""
-        found = np.searchsorted(self.strata + self.ticks * 1j, moments, "right") - 1
+        found = np.searchsorted(self.strata + self.ticks * 1j, moments + (self.slack or 0.0) * 1j, "right") - 1
         return np.where(np.append(self.strata, -1)[found] == moments.real, found, -1)
 
     def holding(self, moments: Moments) -> Indices:
         """The slot of an event at each moment."""
         found = self.reached(moments)
-        past_knot = (np.append(self.ticks, np.inf)[found] < moments.imag) & ~np.append(self.stretch, True)[found]
+        ends = np.append(self.ticks + (self.slack or 0.0), np.inf)
+        past_knot = (ends[found] < moments.imag) & ~np.append(self.stretch, True)[found]
         return np.asarray(found + (past_knot & np.append(self.stretch, False)[found + 1]))
 
 
@@ -116,7 +135,8 @@ class Spells:
 
     def own_timeline(self) -> Timeline:
         moments = self.exits.ticks(self.resolution)[self.exits.totals(self.event.astype(float)) > 0]
-        return Timeline.exact(moments[np.diff(moments, prepend=-1) != 0], self.resolution)
+        moments = moments[first_of_ties(moments, 0.0)]
+        return Timeline.exact(moments, self.resolution, slack_of(moments.imag))
 
     def on(self, timeline: Timeline, *, stratified: bool = True) -> RiskSets:
         exits = self.exits.ticks(timeline.resolution, stratified=stratified)

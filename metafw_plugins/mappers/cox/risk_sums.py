@@ -100,9 +100,9 @@ class _LateEntry(Risks):
         return np.asarray(np.exp(self._eta - np.append(levels, np.inf)[self.sets.own]))
 
 
-def rescaling(levels: Floats, higher: Floats) -> Floats:
-    """What takes sums at some levels to higher ones. An empty sum has the level −∞."""
-    return np.exp(levels - np.where(higher > -np.inf, higher, 0.0))
+def rescaling(levels: Floats, others: Floats) -> Floats:
+    """What takes sums at some levels to others. An empty sum has the level −∞."""
+    return np.exp(levels - np.where(others > -np.inf, others, np.inf))
 
 
 def with_zero(by_slot: Floats) -> Floats:

@@ -13,10 +13,31 @@ from metafw import Floats, Indices, Mask, kernels
 
 Moments: TypeAlias = NDArray[np.complex128]
 
+# coxph's own, the square root of a float's precision.
+_TOLERANCE = 1.5e-8
+
 
 def resolution_of(time: Floats) -> float:
-    """Times that differ by less, as from the rounding error of stop − start, are tied."""
+    """The unit in which times travel, as whole ticks."""
     return float(10.0 ** (np.floor(np.log10(np.abs(time).max() or 1.0)) - 12))
+
+
+def slack_of(ticks: Floats, counts: Floats | None = None) -> float:
+    """Given the event times: how close two times must be to count as one, as after rounding in stop − start.
+
+    coxph's timefix takes a share of the mean time. Here that counts from the first event, or time stamps within half
+    a minute of each other would be tied. Only the last digits of a time are never trusted.
+    """
+    if not len(ticks):
+        return 0.0
+    mean = np.average(ticks, weights=counts)
+    return float(np.floor(_TOLERANCE * max(mean - ticks.min(), 1e-4 * abs(mean))))
+
+
+def first_of_ties(moments: Moments, slack: float) -> Indices:
+    """Among moments in order, those that are further than the slack from the one before."""
+    steps = np.diff(moments, prepend=-1)
+    return np.flatnonzero((steps.real != 0) | (steps.imag > slack))
 
 
 @attrs.frozen(eq=False)
@@ -90,6 +111,11 @@ class Census:
     @property
     def moments(self) -> Moments:
         return np.asarray(self.strata + self.ticks * 1j)
+
+    def tied(self, slack: float) -> "Census":
+        first = first_of_ties(self.moments, slack)
+        counts = np.add.reduceat(self.counts, first)
+        return attrs.evolve(self, strata=self.strata[first], ticks=self.ticks[first], counts=counts)
 
     def knots(self, fineness: float) -> Mask:
         """Between two knots lies at most about 1/`fineness` of a stratum's earlier rows, and of its later ones.
