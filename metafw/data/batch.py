@@ -1,7 +1,7 @@
 """One frame of a share: typed, with its derived columns, and cut down by `where`."""
 
 import uuid
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,15 +11,20 @@ from numpy.typing import NDArray
 from metafw import kernels
 from metafw.contracts.source import Share
 from metafw.data import doubts
-from metafw.data.expressions import Expression
+from metafw.data.expressions import Expression, room_for_text
 from metafw.data.kinds import LARGEST_EXACT, Kind, Misfit, Mistyped, as_doubles, as_kind, as_text, is_plain_number
 from metafw.data.labels import binary_as_text, keys_of, labels_of
 from metafw.data.recipe import WHERE, Recipe
-from metafw.data.value_labels import ValueLabels
+from metafw.data.sql.lengths import text_bytes
+from metafw.data.sql.operands import as_written
+from metafw.data.value_labels import Mislabelled, ValueLabels, Word
 from metafw.errors import OptionError, first_line, quoted
 from metafw.foundation.arrays import Floats, Indices, Keys
+from metafw.foundation.cautions import Caution
+from metafw.text import composed
 
 TEXT_TYPES = (pl.String, pl.Categorical, pl.Enum)
+_DERIVED_BYTES = 2**29
 
 
 class Unevaluated(Mistyped):
@@ -34,8 +39,21 @@ class Unevaluated(Mistyped):
 
 
 def value_labels(recipe: Recipe, share: Share) -> dict[str, ValueLabels]:
-    columns = (name for name in dict.fromkeys(recipe.ids.values()) if name not in recipe.derived)
+    columns = (name for name in dict.fromkeys([*recipe.ids.values(), *recipe.typed]) if name not in recipe.derived)
     return {name: ValueLabels(stored) for name in columns if (stored := share.value_labels(name))}
+
+
+def in_slices(recipe: Recipe, frames: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
+    """The same rows, few enough at a time for all that is derived from them to fit in memory."""
+    for frame in frames:
+        if not (recipe.derived and frame.height):
+            yield frame
+            continue
+        sources, (plain, lengthened) = [frame[name] for name in recipe.inputs], recipe.held
+        longest = max(map(text_bytes, sources), default=0)
+        room = room_for_text(sources, frame.height) if lengthened else 0
+        size = plain * (16 * frame.height + longest) + lengthened * room
+        yield from frame.iter_slices(max(int(frame.height * _DERIVED_BYTES / size), 1))
 
 
 class FrameBatch:
@@ -62,8 +80,11 @@ class FrameBatch:
         self.doubts: dict[str, str] = {}
         self._raw = {column.name: _flat(column, source) for column in frame}
         self._typed = {name: self._in_kind(name, recipe.kind(name)) for name in recipe.typed}
+        # The labelled column whose codes a column holds.
+        self._coded = {name: name for name in self.labelled}
+        room = room_for_text([self._raw[name] for name in recipe.inputs if recipe.held[1]], frame.height)
         for name, expression in recipe.derived.items():
-            self._raw[name] = self._typed[name] = self._evaluated(expression, frame.height)
+            self._raw[name] = self._typed[name] = self._evaluated(name, expression, frame.height, room)
         self._kept = self._where() if WHERE in recipe.derived else None
         self.read, self.rows = frame.height, frame.height if self._kept is None else len(self._kept)
         self._keys: dict[str, Keys] = {}
@@ -121,12 +142,26 @@ class FrameBatch:
             self.doubts[name] = doubt
         return typed
 
+    def _means_labels(self, name: str, words: frozenset[Word]) -> bool:
+        """Whether an expression that looks for these words in the column is after its value labels."""
+        if name in self.labelled:
+            return self.labelled[name].are_sought(words, name)
+        if (source := self._coded.get(name)) and any(map(self.labelled[source].has, words)):
+            raise Mislabelled(
+                f"it looks for a label in a copy of the codes of {quoted(source)}; use that column itself"
+            )
+        unmatched = [word.text for word in words if (word.exact or word.pattern) and not word.fits_a_number]
+        numbers = name in self.recipe.derived or self.recipe.types.census[name].kind == "number"
+        if unmatched and numbers and self._raw[name].dtype.is_numeric() and self._raw[name].count():
+            self.doubts[name] = _never_matched(name.removeprefix("\0="), min(unmatched))
+        return False
+
     def _input(self, name: str, *, textual: bool) -> pl.Series:
-        values = self._typed[name]
+        values, raw = self._typed[name], self._raw[name]
         if textual and values.dtype.is_numeric():
-            return as_text(self._raw[name])
+            return as_text(raw)
         if values.dtype == pl.String:
-            return values.str.normalize("NFC")
+            return _in_order(values.str.normalize("NFC"), raw.dtype)
         if name in self.recipe.derived or values.dtype != pl.Float64:
             return values
         if self.recipe.types.census[name].long_ids:
@@ -134,15 +169,23 @@ class FrameBatch:
             return whole if whole.null_count() == values.null_count() else as_text(self._raw[name])
         if name not in self.recipe.types.settled and (values.abs() >= LARGEST_EXACT).any():
             raise Mistyped((name,), f"{self.source.name}: column {quoted(name)} has numbers too long for a double")
-        return values.fill_nan(None)
+        return (as_written(raw) if raw.dtype == pl.Float32 else values).fill_nan(None)
 
-    def _evaluated(self, expression: Expression, rows: int) -> pl.Series:
-        inputs = {
-            root: self._input(name, textual=root in expression.textual) for root, name in expression.inputs.items()
-        }
-        frame = pl.DataFrame(inputs) if inputs else pl.select(pl.repeat(0.0, rows))
+    def _inputs(self, derived: str, expression: Expression) -> Iterator[tuple[str, pl.Series]]:
+        for root, name in expression.inputs.items():
+            if (words := expression.program.words.get(root)) and self._means_labels(name, words):
+                yield root, self.labelled[name].as_text(self._raw[name])
+                continue
+            if name in self._coded and root in expression.program.handed_on:
+                self._coded[derived] = self._coded[name]
+            yield root, self._input(name, textual=root in expression.textual)
+
+    def _evaluated(self, name: str, expression: Expression, rows: int, room: float) -> pl.Series:
         try:
-            values = expression.evaluate(frame)
+            inputs = dict(self._inputs(name, expression))
+            values = expression.evaluate(pl.DataFrame(inputs) if inputs else pl.select(pl.repeat(0.0, rows)), room)
+        except Mislabelled as error:
+            raise OptionError(expression.key, str(error)) from None
         except pl.exceptions.PolarsError as error:
             kinds = ", ".join(f"{root} is {_described(values)}" for root, values in inputs.items())
             message = f"cannot be computed ({first_line(error)}); {kinds or 'it uses no column'}"
@@ -153,6 +196,8 @@ class FrameBatch:
         narrow = values.dtype.is_numeric() and not (
             values.dtype.is_integer() and (values.cast(pl.Float64).abs() >= LARGEST_EXACT).any()
         )
+        if values.dtype == pl.Enum:
+            return values.cast(pl.String)
         return values.cast(pl.Float64).fill_nan(None) if narrow else values
 
     def _where(self) -> Indices:
@@ -160,6 +205,21 @@ class FrameBatch:
         if condition.dtype != pl.Boolean:
             raise OptionError("source.where", 'it must be a condition, such as "month <= 6"')
         return np.flatnonzero(condition.fill_null(False).to_numpy())
+
+
+def _in_order(text: pl.Series, stored: pl.DataType) -> pl.Series:
+    """So that severity >= 'moderate' follows the order of the levels, if they have one, and not the alphabet."""
+    if not isinstance(stored, pl.Enum):
+        return text
+    return text.cast(pl.Enum(dict.fromkeys(map(composed, stored.categories))))
+
+
+def _never_matched(column: str, word: str) -> str:
+    return Caution(
+        "word-among-numbers",
+        f"An expression looks for {quoted(word)} in {quoted(column)}, which holds numbers without labels, so no row has"
+        " it. Write the number that stands for it.",
+    )
 
 
 def _described(values: pl.Series) -> str:

@@ -10,7 +10,7 @@ import polars as pl
 
 from metafw.contracts.partitioner import MOST_PARTITIONS, Hashed, Named
 from metafw.contracts.source import Share
-from metafw.data.batch import FrameBatch, value_labels
+from metafw.data.batch import FrameBatch, in_slices, value_labels
 from metafw.data.encode import Column, Encoder
 from metafw.data.kinds import Census, ColumnTypes, Misfit, Mistyped
 from metafw.data.labels import Dictionary
@@ -72,7 +72,7 @@ def with_guessed_kinds(share: Share, recipe: Recipe) -> Recipe:
 def derived_text(share: Share, recipe: Recipe) -> frozenset[str] | Misfit:
     """The derived columns that come out as text in the first rows."""
     try:
-        batch = FrameBatch(recipe, _first_rows(share, recipe), share)
+        batch = FrameBatch(recipe, next(in_slices(recipe, [_first_rows(share, recipe)])), share)
     except Mistyped as error:
         return error.misfit()
     return frozenset(name for name in recipe.derived if batch.is_text(name))
@@ -133,7 +133,7 @@ class ShareReader:
 
     def _batches(self, piece: Piece, labelled: Mapping[str, ValueLabels]) -> Iterator[FrameBatch]:
         read = kept = 0
-        for frame in prefetched(piece.share.frames(self.recipe.scan())):
+        for frame in in_slices(self.recipe, prefetched(piece.share.frames(self.recipe.scan()))):
             batch = FrameBatch(
                 self.recipe,
                 frame,

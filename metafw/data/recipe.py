@@ -10,9 +10,11 @@ from metafw.contracts.partitioner import Partitioner
 from metafw.contracts.source import Scan, Source, Table
 from metafw.data.expressions import Expression
 from metafw.data.kinds import ColumnTypes, Kind
+from metafw.errors import OptionError
 from metafw.foundation.arrays import Floats, Mask
 
 WHERE = "\0where"
+_MOST_DERIVED, _MOST_CHARACTERS = 1_000, 100_000
 
 
 @attrs.frozen(slots=False)
@@ -26,6 +28,7 @@ class Names:
     @classmethod
     def of(cls, source: Source, table: Table, only: Sequence[str] | None = None) -> "Names":
         """With `only`, just the derived columns that those names need; the others' inputs may be absent."""
+        _check_size(source)
         names = cls(table, {}, {name: name for name in table.columns})
         for name, text in (source.derive if only is None else _needed(source.derive, only)).items():
             names = names._with(name, names._resolved(Expression.of(f"source.derive.{name}", text)))
@@ -91,6 +94,19 @@ class Recipe:
         return frozenset(self._sources(name for one in self.derived.values() for name in one.inputs.values()))
 
     @cached_property
+    def held(self) -> tuple[int, int]:
+        """How many computed columns are in memory at once: plain ones, and those that may be lengthened text."""
+        long: set[str] = set()
+        for name, one in self.derived.items():
+            if one.program.lengthens or not long.isdisjoint(one.inputs.values()):
+                long.add(name)
+        plain, lengthened = (
+            len(names) + max((self.derived[name].program.most_held for name in names), default=0)
+            for names in (self.derived.keys() - long, long)
+        )
+        return plain, lengthened
+
+    @cached_property
     def typed(self) -> tuple[str, ...]:
         """The source columns that need a kind."""
         return tuple(dict.fromkeys([*self._used_as("any", "number"), *sorted(self.inputs)]))
@@ -154,12 +170,20 @@ class Recipe:
         return (column for column in columns if column not in self.derived)
 
 
+def _check_size(source: Source) -> None:
+    remedy = "compute some of the columns beforehand"
+    if len(source.derive) > _MOST_DERIVED:
+        raise OptionError("source.derive", f"there may be {_MOST_DERIVED:,} derived columns at most; {remedy}")
+    if sum(map(len, [*source.derive.values(), source.where or ""])) > _MOST_CHARACTERS:
+        raise OptionError("source.derive", f"with where, it may have {_MOST_CHARACTERS:,} characters at most; {remedy}")
+
+
 def _needed(derive: Mapping[str, str], names: Sequence[str]) -> dict[str, str]:
     wanted, needed = list(names), {}
     for name, text in reversed(list(derive.items())):
         if positions_of(name, wanted):
             needed[name] = text
-            wanted += Expression.of(f"source.derive.{name}", text).program.columns
+            wanted = list(dict.fromkeys([*wanted, *Expression.of(f"source.derive.{name}", text).program.columns]))
     return dict(reversed(needed.items()))
 
 

@@ -1,3 +1,4 @@
+import datetime
 import pickle
 import subprocess
 import sys
@@ -60,6 +61,22 @@ def table(tmp_path):
         ("DAY(DATE '2020-03-01' - 1) + (CURRENT_DATE - 1 < CURRENT_DATE)", [30] * 4),
         ("TRIM(LEADING 'B' FROM city) || E'!' || 'a''s'", ["Zürich!a's", "ern!a's", "asel!a's", None]),
         ("STRING_TO_ARRAY(city, 'e')[1]", ["Zürich", "B", "Bas", None]),
+        ("row / POWER(10, 12)", [1e-12, 2e-12, 3e-12, 4e-12]),
+        ("POWER(1000, LENGTH(city) + 1) / 1e15", [1e6, 1, 1e3, None]),
+        ("LEFT(city, 1) || 100000 * 100000", ["Z10000000000", "B10000000000", "B10000000000", None]),
+        ("id % POWER(10, 3)", [993, 992, 7, None]),
+        ("id * id * id", [2.0**159, 2.0**159, 343, None]),
+        ("LOG(3, 3 * POWER(3, row)) + LOG(POWER(3, row), 3)", [3.0, 5.0, 7.0, 9.0]),
+        ("FLOOR(LOG10(POWER(1000, row))) + FLOOR(LOG(10, POWER(1000, row)))", [6, 12, 18, 24]),
+        ("CAST(row AS DECIMAL(5, 2)) / 3", [1 / 3, 2 / 3, 1, 4 / 3]),
+        ("CAST(row / 10 AS REAL) + 0 <= 0.3", [1, 1, 1, 0]),
+        ("HOUR(CAST(day AS DATE) + INTERVAL '36 hours')", [12, 12, 12, None]),
+        ("COALESCE(day - DATE '2020-01-01', 30)", [0, 1, 60, 30]),
+        ("CASE WHEN ok THEN day - DATE '2020-01-01' ELSE 30 END", [0, 30, 60, 30]),
+        ("CASE day - DATE '2020-01-01' WHEN 60 THEN 1 ELSE 0 END", [0, 0, 1, 0]),
+        ("CAST(day - DATE '2020-01-01' AS INT) + FLOOR((day - DATE '2020-01-01') / 7)", [0, 1, 68, None]),
+        ("(day - DATE '2020-01-01') / INTERVAL '12 hours'", [0, 2, 120, None]),
+        ("row + INTERVAL 12 HOUR", [1.5, 2.5, 3.5, 4.5]),
     ],
 )
 def test_derived_values(table, text, expected):
@@ -96,6 +113,9 @@ def test_derived_values(table, text, expected):
         ("(day - DATE '2020-01-01') > 7", [3]),
         ("(row = 1) | (row = 2) & (x > 0)", [1, 2]),
         ("city ~* '^b' AND NOT city ^@ 'Be'", [3]),
+        ("x > 0 = TRUE", [2, 3]),
+        ("(x > 0) = (row > 2)", [1, 3]),
+        ("x <=> NULL", [4]),
         ("x = ANY([1.0, 2.5])", [2, 3]),
         ("city = 'Bern' OR city = N'x) IN (SELECT 1'", [2]),
     ],
@@ -117,6 +137,16 @@ def test_where(table, condition, rows):
         ("2020 < day", "is a date, not a number"),
         ("x ^ 2 > 1", "POWER"),
         ("log(x) > 1", "LN"),
+        ("LOG(row, x) > 1", "differ on LOG's base"),
+        ("LOG(2, 8) > x", "differ on LOG's base"),
+        ("1 <= row < 3", "join them with AND"),
+        ("row = x = 1", "join them with AND"),
+        ("0 < x BETWEEN 1 AND 2", "join them with AND"),
+        ("COALESCE(day, 0) > 1", "is a date, not a number"),
+        ("x > INTERVAL '1 month'", "cannot be computed|not an SQL"),
+        ("x IN (UNNEST([1, 2]))", "one row at a time"),
+        ("- " * 4000 + "x", "levels deep"),
+        ("CASE WHEN " * 1000 + "ok", "levels deep"),
         ("x + 1", "must be a condition"),
         ("city > 1", 'city is text, such as "Zürich"'),
         ("citty = 'Bern'", 'did you mean "city"'),
@@ -149,6 +179,29 @@ def test_codes_that_are_mostly_numerals_can_be_compared_as_text(tmp_path):
     assert read(path, "row", where="code LIKE 'V%'")["row"] == [2]
 
 
+def test_single_precision_is_compared_as_it_was_written(tmp_path):
+    levels = pl.Series([0.3, 0.7, 1e11, 123456792, None], dtype=pl.Float32)
+    pl.DataFrame({"row": range(5), "level": levels}).write_parquet(path := tmp_path / "single.parquet")
+    conditions = {"level <= 0.3": [0], "level IN (0.7, 1e11)": [1, 2], "FLOOR(level * 10) = 7": [1]}
+    for condition, rows in {**conditions, "level = 123456792": [3]}.items():
+        assert read(path, "row", where=condition)["row"] == rows
+
+
+def test_a_duration_meets_an_interval_in_days():
+    frame = pl.DataFrame({"row": range(3), "t": [datetime.timedelta(hours=hours) for hours in (5, 8, 30)]})
+    assert read(frame, "row", where="t >= INTERVAL '8 hours'")["row"] == [1, 2]
+    assert read(frame, "hours", derive={"hours": "t / INTERVAL '1 hour'"})["hours"] == pytest.approx([5, 8, 30])
+
+
+def test_ordered_levels_are_compared_in_their_order():
+    order = ["none", "mild", "severe", "fatal"]
+    frame = pl.DataFrame({"row": range(4), "grade": pl.Series(order, dtype=pl.Enum(order))})
+    assert read(frame, "row", where="grade > 'mild'")["row"] == [2, 3]
+    assert read(frame, "row", where="grade BETWEEN 'none' AND 'severe' AND grade NOT LIKE 'm%'")["row"] == [0, 2]
+    with pytest.raises(metafw.InputError, match="cannot be computed"):
+        read(frame, "row", where="grade > 'moderate'")
+
+
 ZEROS = "row,x,k\n1,6,0\n2,0,0\n3,-6,0\n4,6,4\n"
 
 
@@ -166,7 +219,7 @@ ZEROS = "row,x,k\n1,6,0\n2,0,0\n3,-6,0\n4,6,4\n"
         ("x / (k > 0)", 6),
         ("x * POWER(k, -1)", 1.5),
         ("COT(k) * TAN(k)", 1),
-        ("LOG(16, k + 1) * LN(5) / LN(16)", 1),
+        ("LOG(5, k + 1) / SIGN(k)", 1),
         ("LN(k) - LN(k)", 0),
         ("ACOS(5 - k)", 0),
         ("SIN(LN(k) - LN(4))", 0),

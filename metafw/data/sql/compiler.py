@@ -3,66 +3,64 @@
 import contextlib
 import itertools
 import re
-from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
 
-import attrs
 import polars as pl
 from sqlglot import exp
 from sqlglot.errors import ParseError, SqlglotError
-from sqlglot.tokenizer_core import Token, TokenType
 
-from metafw.data.sql import rules
-from metafw.data.sql.grammar import DEEPEST, parse, span_of
-from metafw.data.sql.steps import AS_WRITTEN, PLACE, Program, Reading, Step, parsed
+from metafw.data.sql import rules, texts
+from metafw.data.sql.grammar import DEEPEST, AcrossRows, column_name, function_name, outermost, parse, type_name
+from metafw.data.sql.operands import ARITHMETIC, DIVISIONS, POWERS, Argument
+from metafw.data.sql.steps import PLACE, ROUND_LOGARITHMS, Program, Step, parsed
+from metafw.data.sql.tokens import MARK
+from metafw.data.sql.writing import operation_of, pieces_of
 from metafw.errors import OptionError, quoted
 
 _QUOTING = "put 'text' in single quotes and \"odd column names\" in double quotes"
-
 _TOO_DEEP = f"it is nested over {DEEPEST} levels deep; split it over several derived columns"
-_MOMENT = re.compile(r"(?P<day>\d{4}-\d\d-\d\d)?[ T]?(?P<clock>\d\d:\d\d)?(?P<seconds>:[\d.]+)?")
-_SIGNS = {TokenType.PLUS, TokenType.DASH, TokenType.STAR}
-_LOGARITHMS = {"LN", "LOG", "LOG2", "LOG10", "LOG1P"}
 # These mean something only where they stand, or polars wants to see them there, as in ROUND(x, 2).
-_LITERALS = (exp.Literal, exp.Null, exp.Boolean, exp.Interval, exp.CurrentDate)
-_WRITTEN_OUT = (*_LITERALS, exp.Array, exp.Any, exp.All, exp.Paren, exp.Tuple)
-_TEMPORAL_TYPES = {"DATE", "TIME", "TIMESTAMP", "DATETIME"}
-
-
-@attrs.frozen
-class _Operand:
-    """The tokens that a column, or the result of an earlier step, takes the place of."""
-
-    span: range
-    name: str
+_LITERALS = (exp.Literal, exp.Null, exp.Boolean, exp.Introducer, exp.RawString)
+_WRITTEN_OUT = (*_LITERALS, exp.Array, exp.Paren, exp.If, exp.DataType, exp.Identifier, exp.Var)
+_QUANTIFIERS = {"ANY", "SOME", "ALL"}
+_TEMPORAL_TYPES = ("DATE", "TIME")
+_CALENDAR = re.compile(r"(?<![a-z])(mo|q|y)", re.IGNORECASE)
 
 
 def compiled(text: str, key: str) -> Program:
-    tree, tokens = _checked(text, key)
-    spellings = {
-        Reading(*flags): _spelt(tokens, Reading(*flags)) for flags in itertools.product([False, True], repeat=2)
-    }
     try:
-        steps = {words: _Cutter(tokens, words).steps_of(tree) for words in set(spellings.values())}
-    except RecursionError as error:
-        raise OptionError(key, _TOO_DEEP) from error
-    for step in steps[spellings[AS_WRITTEN]]:
-        _check_with_polars(step, key)
-    columns = dict.fromkeys(rules.column_name(column) for column in tree.find_all(exp.Column, bfs=False))
-    readings = {reading: steps[words] for reading, words in spellings.items()}
-    return Program(tuple(columns), rules.textual_columns(tree), readings)
-
-
-def _checked(text: str, key: str) -> tuple[exp.Expr, list[Token]]:
-    try:
-        tree, tokens = parse(text)
+        tree = parse(text)
+        if objection := next(filter(None, map(rules.objection, tree.walk())), None):
+            raise OptionError(key, objection)
+        columns = tuple(dict.fromkeys(map(column_name, tree.find_all(exp.Column, bfs=False))))
+        _put_bases_second(tree)
+        steps, dated = (_Cutter(timestamps=timestamps).steps_of(tree) for timestamps in (False, True))
+    except AcrossRows:
+        raise OptionError(key, rules.ACROSS_ROWS) from None
     except (RecursionError, SqlglotError) as error:
         if RecursionError in (type(error), type(error.__context__)):
             raise OptionError(key, _TOO_DEEP) from None
         raise OptionError(key, f"not an SQL expression ({_fault(error)}); {_QUOTING}") from None
-    if objection := next(filter(None, map(rules.objection, tree.walk())), None):
-        raise OptionError(key, objection)
-    return tree, tokens
+    for step in steps:
+        _check_with_polars(step, key)
+    return Program(
+        columns=columns,
+        textual=texts.textual_columns(tree),
+        words=texts.words_sought(tree),
+        handed_on=texts.columns_handed_on(tree),
+        steps=steps,
+        dated=None if dated == steps else dated,
+    )
+
+
+def _put_bases_second(tree: exp.Expr) -> None:
+    """LOG(3, x) is LOG(x, 3) to polars, and LOG(10, x) is LOG10(x)."""
+    for call in list(tree.find_all(exp.Anonymous)):
+        if function_name(call) == "LOG" and (base := rules.base_of(call)):
+            (value,) = (part for part in call.expressions if part is not base)
+            named = f"LOG{base.unnest().name}" if isinstance(base.unnest(), exp.Literal) else ""
+            call.set("this", MARK + (named if named in ROUND_LOGARITHMS else "LOG"))
+            call.set("expressions", [value] if named in ROUND_LOGARITHMS else [value, base])
 
 
 def _check_with_polars(step: Step, key: str) -> None:
@@ -70,8 +68,7 @@ def _check_with_polars(step: Step, key: str) -> None:
     try:
         about = parsed(step.sql).meta
     except pl.exceptions.PolarsError as error:
-        remedy = "write LN(x) or LOG10(x)" if "`log(" in str(error).lower() else _QUOTING
-        raise OptionError(key, f"not an SQL expression ({step.fault(error)}); {remedy}") from error
+        raise OptionError(key, f"not an SQL expression ({step.fault(error)}); {_QUOTING}") from error
     if about.has_multiple_outputs():
         raise OptionError(key, "name each column; * and COLUMNS cannot be used")
     # polars cannot answer for an operation whose meaning depends on its operands' types.
@@ -81,82 +78,44 @@ def _check_with_polars(step: Step, key: str) -> None:
 
 
 def _fault(error: Exception) -> str:
-    if not isinstance(error, ParseError):
-        return "a quote or a comment is not closed"
-    if not error.errors:
+    if not (isinstance(error, ParseError) and error.errors):
         return str(error)
     found = error.errors[0]
     return f"it cannot be read at {quoted((found['highlight'] or '') + (found['end_context'] or ''), 30)}"
 
 
-def _spelt(tokens: Sequence[Token], reading: Reading) -> tuple[str, ...]:
-    """Each token as polars is to see it. Text is quoted afresh, so polars cannot find code where sqlglot saw none."""
-    words = [token.text for token in tokens]
-    for k, token in enumerate(tokens):
-        before = tokens[k - 1].token_type if k else None
-        if token.token_type == TokenType.IDENTIFIER:
-            words[k] = '"' + token.text.replace('"', '""') + '"'
-        elif token.token_type == TokenType.STRING:
-            words[k] = "'" + token.text.replace("'", "''") + "'"
-            if reading.timestamps and (moment := _MOMENT.fullmatch(token.text)) and (moment["day"] or moment["clock"]):
-                words[k] = _timestamp(moment)
-                if before and words[k - 1].upper() in ("DATE", "TIMESTAMP"):
-                    words[k - 1] = ""
-        elif token.token_type == TokenType.NUMBER:
-            if before == TokenType.DOT:
-                words[k - 1], words[k] = "", f"0.{token.text}"
-            signed = any(near.token_type in _SIGNS for near in tokens[max(k - 1, 0) : k + 2])
-            words[k] = _number(words[k], double=reading.doubles and signed)
-    return tuple(words)
-
-
-def _timestamp(moment: re.Match[str]) -> str:
-    return f"TIMESTAMP '{moment['day'] or '1970-01-01'} {moment['clock'] or '00:00'}{moment['seconds'] or ':00'}'"
-
-
-def _number(numeral: str, *, double: bool) -> str:
-    """polars reads 1.5 as a fixed-point decimal, and would round a quotient to a few places."""
-    if "e" in numeral.lower():
-        return numeral
-    return f"{numeral}0e0" if "." in numeral else f"{numeral}e0" if double else numeral
-
-
 class _Cutter:
     """Cuts a tree into steps. It does not recurse from step to step, since a long chain is as deep as it is long."""
 
-    def __init__(self, tokens: Sequence[Token], words: Sequence[str]) -> None:
-        self.words, self.steps = words, list[Step]()
-        self.positions = {token.start: k for k, token in enumerate(tokens)}
-        self.operands: dict[int, _Operand] = {}
+    def __init__(self, *, timestamps: bool) -> None:
+        self.timestamps, self.steps = timestamps, list[Step]()
+        # The column or the earlier result that stands for a node.
+        self.values: dict[int, str] = {}
         self.names = (f"\0{k}" for k in itertools.count())
 
     def steps_of(self, tree: exp.Expr) -> tuple[Step, ...]:
-        pending = [self._whole(tree)]
+        pending = [self._cut(tree, None)]
         while pending:
             if (inner := next(pending[-1], None)) is None:
                 pending.pop()
             else:
                 pending.append(self._cut(*inner))
-        return tuple(self.steps)
-
-    def _whole(self, tree: exp.Expr) -> Iterator[tuple[exp.Expr, str | None]]:
-        yield tree, None
-        if not _is_step(tree):
+        if not _is_step(tree.unnest()):
             operands: list[str] = []
-            self._add(self._written(range(len(self.words)), [tree], operands), operands)
+            self._add(self._written(tree, operands), operands)
+        return tuple(self.steps)
 
     def _cut(self, node: exp.Expr, guard: str | None) -> Iterator[tuple[exp.Expr, str | None]]:
         """Yields each part that must be cut first. `guard` names the rows whose CASE branch the node is in."""
         if isinstance(node, exp.Column):
-            first, last = (self.positions[node.parts[k].meta["start"]] for k in (0, -1))
-            self.operands[id(node)] = _Operand(range(first, last + 1), rules.column_name(node))
+            self.values[id(node)] = column_name(node)
             return
-        if isinstance(node, exp.Case) or (rules.function_name(node) == "IF" and len(node.expressions) == 3):
+        if isinstance(node, exp.Case) or (function_name(node) == "IF" and len(node.expressions) == 3):
             yield from self._branches(node, guard)
         else:
             yield from ((part, guard) for part in node.iter_expressions())
-        if _is_step(node) and (span := span_of(node)):
-            self.operands[id(node)] = _Operand(span, self._operation(node, span, guard))
+        if _is_step(node):
+            self.values[id(node)] = self._operation(node, guard)
 
     def _branches(self, node: exp.Expr, guard: str | None) -> Iterator[tuple[exp.Expr, str | None]]:
         """A branch may fail on the rows that do not take it, as a CAST of text does."""
@@ -178,50 +137,30 @@ class _Cutter:
 
     def _guard(self, subject: exp.Expr | None, condition: exp.Expr, outcome: str, outer: str | None) -> str:
         operands: list[str] = []
-        sides = [
-            f"({self._written(span_of(side) or range(0), [side], operands)})" for side in (subject, condition) if side
-        ]
+        sides = [f"({self._written(side, operands)})" for side in (subject, condition) if side]
         sql = f"((CASE WHEN {' = '.join(sides)} THEN TRUE END) {outcome})"
         return self._add(f"{sql} AND {_placed(outer, operands)}" if outer else sql, operands)
 
-    def _operation(self, node: exp.Expr, span: range, guard: str | None) -> str:
+    def _operation(self, node: exp.Expr, guard: str | None) -> str:
         operands: list[str] = []
-        sql = self._written(span, list(node.iter_expressions()), operands)
-        if (written := _divisor(node)) and written.is_number and written.to_py() == 0:
-            return self._add("CAST(NULL AS DOUBLE)", [])
-        divisor = self.operands.get(id(written))
-        parts = (part.unnest() for part in node.iter_expressions())
-        return self._add(
-            f"CASE WHEN {_placed(guard, operands)} THEN {sql} END" if guard else sql,
-            operands,
-            constants=frozenset(float(part.to_py()) for part in parts if part.is_number),
-            # LN(0) is −∞, as in R. It is a base of 1 that makes a logarithm divide by zero.
-            pole=float(rules.function_name(node) in _LOGARITHMS),
-            divisor=operands.index(divisor.name) if divisor else None,
-            relates=isinstance(node, (*rules.COMPARISONS, exp.Add, exp.Sub)),
-            arithmetic=isinstance(node, exp.Add | exp.Sub | exp.Mul | exp.Neg),
-        )
+        sql = self._written(node, operands)
+        if guard:
+            sql = f"CASE WHEN {_placed(guard, operands)} THEN {sql} END"
+        places = {name: k for k, name in enumerate(operands)}
+        parts = (part.unnest() for part in _arguments(node))
+        arguments = [places[self.values[id(part)]] if id(part) in self.values else _constant(part) for part in parts]
+        return self._add(sql, operands, "" if node.is_number else operation_of(node), arguments)
 
-    def _add(self, sql: str, operands: Sequence[str], **traits: Any) -> str:
-        self.steps.append(Step(name := next(self.names), sql, tuple(operands), **traits))
+    def _add(self, sql: str, operands: Sequence[str], operation: str = "", arguments: Sequence[Argument] = ()) -> str:
+        self.steps.append(Step(name := next(self.names), sql, tuple(operands), operation, tuple(arguments)))
         return name
 
-    def _written(self, span: range, parts: Sequence[exp.Expr], operands: list[str]) -> str:
-        """The span's words, with a number in the place of each operand among these parts. `operands` gains them."""
-        words, position = list[str](), span.start
-        for operand in sorted(self._operands_in(parts), key=lambda operand: operand.span.start):
-            words += [*self.words[position : operand.span.start], _placed(operand.name, operands)]
-            position = operand.span.stop
-        return " ".join([*words, *self.words[position : span.stop]])
-
-    def _operands_in(self, parts: Iterable[exp.Expr], depth: int = 0) -> Iterator[_Operand]:
-        if depth > DEEPEST:
-            raise RecursionError
-        for part in parts:
-            if id(part) in self.operands:
-                yield self.operands[id(part)]
-            else:
-                yield from self._operands_in(part.iter_expressions(), depth + 1)
+    def _written(self, node: exp.Expr, operands: list[str]) -> str:
+        """Its SQL, with a number in the place of each column and earlier result. `operands` gains them."""
+        if id(node) in self.values:
+            return _placed(self.values[id(node)], operands)
+        pieces = pieces_of(node, timestamps=self.timestamps)
+        return " ".join([piece if isinstance(piece, str) else self._written(piece, operands) for piece in pieces])
 
 
 def _placed(name: str, operands: list[str]) -> str:
@@ -230,30 +169,57 @@ def _placed(name: str, operands: list[str]) -> str:
     return f'"{PLACE}{operands.index(name)}"'
 
 
+def _arguments(node: exp.Expr) -> list[exp.Expr]:
+    """Those of a choice are its results."""
+    if isinstance(node, exp.Case):
+        return [*(branch.args["true"] for branch in node.args["ifs"]), *filter(None, [node.args.get("default")])]
+    return node.expressions[1:] if function_name(node) == "IF" else list(node.iter_expressions())
+
+
+def _constant(node: exp.Expr) -> float | str | None:
+    return float(node.to_py()) if node.is_number else node.this if node.is_string else None
+
+
 def _is_step(node: exp.Expr) -> bool:
-    if isinstance(node, exp.Column) or span_of(node) is None:
-        return False
     if node.is_number:
-        return _divides(node)
-    return not (isinstance(node, _WRITTEN_OUT) or _types_a_literal(node))
+        return _is_computed_on(outermost(node))
+    if isinstance(node, exp.Introducer):
+        return _is_span(node) or (node.this.startswith("DATE") and _meets_a_span(outermost(node)))
+    written_out = isinstance(node, _WRITTEN_OUT) or function_name(node) in _QUANTIFIERS or _types_a_literal(node)
+    return not (written_out or isinstance(node, exp.Column))
 
 
-def _divides(number: exp.Expr) -> bool:
-    """Left in the text, a divisor has polars multiply by its reciprocal, and FLOOR(49 / 49) comes out as 0."""
-    while isinstance(number.parent, exp.Paren):
-        number = number.parent
-    return isinstance(number.parent, exp.Div | exp.Mod) and number.arg_key == "expression"
+def _is_computed_on(number: exp.Expr) -> bool:
+    """Whether it must be an operand.
+
+    Left in the text, a divisor has polars multiply by its reciprocal, so that FLOOR(49 / 49) is 0. And a power's base, or
+    whole numbers that meet no column, would be worked in 32 bits.
+    """
+    if number.parent is None or number.parent.is_number:
+        return False
+    operation, parts = operation_of(number.parent), list(itertools.islice(number.parent.iter_expressions(), 3))
+    if operation in DIVISIONS:
+        return number is parts[-1]
+    if operation in POWERS or operation in ROUND_LOGARITHMS:
+        return number is parts[0]
+    return operation in ARITHMETIC and all(part.unnest().is_number for part in parts)
+
+
+def _is_span(node: exp.Expr) -> bool:
+    """An interval of fixed length. As an operand, it can be counted in days if it meets a number."""
+    if not (isinstance(node, exp.Introducer) and node.this.startswith("INTERVAL")):
+        return False
+    return not _CALENDAR.search(node.this.removeprefix("INTERVAL") + node.expression.name)
+
+
+def _meets_a_span(date: exp.Expr) -> bool:
+    parts = date.parent.iter_expressions() if isinstance(date.parent, exp.Add | exp.Sub) else ()
+    return any(_is_span(part.unnest()) for part in parts)
 
 
 def _types_a_literal(node: exp.Expr) -> bool:
-    """In DATE '2024-01-31', and in CAST(t AS TIME) < '08:00', polars needs to see the type beside the text."""
-    if rules.type_name(node) not in _TEMPORAL_TYPES:
+    """In CAST('2024-01-31' AS DATE), and in CAST(t AS TIME) < '08:00', polars needs to see the type beside the text."""
+    if not type_name(node).startswith(_TEMPORAL_TYPES):
         return False
     beside = node.parent.iter_expressions() if isinstance(node.parent, exp.Predicate) else ()
     return any(part.is_string for part in (node.this, *beside))
-
-
-def _divisor(node: exp.Expr) -> exp.Expr | None:
-    if isinstance(node, exp.Div | exp.Mod):
-        return node.right.unnest()
-    return node.expressions[-1].unnest() if rules.function_name(node) in ("DIV", "MOD") and node.expressions else None

@@ -1,19 +1,15 @@
-"""What is decided on an expression's tree: whether it is allowed, and which columns it treats as text."""
-
-from collections.abc import Iterator
+"""What an expression may not say: what looks beyond its row, and what would not mean what it seems to."""
 
 from sqlglot import exp
 
-ACROSS_ROWS = "an expression sees one row at a time, so subqueries, aggregates and windows cannot be used"
-COMPARISONS = (exp.EQ, exp.NEQ, exp.LT, exp.LTE, exp.GT, exp.GTE, exp.NullSafeEQ, exp.NullSafeNEQ, exp.Between, exp.In)
+from metafw.data.sql.grammar import function_name
 
+ACROSS_ROWS = "an expression sees one row at a time, so subqueries, aggregates and windows cannot be used"
+
+_COMPARISONS = (exp.EQ, exp.NEQ, exp.LT, exp.LTE, exp.GT, exp.GTE)
 # polars makes a chain of ORs of them, on which it takes cubic time.
 _MOST_ALTERNATIVES = 400
-_TEXT_TYPES = {"VARCHAR", "TEXT", "CHAR", "STRING"}
-_TEXT_FUNCTIONS = {
-    *("SUBSTR", "LEFT", "RIGHT", "LENGTH", "CHAR_LENGTH", "STARTS_WITH", "ENDS_WITH"),
-    *("UPPER", "LOWER", "REPLACE", "CONCAT"),
-}
+_MAKING_ROWS = {"UNNEST", "RANGE", "GENERATE_SERIES"}
 
 
 def objection(node: exp.Expr) -> str | None:
@@ -24,56 +20,45 @@ def objection(node: exp.Expr) -> str | None:
         and sum(bool(item.find(exp.Column, exp.Binary, exp.Func)) for item in node.expressions) > _MOST_ALTERNATIVES
     ):
         return f"IN may list {_MOST_ALTERNATIVES} columns or computed values at most; join several lists with OR"
-    if isinstance(node, exp.BitwiseXor):
+    if isinstance(node, exp.Pow):
         return "^ is not an operator here; write POWER(x, 2)"
-    if isinstance(node, exp.BitwiseAnd | exp.BitwiseOr) and isinstance(node.parent, exp.Predicate):
-        # In `a > 1 & b` it is the 1 that would meet b.
-        inner: exp.Expr = node
-        while isinstance(inner, exp.BitwiseAnd | exp.BitwiseOr):
-            inner = inner.right if node.arg_key == "this" else inner.left
-        if not isinstance(inner, exp.Paren):
-            return "write AND and OR; &, | and XOR bind tighter than a comparison, unless it is in parentheses"
+    if _is_chain(node):
+        return "comparisons cannot be chained; join them with AND, as in 18 <= age AND age < 65"
+    if _splits_a_comparison(node):
+        return "write AND and OR; &, | and XOR bind tighter than a comparison, unless it is in parentheses"
+    if function_name(node) == "LOG" and base_of(node) is None:
+        return "programs differ on LOG's base; write LN(x), LOG10(x), LOG(2, x) with a number, or LN(x) / LN(base)"
     return None
 
 
+def base_of(logarithm: exp.Expr) -> exp.Expr | None:
+    """Most databases take the base first, and R and polars second. If only one is a number, there is no doubt."""
+    numbers = [part for part in logarithm.expressions if part.unnest().is_number]
+    return numbers[0] if len(numbers) == 1 and len(logarithm.expressions) == 2 else None
+
+
+def _is_chain(node: exp.Expr) -> bool:
+    """In 18 <= age < 65, it is the first comparison's truth that would meet 65."""
+    if not isinstance(node, _COMPARISONS):
+        return False
+    sides = (node.this, node.expression)
+    of_truth = isinstance(node, exp.EQ | exp.NEQ) and any(isinstance(side, exp.Boolean) for side in sides)
+    if any(isinstance(side, _COMPARISONS) for side in sides) and not of_truth:
+        return True
+    return not isinstance(node, exp.EQ | exp.NEQ) and any(isinstance(side, exp.Between | exp.In) for side in sides)
+
+
+def _splits_a_comparison(node: exp.Expr) -> bool:
+    """In `a > 1 & b` it is the 1 that would meet b."""
+    bitwise = (exp.BitwiseAnd, exp.BitwiseOr, exp.BitwiseXor)
+    if not (isinstance(node, bitwise) and isinstance(node.parent, exp.Predicate)):
+        return False
+    inner: exp.Expr = node
+    while isinstance(inner, bitwise):
+        inner = inner.right if node.arg_key == "this" else inner.left
+    return not isinstance(inner, exp.Paren)
+
+
 def _is_aggregate(node: exp.Expr) -> bool:
-    return issubclass(exp.FUNCTION_BY_NAME.get(function_name(node), exp.Func), exp.AggFunc)
-
-
-def function_name(node: exp.Expr) -> str:
-    return node.name.upper() if isinstance(node, exp.Anonymous) else ""
-
-
-def type_name(node: exp.Expr) -> str:
-    """The first word of the type that a cast gives."""
-    return str(node.to.args.get("kind")) if isinstance(node, exp.Cast) else ""
-
-
-def column_name(column: exp.Column) -> str:
-    return ".".join(part.name for part in column.parts)
-
-
-def textual_columns(tree: exp.Expr) -> frozenset[str]:
-    """Those in zip = '02134' or LEFT(zip, 2), which may hold numerals."""
-    found = (operand for node in tree.walk() for operand in _text_operands(node))
-    return frozenset(column_name(operand) for operand in found if isinstance(operand, exp.Column))
-
-
-def _text_operands(node: exp.Expr) -> Iterator[exp.Expr]:
-    if isinstance(node, exp.DPipe):
-        yield from (node.this, node.expression)
-    elif isinstance(node, exp.EQ | exp.NEQ):
-        yield from (one for one, other in [(node.left, node.right), (node.right, node.left)] if _is_text(other))
-    elif function_name(node) in _TEXT_FUNCTIONS:
-        yield from node.expressions[:1]
-    elif (
-        isinstance(node, exp.Like | exp.ILike | exp.RegexpLike | exp.Substring)
-        or type_name(node) in _TEXT_TYPES
-        or (isinstance(node, exp.In) and any(map(_is_text, node.expressions[:1])))
-        or (isinstance(node, exp.Case) and any(_is_text(branch.this) for branch in node.args["ifs"][:1]))
-    ):
-        yield node.this
-
-
-def _is_text(node: exp.Expr) -> bool:
-    return node.is_string or isinstance(node, exp.DPipe)
+    name = function_name(node)
+    return name in _MAKING_ROWS or issubclass(exp.FUNCTION_BY_NAME.get(name, exp.Func), exp.AggFunc)

@@ -4,50 +4,57 @@ So each undefined value is made missing before the next operation sees it, and p
 which it takes cubic time or overflows its stack.
 """
 
+import contextlib
 import functools
 import math
 import re
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
 
 import attrs
+import numpy as np
 import polars as pl
 
-from metafw.data.kinds import as_float
+from metafw.data.kinds import as_doubles
+from metafw.data.sql.lengths import LENGTHENING
+from metafw.data.sql.operands import ARITHMETIC, Argument, DateAsNumber, as_written, prepared
+from metafw.data.value_labels import Word
 from metafw.errors import first_line
 
 PLACE = "§"
-_NARROW = (pl.Int8, pl.Int16, pl.Int32, pl.UInt8, pl.UInt16, pl.UInt32)
+# polars divides two natural logarithms, so that FLOOR(LOG10(1000)) is 2.
+ROUND_LOGARITHMS = {"LOG10": np.log10, "LOG2": np.log2}
+_LOGARITHMS = {"LN", "LOG", "LOG2", "LOG10", "LOG1P"}
 
 
-class DateAsNumber(Exception):
-    """A date met a number. The argument is the date's name among the values."""
+class TextTooLong(Exception):
+    """An operation, which is the argument, would make more text than there is room for."""
 
 
 @attrs.frozen
 class Step:
     """`sql` calls its `operands` "§0", "§1" and so on. They name the expression's inputs, or other steps' results.
 
-    `constants` are the numbers written in it. `pole` is the operand value that makes an infinite result a division by
-    zero. `divisor` is a position among the operands. It `relates` its operands if it compares, adds or subtracts them.
+    `operation` is the operator or function that it applies to its `arguments`.
     """
 
     result: str
     sql: str
     operands: tuple[str, ...]
-    constants: frozenset[float] = frozenset()
-    pole: float = 0.0
-    divisor: int | None = None
-    relates: bool = False
-    arithmetic: bool = False
+    operation: str = ""
+    arguments: tuple[Argument, ...] = ()
 
-    def compute(self, values: Mapping[str, pl.Series], rows: int) -> pl.Series:
-        operands = self._prepared([values[name] for name in self.operands])
-        columns = {f"{PLACE}{k}": one for k, one in enumerate(operands)} or {"rows": pl.repeat(0, rows, eager=True)}
+    def compute(self, values: Mapping[str, pl.Series], rows: int, room: float) -> pl.Series:
+        """`room` is the most bytes of text that it may make."""
         try:
-            result = pl.DataFrame(columns).with_columns(result=parsed(self.sql)).get_column("result")
+            operands = prepared(self.operation, self.arguments, [values[name] for name in self.operands])
+            if self.operation in LENGTHENING and self._length(operands, rows) > room:
+                raise TextTooLong(self.operation)
+            result = self._unwrapped(operands, rows) if self._is_whole(operands) else self._applied(operands, rows)
+        except DateAsNumber as error:
+            raise DateAsNumber(self.operands[error.args[0]]) from None
         except pl.exceptions.PolarsError as error:
             raise pl.exceptions.ComputeError(self.fault(error)) from error
+        result = as_written(result)
         # A sum is finite only if every term is, and is far quicker to find out.
         if result.dtype.is_float() and not math.isfinite(result.sum()):
             return result.set(self._undefined(result, operands), None)
@@ -58,46 +65,73 @@ class Step:
         names = {f"{PLACE}{k}": "…" if name.startswith("\0") else name for k, name in enumerate(self.operands)}
         return re.sub(rf"{PLACE}\d+", lambda place: names.get(place[0], place[0]), first_line(error))
 
-    def _prepared(self, operands: list[pl.Series]) -> list[pl.Series]:
-        if self.relates and (self.constants or any(one.dtype.is_numeric() for one in operands)):
-            # polars would take a date or a span for its count of microseconds.
-            for name, one in zip(self.operands, operands, strict=True):
-                if one.dtype in (pl.Date, pl.Datetime):
-                    raise DateAsNumber(name)
-            operands = [as_float(one) if one.dtype == pl.Duration else one for one in operands]
-        if self.arithmetic:
-            # A sum of booleans is unsigned and CASE gives 32 bits, so these would wrap around.
-            operands = [one.cast(pl.Int64) if one.dtype in _NARROW else one for one in operands]
-        if self.divisor is not None and (divisor := operands[self.divisor]).dtype.is_numeric():
-            # Whole numbers and decimals have no NaN to show a division by zero with.
-            operands[self.divisor] = divisor.set(divisor == 0, None)
-        return operands
+    def _applied(self, operands: Sequence[pl.Series], rows: int) -> pl.Series:
+        if self.operation in ROUND_LOGARITHMS and self.arguments == (0,) and operands[0].dtype.is_numeric():
+            with np.errstate(all="ignore"):
+                return pl.Series(ROUND_LOGARITHMS[self.operation](as_doubles(operands[0])))
+        columns = {f"{PLACE}{k}": one for k, one in enumerate(operands)} or {"rows": pl.repeat(0, rows, eager=True)}
+        return pl.DataFrame(columns).with_columns(result=parsed(self.sql)).get_column("result")
+
+    def _is_whole(self, operands: Sequence[pl.Series]) -> bool:
+        """Whether it is arithmetic that polars would do in whole numbers."""
+        types = [operands[argument].dtype for argument in self.arguments if isinstance(argument, int)]
+        return self.operation in ARITHMETIC and bool(types) and all(dtype.is_integer() for dtype in types)
+
+    def _unwrapped(self, operands: Sequence[pl.Series], rows: int) -> pl.Series:
+        """Whole numbers keep every digit of an id. Where they would wrap around or have no answer, doubles do."""
+        doubles = self._applied([one.cast(pl.Float64) if one.dtype.is_integer() else one for one in operands], rows)
+        with contextlib.suppress(pl.exceptions.PolarsError):
+            whole = self._applied(operands, rows)
+            if not whole.dtype.is_integer():
+                return whole
+            bits = 127 if whole.dtype == pl.Int128 else 63
+            if ((doubles.abs() < 0.99 * 2.0**bits) & (doubles == doubles.floor())).all():
+                return whole if whole.null_count() == doubles.null_count() else doubles
+        return doubles
+
+    def _length(self, operands: Sequence[pl.Series], rows: int) -> float:
+        parts = [operands[one] if isinstance(one, int) else pl.Series([one]) for one in self.arguments]
+        lengths = LENGTHENING[self.operation](parts)
+        return float(lengths.sum()) * (rows if len(lengths) == 1 else 1)
 
     def _undefined(self, result: pl.Series, operands: Sequence[pl.Series]) -> pl.Series:
         """NaN, and an infinity at a pole. One that was handed in, or that is an overflow, still has its order."""
-        numbers = [one.to_physical().cast(pl.Float64) for one in operands if _is_quantity(one.dtype)]
-        at_pole = pl.any_horizontal(self.pole in self.constants, *(one == self.pole for one in numbers))
+        # LN(0) is −∞, as in R. It is a base of 1 that makes a logarithm divide by zero.
+        pole = float(self.operation in _LOGARITHMS)
+        own = [operands[argument] for argument in self.arguments if isinstance(argument, int)]
+        numbers = [one.to_physical().cast(pl.Float64) for one in own if _is_quantity(one.dtype)]
+        written = any(isinstance(argument, float) and argument == pole for argument in self.arguments)
+        at_pole = pl.any_horizontal(written, *(one == pole for one in numbers))
         given = pl.any_horizontal(False, *(one.is_infinite().fill_null(False) for one in numbers))
         return pl.select(pl.lit(result.is_nan()) | (at_pole & ~given & result.is_infinite())).to_series()
 
 
-class Reading(NamedTuple):
-    """How literals are taken: whole numbers in arithmetic as doubles, and text such as '2024-01-31' as a timestamp."""
-
-    doubles: bool
-    timestamps: bool
-
-
-AS_WRITTEN = Reading(doubles=False, timestamps=False)
-
-
-@attrs.frozen(eq=False)
+@attrs.frozen(eq=False, kw_only=True)
 class Program:
-    """`columns` are the names in the text, of which it treats those in `textual` as text."""
+    """`columns` are the names in the text. It treats those in `textual` as text, looks for `words` in some, and may
+    give the values of those `handed_on` as its result. The steps that are `dated` take '2024-01-31' as a timestamp.
+    """
 
     columns: tuple[str, ...]
     textual: frozenset[str]
-    readings: Mapping[Reading, tuple[Step, ...]]
+    words: Mapping[str, frozenset[Word]]
+    handed_on: frozenset[str]
+    steps: tuple[Step, ...]
+    dated: tuple[Step, ...] | None
+
+    @property
+    def lengthens(self) -> bool:
+        return any(step.operation in LENGTHENING for step in self.steps)
+
+    @property
+    def most_held(self) -> int:
+        """How many results are in memory at once, at most."""
+        last_use = {name: step for step in self.steps for name in step.operands}
+        held = most = 0
+        for step in self.steps:
+            most = max(most, held + 1)
+            held += 1 - sum(name.startswith("\0") and last_use[name] is step for name in step.operands)
+        return most
 
 
 def _is_quantity(dtype: pl.DataType) -> bool:
@@ -110,11 +144,11 @@ def parsed(sql: str) -> pl.Expr:
     return pl.sql_expr(f"({sql})")
 
 
-def run(steps: Sequence[Step], inputs: Mapping[str, pl.Series], rows: int) -> pl.Series:
+def run(steps: Sequence[Step], inputs: Mapping[str, pl.Series], rows: int, room: float) -> pl.Series:
     """The last step's result. Each other one is let go after its last use."""
     values, last_use = dict(inputs), {name: step for step in steps for name in step.operands}
     for step in steps:
-        values[step.result] = step.compute(values, rows)
+        values[step.result] = step.compute(values, rows, room)
         for name in step.operands:
             if last_use[name] is step:
                 values.pop(name, None)

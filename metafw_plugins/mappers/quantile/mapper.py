@@ -22,7 +22,7 @@ from metafw import (
     Sums,
 )
 from metafw.numerics import Basis, Inverse, distributions
-from metafw.regression import Design, Regression, Sample, Solution, first_guess, likelihoods, not_converged
+from metafw.regression import MOST_TERMS, Design, Regression, Sample, Solution, first_guess, likelihoods, not_converged
 from metafw_plugins.mappers.outcomes import stacked
 from metafw_plugins.mappers.quantile import density as densities
 from metafw_plugins.mappers.quantile.heaps import heap_warnings, heaps
@@ -46,7 +46,9 @@ class Quantile(Regression[None], metafw.HasNuisance):
 
     def problems(self) -> Iterator[OptionError]:
         yield from super().problems()
-        if not self.tau or len(set(self.tau)) < len(self.tau):
+        if len(self.tau) > _MOST_TAUS:
+            yield OptionError("tau", f"there may be {_MOST_TAUS} quantiles at most; fit the others in another run")
+        elif not self.tau or len(set(self.tau)) < len(self.tau):
             yield OptionError("tau", "give one or more quantiles, each once")
 
     @property
@@ -63,6 +65,11 @@ class Quantile(Regression[None], metafw.HasNuisance):
 
     def layout(self, schema: Schema) -> Layout:
         one = super().layout(schema)
+        if len(self.tau) * len(one.terms) > MOST_TERMS:
+            found = (
+                f"{len(self.tau)} quantiles of {len(one.terms):,} terms each take the model past {MOST_TERMS:,} terms"
+            )
+            raise OptionError("tau", f"{found}; fit some in another run")
         return one if len(self.tau) == 1 else stacked(one, self.outcomes(schema))
 
     def model_basis(self, design: Basis, schema: Schema) -> Basis:
