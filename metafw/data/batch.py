@@ -211,7 +211,7 @@ def _in_order(text: pl.Series, stored: pl.DataType) -> pl.Series:
     """So that severity >= 'moderate' follows the order of the levels, if they have one, and not the alphabet."""
     if not isinstance(stored, pl.Enum):
         return text
-    return text.cast(pl.Enum(dict.fromkeys(map(composed, stored.categories))))
+    return text.cast(pl.Enum(list(dict.fromkeys(map(composed, stored.categories)))))
 
 
 def _never_matched(column: str, word: str) -> str:

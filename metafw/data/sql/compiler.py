@@ -192,8 +192,8 @@ def _is_step(node: exp.Expr) -> bool:
 def _is_computed_on(number: exp.Expr) -> bool:
     """Whether it must be an operand.
 
-    Left in the text, a divisor has polars multiply by its reciprocal, so that FLOOR(49 / 49) is 0. And a power's base, or
-    whole numbers that meet no column, would be worked in 32 bits.
+    Left in the text, a divisor has polars multiply by its reciprocal, so that FLOOR(49 / 49) is 0. And a power's base,
+    or whole numbers that meet no column, would be worked in 32 bits.
     """
     if number.parent is None or number.parent.is_number:
         return False

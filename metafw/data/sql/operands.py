@@ -48,9 +48,8 @@ def _timed(
 ) -> list[pl.Series]:
     """Beside a number, polars would take a date or a span for its count of microseconds."""
     numbers = any(isinstance(one, float) for one in arguments) or any(operands[k].dtype.is_numeric() for k in own)
-    dates, spans = (
-        [k for k in own if operands[k].dtype in types] for types in ((pl.Date, pl.Datetime), (pl.Duration,))
-    )
+    dates = [k for k in own if operands[k].dtype in (pl.Date, pl.Datetime)]
+    spans = [k for k in own if operands[k].dtype == pl.Duration]
     if operation in _MATCHED and numbers and dates:
         raise DateAsNumber(dates[0])
     if operation in ("+", "-") and any(_has_hours(operands[k]) for k in spans):
@@ -81,7 +80,9 @@ def as_written(values: pl.Series) -> pl.Series:
     """Single precision as the decimals that it prints as. Widened bit for bit, its 0.3 is above a double's."""
     if values.dtype != pl.Float32:
         return values
-    decimals, exact = values.cast(pl.String).cast(pl.Float64), values.cast(pl.Float64)
+    text, large = values.cast(pl.String), (values.abs() > 2**24).fill_null(False)
+    if not large.any():
+        return text.cast(pl.Float64)
     # A long whole number, such as an id, prints with zeros that it does not have.
-    long = ((exact.abs() > 2**24) & (decimals != decimals.round_sig_figs(7))).fill_null(False)
-    return exact.zip_with(long, decimals) if long.any() else decimals
+    long = text.str.replace_all(r"e.*|\D", "").str.strip_chars("0").str.len_bytes().fill_null(0) > 7
+    return values.cast(pl.Float64).zip_with(large & long, text.cast(pl.Float64))

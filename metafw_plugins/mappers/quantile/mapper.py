@@ -29,6 +29,8 @@ from metafw_plugins.mappers.quantile.heaps import heap_warnings, heaps
 from metafw_plugins.mappers.quantile.interior_point import quantile_fit
 from metafw_plugins.mappers.quantile.pooled import NO_SCORE, Continuation
 
+_MOST_TAUS = 200
+
 
 @metafw.plugin
 class Quantile(Regression[None], metafw.HasNuisance):
@@ -66,10 +68,8 @@ class Quantile(Regression[None], metafw.HasNuisance):
     def layout(self, schema: Schema) -> Layout:
         one = super().layout(schema)
         if len(self.tau) * len(one.terms) > MOST_TERMS:
-            found = (
-                f"{len(self.tau)} quantiles of {len(one.terms):,} terms each take the model past {MOST_TERMS:,} terms"
-            )
-            raise OptionError("tau", f"{found}; fit some in another run")
+            found = f"{len(self.tau)} quantiles of {len(one.terms):,} terms each"
+            raise OptionError("tau", f"{found} take the model past {MOST_TERMS:,} terms; fit some in another run")
         return one if len(self.tau) == 1 else stacked(one, self.outcomes(schema))
 
     def model_basis(self, design: Basis, schema: Schema) -> Basis:
