@@ -11,6 +11,8 @@ from metafw.regression import Sample, likelihoods
 
 _log_gamma = np.vectorize(math.lgamma, otypes=[float])
 _NULL_ROUNDS = 50
+# Of the log of a mean: far from the answer, the observed information is nearly zero.
+_LONGEST_STEP = 4.0
 
 
 def _xlogy(x: Floats, y: Floats) -> Floats:
@@ -136,10 +138,13 @@ def null_fit(fits: Fits, *, intercept: bool, nuisance: Sums) -> Rounds[Evaluatio
     level = np.average([local.start[0] for local in fits.locals], weights=fits.sizes) if intercept else 0.0
     for _ in range(_NULL_ROUNDS):
         at = yield from ask(Request(theta=np.append(level, theta[1:]), basis=fits.basis, nuisance=nuisance))
-        if best is not None and not (at.loss or 0.0) <= (best[1].loss or 0.0):
+        if best is not None and not (at.loss or 0.0) <= (best[1].loss or 0.0) + 1e-12 * abs(best[1].loss or 0.0):
             level = (level + best[0]) / 2
             continue
         if not (intercept and at.finite) or at.score[0] ** 2 <= 1e-10 * at.sensitivity[0, 0] * at.dispersion(0):
             return at
-        best, level = (level, at), level + at.score[0] / at.sensitivity[0, 0]
+        step = at.score[0] / at.sensitivity[0, 0]
+        if at.curvature is not None:
+            step = np.clip(at.score[0] / at.curvature[0, 0], -_LONGEST_STEP, _LONGEST_STEP)
+        best, level = (level, at), level + step
     return attrs.evolve(at, loss=None)
