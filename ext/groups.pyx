@@ -1,6 +1,6 @@
 """Sweeping absorbed factors out of columns, linking their levels, and integrating over a random intercept."""
 
-from libc.math cimport INFINITY, exp, fabs, log, sqrt
+from libc.math cimport INFINITY, exp, expm1, fabs, log, sqrt
 from libc.stdint cimport int32_t, int64_t
 
 import numpy as np
@@ -73,17 +73,26 @@ def components(const int64_t[::1] a not None, const int64_t[::1] b not None, Py_
     return parent.base
 
 
-cdef double mode_of(int family, const double *eta, const double *y, const double *w, Py_ssize_t n, double sigma,
-                    double *curvature) noexcept nogil:
-    """The most likely standardised intercept, by Newton's method inside a bracket."""
-    cdef double sums[3]
-    cdef double u = 0, low = -INFINITY, high = INFINITY, slope, step, reach = 2 / max(fabs(sigma), 1e-3)
-    cdef int _
-    for _ in range(1000):
-        shifted_sums(family, eta, y, w, n, sigma * u, sums)
-        slope, curvature[0] = sigma * sums[1] - u, sigma * sigma * sums[2] + 1
-        step = max(-reach, min(reach, slope / curvature[0]))
-        if not fabs(step) * sqrt(curvature[0]) > 1e-9:
+cdef struct Group:
+    int family
+    const double *eta
+    const double *y
+    const double *w
+    Py_ssize_t rows
+    double sigma, mode
+    double at_mode[3]
+
+
+cdef double mode_of(Group *group) noexcept nogil:
+    """The most likely standardised intercept, by Newton's method inside a bracket. It fills in the sums there."""
+    cdef double sigma = group.sigma, u = 0, low = -INFINITY, high = INFINITY, longest = 2 / max(fabs(sigma), 1e-3)
+    cdef double slope, curvature, step
+    cdef int tries
+    for tries in range(1001):
+        shifted_sums(group.family, group.eta, group.y, group.w, group.rows, sigma * u, group.at_mode)
+        slope, curvature = sigma * group.at_mode[1] - u, sigma * sigma * group.at_mode[2] + 1
+        step = max(-longest, min(longest, slope / curvature))
+        if tries == 1000 or not fabs(step) > max(1e-9 / sqrt(curvature), 1e-14 * longest):
             break
         if slope > 0:
             low = u
@@ -93,15 +102,41 @@ cdef double mode_of(int family, const double *eta, const double *y, const double
     return u
 
 
+cdef double fall(const Group *group, double u) noexcept nogil:
+    """How far the log posterior at u lies below that at the mode."""
+    cdef double sums[3]
+    cdef double shift = group.sigma * (u - group.mode), prior = (u - group.mode) * (u + group.mode) / 2
+    if group.family == POISSON:
+        # The rows' means all change by one factor. A difference of two losses would lose the digits of large counts.
+        return prior + group.at_mode[2] * (expm1(min(shift, 700)) - shift) - group.at_mode[1] * shift
+    shifted_sums(group.family, group.eta, group.y, group.w, group.rows, group.sigma * u, sums)
+    return prior + (sums[0] - group.at_mode[0])
+
+
+cdef double reach(const Group *group, double side, double spread, double depth) noexcept nogil:
+    """A distance from the mode at which the log posterior has just fallen by `depth`. It falls as the prior at least."""
+    cdef double near = 0.01 * spread, far = sqrt(2 * depth), middle
+    while far > 1.02 * near:
+        middle = sqrt(near * far)
+        if fall(group, group.mode + side * middle) < depth:
+            near = middle
+        else:
+            far = middle
+    return far
+
+
 def group_posteriors(str family, const double[::1] eta not None, const double[::1] y not None, const double[::1] weights,
                      const int64_t[::1] starts not None, double sigma, const double[::1] nodes not None,
-                     const double[::1] log_weights not None):
-    """Adaptive Gauss-Hermite quadrature over eta + sigma u, with u standard normal in each group.
+                     const double[::1] log_weights not None, *, double depth=0):
+    """Adaptive quadrature over eta + sigma u, with u standard normal in each group.
 
-    The rule is one for that distribution. Returns the loss of all groups, then nodes by groups: u and its posterior.
+    The rule is one for that distribution, and is moved to each posterior's mode and curvature. With a `depth`, its
+    nodes from -1 to 1 span instead the range where the log posterior is within that of its top.
+    Returns the loss of all groups, then nodes by groups: u and its posterior.
     """
-    cdef Py_ssize_t groups = starts.shape[0] - 1, count = nodes.shape[0], g, q, first, n
-    cdef int code = (BINOMIAL, POISSON)[("binomial", "poisson").index(family)]
+    cdef Py_ssize_t groups = starts.shape[0] - 1, count = nodes.shape[0], g, q, first
+    cdef Group group
+    group.family, group.sigma = (BINOMIAL, POISSON)[("binomial", "poisson").index(family)], sigma
     if groups < 0 or starts[0] < 0 or starts[groups] > eta.shape[0] or np.any(np.diff(starts) < 0):
         raise ValueError("starts must rise from 0 to at most the number of rows")
     if y.shape[0] != eta.shape[0] or (weights is not None and weights.shape[0] != eta.shape[0]):
@@ -110,26 +145,27 @@ def group_posteriors(str family, const double[::1] eta not None, const double[::
         raise ValueError("each node needs a weight")
     cdef double[:, ::1] points = np.empty((count, groups)), shares = np.empty((count, groups))
     cdef const double *every = NULL
-    cdef const double *w
-    cdef double sums[3]
-    cdef double loss = 0, mode, curvature, spread, top, total, u
+    cdef double loss = 0, centre, spread, below, above, top, total
     if weights is not None:
         every = &weights[0]
     with nogil:
         for g in range(groups):
-            first, n = starts[g], starts[g + 1] - starts[g]
-            w = every + first if every else NULL
-            mode = mode_of(code, &eta[first], &y[first], w, n, sigma, &curvature)
-            spread, top, total = 1 / sqrt(curvature), -INFINITY, 0
+            first = starts[g]
+            group.eta, group.y, group.rows = &eta[first], &y[first], starts[g + 1] - first
+            group.w = every + first if every else NULL
+            centre = group.mode = mode_of(&group)
+            spread, top, total = 1 / sqrt(sigma * sigma * group.at_mode[2] + 1), -INFINITY, 0
+            if depth > 0 and spread > 0:
+                below, above = reach(&group, -1, spread, depth), reach(&group, 1, spread, depth)
+                centre, spread = centre + (above - below) / 2, (above + below) / 2
             for q in range(count):
-                u = points[q, g] = mode + spread * nodes[q]
-                shifted_sums(code, &eta[first], &y[first], w, n, sigma * u, sums)
-                shares[q, g] = log_weights[q] + (nodes[q] * nodes[q] - u * u) / 2 - sums[0]
+                points[q, g] = centre + spread * nodes[q]
+                shares[q, g] = log_weights[q] + nodes[q] * nodes[q] / 2 - fall(&group, points[q, g])
                 top = max(top, shares[q, g])
             for q in range(count):
                 shares[q, g] = exp(shares[q, g] - top)
                 total += shares[q, g]
             for q in range(count):
                 shares[q, g] /= total
-            loss -= top + log(total * spread)
+            loss += group.at_mode[0] + (group.mode * group.mode / 2 - top - log(total * spread))
     return loss, points.base, shares.base

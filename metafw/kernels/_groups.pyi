@@ -20,4 +20,6 @@ def group_posteriors(
     sigma: float,
     nodes: Floats,
     log_weights: Floats,
+    *,
+    depth: float = 0,
 ) -> tuple[float, Floats, Floats]: ...

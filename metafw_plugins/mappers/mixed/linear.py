@@ -4,8 +4,7 @@ With λ the ratio of the group variance to the residual one, a group of size s a
 means, and those of its means times s/(1 + λs). So the likelihood needs the latter only by size.
 """
 
-import itertools
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import attrs
@@ -14,9 +13,16 @@ import numpy as np
 from metafw import Evaluation, Floats, Question, tally
 from metafw.numerics import Basis, Inverse
 from metafw.regression import Sample
+from metafw_plugins.mappers.mixed.sizes import gathered
 
 # Logarithms of λ times the mean size of a group.
 _GRID = np.arange(-12.0, 30.0, 2.0)
+# The grid ends where the residuals have this share of the variance.
+_LEAST_WITHIN = 1e-12
+
+
+def _stacked(by_size: Iterable[tuple[float, Any, Floats]]) -> Iterable[Floats]:
+    return map(np.array, zip(*by_size, strict=True))
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -36,21 +42,20 @@ class GroupSums:
         residuals, totals = sample.y - sample.linear_predictor(theta), np.add.reduceat(weights, starts[:-1])
         means = np.column_stack([design.combine(weights, starts), np.add.reduceat(weights * residuals, starts[:-1])])
         means /= totals[:, None]
-        order = np.argsort(totals, kind="stable")
-        edges = np.flatnonzero(np.diff(totals[order], prepend=-1, append=-2))
-        alike = (means[order[first:stop]] for first, stop in itertools.pairwise(edges))
-        sizes, between = totals[order[edges[:-1]]], np.array([own.T @ own for own in alike])
+        sizes, groups, between = _stacked(
+            (size, share.sum(), means[own].T * share @ means[own]) for size, own, share in gathered(totals)
+        )
         residuals = residuals - np.repeat(means[:, -1], np.diff(starts))
         within = np.pad(design.gram(sample.weights) - np.tensordot(sizes, between, 1)[:-1, :-1], (0, 1))
         within[-1] = within[:, -1] = np.append(design.score(weights * residuals), weights * residuals @ residuals)
-        return cls(n=sample.observations, within=within, sizes=sizes, groups=np.diff(edges) * 1.0, between=between)
+        return cls(n=sample.observations, within=within, sizes=sizes, groups=groups, between=between)
 
     def __add__(self, other: "GroupSums") -> "GroupSums":
-        sizes, index = np.unique(np.append(self.sizes, other.sizes), return_inverse=True)
-        between = np.zeros((len(sizes), *self.within.shape))
-        between[index[: len(self.sizes)]] = self.between
-        between[index[len(self.sizes) :]] += other.between
-        groups = np.asarray(np.bincount(index, np.append(self.groups, other.groups)), float)
+        counts, products = np.append(self.groups, other.groups), np.concatenate([self.between, other.between])
+        sizes, groups, between = _stacked(
+            (size, share @ counts[own], np.tensordot(share, products[own], 1))
+            for size, own, share in gathered(np.append(self.sizes, other.sizes))
+        )
         return GroupSums(
             n=self.n + other.n, within=self.within + other.within, sizes=sizes, groups=groups, between=between
         )
@@ -65,7 +70,19 @@ class GroupSums:
 
     def evaluation(self, ratio: float, dispersion: float) -> Evaluation:
         products = self.cross_products(ratio) / dispersion
-        return Evaluation(n=self.n, score=products[-1, :-1], sensitivity=products[:-1, :-1], units=self.groups.sum())
+        return Evaluation(n=self.n, score=products[-1, :-1], sensitivity=products[:-1, :-1], units=self.count)
+
+    @property
+    def count(self) -> int:
+        return round(float(self.groups.sum()))
+
+    @property
+    def exact_within(self) -> bool:
+        """Whether the terms and an intercept for each group fit every row, though there are rows to spare."""
+        varying = np.flatnonzero(self.varies_within)
+        inverse, cross = Inverse.of(self.within[np.ix_(varying, varying)]), self.within[-1, varying]
+        left = self.within[-1, -1] - cross @ inverse.matrix @ cross
+        return bool(self.n > self.count + inverse.rank and left <= _LEAST_WITHIN * self.cross_products(0.0)[-1, -1])
 
     @property
     def varies_within(self) -> Any:
@@ -120,7 +137,7 @@ class LinearFit:
         from scipy.optimize import minimize_scalar
 
         kept, size = Inverse.of(sums.cross_products(0.0)[:-1, :-1]).kept, np.average(sums.sizes, weights=sums.groups)
-        if sums.n <= kept.sum():
+        if sums.n <= kept.sum() or sums.exact_within:
             return None
 
         def at(level: float) -> LinearFit:

@@ -22,7 +22,6 @@ from metafw import (
     Summary,
     Sums,
     ask,
-    kernels,
 )
 from metafw.errors import counted, listed, quoted
 from metafw.numerics import Inverse
@@ -31,13 +30,15 @@ from metafw_plugins.mappers.glm.deviance import Response
 from metafw_plugins.mappers.glm.families import FamilyRegression
 from metafw_plugins.mappers.glm.links import LINKS
 from metafw_plugins.mappers.mixed.linear import GroupSums, LinearFit, SumGroups
-from metafw_plugins.mappers.mixed.marginal import CROSS, SIGMA, marginal_sums, maximised
+from metafw_plugins.mappers.mixed.marginal import CROSS, SIGMA, Groups, marginal_sums, maximised
+from metafw_plugins.mappers.mixed.variation import Variation
 
 _VARIANCES, _WITHIN = "variances", "varies within groups"
 # With fewer groups to spare, a normal interval for a term that is constant within them misses one time in fourteen.
 _FEW_GROUPS = 15
 # With fewer groups, or rows within them, a partition's own variances are too noisy for Q.
 _FEW_TO_COMPARE = 30
+_FEW_TO_JUDGE = 3
 
 
 def _own_newton(sample: Sample[None]) -> Newton:
@@ -90,7 +91,10 @@ class Mixed(FamilyRegression[None]):
         sigma, *rest = nuisance.get(SIGMA, np.ones(1 + self._gaussian))
         if self._gaussian:
             return GroupSums.of(sample, theta).evaluation(sigma**2 / rest[0], rest[0])
-        return marginal_sums(sample, self.family, self.link_name, theta, sigma)
+        return marginal_sums(self._groups(sample, theta, sigma))
+
+    def _groups(self, sample: Sample[None], theta: Floats, sigma: float) -> Groups:
+        return Groups(sample, self.family, self.link_name, sample.linear_predictor(theta), sigma)
 
     def evaluate(self, data: Sample[None], request: Request) -> Evaluation:
         at = super().evaluate(data, request)
@@ -102,12 +106,8 @@ class Mixed(FamilyRegression[None]):
         """At each group's likeliest intercept."""
         if self._gaussian or sample.clusters is None:
             return super().row_factors(sample, theta, request)
-        sigma, eta, node = request.nuisance.get(SIGMA, [1.0])[0], sample.linear_predictor(theta), np.zeros(1)
-        _, (modes,), _ = kernels.group_posteriors(
-            self.family, eta, sample.y, sample.weights, sample.clusters, sigma, node, node
-        )
-        eta = eta + sigma * np.repeat(modes, np.diff(sample.clusters))
-        _, score, information = kernels.glm_rows(self.family, self.link_name, eta, sample.y)
+        groups = self._groups(sample, theta, request.nuisance.get(SIGMA, [1.0])[0])
+        score, information = groups.row_terms(groups.likeliest())
         return [information], [score]
 
     @property
@@ -117,6 +117,10 @@ class Mixed(FamilyRegression[None]):
     @property
     def heterogeneity_remedy(self) -> str:
         return "Slopes may vary between groups, which makes these errors too small; the gee mapper allows for that."
+
+    @property
+    def _overdispersion_remedy(self) -> str:
+        return f"kind: gee, with cluster: {self.group} in place of group"
 
     def nuisance(self, sums: Evaluation) -> Sums:
         """The mean over the partitions' own fits."""
@@ -132,6 +136,7 @@ class Mixed(FamilyRegression[None]):
         if self._gaussian:
             solution = self._linear(sums, start)
         else:
+            many = many and not (self.family == "binomial" and Variation.of(data, self.family).scant)
             solution = self._own_marginal(data, start) if many else self._without_groups(data, start)
         if solution is not None:
             own = {_VARIANCES: data.n * np.append(1.0, solution.nuisance[SIGMA])}
@@ -172,7 +177,9 @@ class Mixed(FamilyRegression[None]):
         self._check_groups(fits)
         starts, tolerance = first_guess(fits), tolerance or 1e-6
         if self._gaussian:
-            solution = self._linear((yield from ask(SumGroups(theta=starts[0], basis=fits.basis))), starts[0])
+            sums = yield from ask(SumGroups(theta=starts[0], basis=fits.basis))
+            self._check_residuals(sums)
+            solution = self._linear(sums, starts[0])
         else:
             newton = Newton(
                 tolerance=tolerance, limit=rounds, reported=fits.reported, capped=True, renew=lambda sums: {}
@@ -186,6 +193,7 @@ class Mixed(FamilyRegression[None]):
             )
         if solution is None:
             raise InputError("the mixed model leaves no residual, or is not defined on these rows; use fewer terms")
+        solution = attrs.evolve(solution, at=self._by_rows(fits, solution.at))
         sigma, *rest = solution.nuisance[SIGMA]
         variances = {"group_variance": sigma**2} | ({"dispersion": rest[0]} if rest else {})
         return attrs.evolve(estimate_of(fits, solution, tolerance), fit=variances)
@@ -199,6 +207,26 @@ class Mixed(FamilyRegression[None]):
                 f"{quoted(self.group)} has one row for each value, so its variance cannot be told from the residual"
             )
             raise OptionError("group", f"{problem}; use the glm mapper")
+        if variation := Variation.pooled(fits):
+            variation.require(self.family, self.group)
+
+    def _check_residuals(self, sums: GroupSums) -> None:
+        if sums.exact_within:
+            raise OptionError(
+                "group",
+                f"within each value of {quoted(self.group)} the response is constant, or follows the terms exactly, so"
+                " no residual is left; keep one row for each group, and use the glm mapper",
+            )
+
+    def _by_rows(self, fits: Fits, at: Evaluation) -> Evaluation:
+        """Only all partitions together tell whether a binomial's weights are trials, or repeat rows of 0 and 1."""
+        trials = variation if (variation := Variation.pooled(fits)) and variation.proportions else None
+        if self.family == "binomial" and trials:
+            at = attrs.evolve(at, n=trials.rows)
+        # Zeros and ones cannot vary more than their mean implies, and an intercept a row leaves nothing to judge.
+        if (self.family == "poisson" or trials) and at.sums.get("misfit", np.zeros(3))[1] >= _FEW_TO_JUDGE:
+            return at
+        return attrs.evolve(at, sums={name: own for name, own in at.sums.items() if name != "misfit"})
 
     def measures(self, fits: Fits, estimate: Estimate) -> Rounds[Mapping[str, float]]:
         yield from ()
@@ -220,7 +248,8 @@ class Mixed(FamilyRegression[None]):
 
     def _notes_on(self, sample: Sample[None]) -> Sums:
         counts = {"count total": np.array([sample.total_weight, sample.weighted(sample.y).sum()])}
-        return {**super()._notes_on(sample), **(counts if self.family == "poisson" else {})}
+        variation = {} if self._gaussian else Variation.of(sample, self.family).notes
+        return {**super()._notes_on(sample), **variation, **(counts if self.family == "poisson" else {})}
 
     def remarks(self, fits: Fits, estimate: Estimate) -> Remarks:
         remarks, groups = super().remarks(fits, estimate), fits.local_total.units or 0
@@ -229,6 +258,8 @@ class Mixed(FamilyRegression[None]):
         if not estimate.fit["group_variance"]:
             notes.append("The group variance is estimated at zero, so this is the fit without groups.")
         warnings = [*remarks.warnings, *self._few_groups(fits, estimate, groups)]
+        if variation := Variation.pooled(fits):
+            warnings += variation.warnings(self.family, self.group)
         return attrs.evolve(remarks, warnings=warnings, notes=[*remarks.notes, *notes])
 
     def _few_groups(self, fits: Fits, estimate: Estimate, groups: float) -> Iterator[str]:

@@ -1,66 +1,126 @@
 """Binomial and Poisson models with η = xᵀβ + σu, where each group's u is standard normal and is integrated out."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
 import attrs
 import numpy as np
 
-from metafw import Evaluation, Floats, Rounds, Sums, kernels
+from metafw import Evaluation, Floats, Indices, Rounds, Sums, kernels
 from metafw.numerics import Inverse
 from metafw.regression import Design, Newton, Sample, Solution
+from metafw_plugins.mappers.mixed.quadrature import Posteriors, modes
 
 SIGMA, CROSS, _OWN = "sigma", "sigma by term", "sigma alone"
-# A group with no events has a likelihood like a step, which gets steeper with σ and so needs more nodes.
-_NODES = {2.5: 25, 5.0: 80, np.inf: 200}
 _FIRST_SIGMA = 1.0
 
 
-@functools.cache
-def _rule(count: int) -> tuple[Floats, Floats]:
-    nodes, weights = np.polynomial.hermite_e.hermegauss(count)
-    return nodes, np.log(weights / weights.sum())
+@attrs.frozen(eq=False)
+class Groups:
+    """A sample's rows at one θ and σ. Every u has a value for each group."""
+
+    sample: Sample[Any]
+    family: str
+    link: str
+    eta: Floats
+    sigma: float
+
+    @property
+    def _starts(self) -> Indices:
+        assert self.sample.clusters is not None
+        return self.sample.clusters
+
+    def likeliest(self) -> Floats:
+        return modes(self.sample, self.family, self.eta, self.sigma)
+
+    def by_row(self, values: Floats) -> Floats:
+        return np.repeat(values, np.diff(self._starts))
+
+    def totals(self, values: Floats) -> Floats:
+        return np.add.reduceat(values, self._starts[:-1])
+
+    def sums(self, values: Floats, u: Floats) -> Floats:
+        """By group, Σ value·(x, u): η's derivatives in β and σ."""
+        return np.column_stack([self.sample.design.combine(values, self._starts), self.totals(values) * u])
+
+    def row_terms(self, u: Floats) -> tuple[Floats, Floats]:
+        """Each row's score and information in η, without its weight."""
+        return kernels.glm_rows(self.family, self.link, self.eta + self.by_row(self.sigma * u), self.sample.y)[1:]
+
+    def weighted_terms(self, u: Floats) -> tuple[Floats, Floats]:
+        score, information = self.row_terms(u)
+        return self.sample.weighted(score), self.sample.weighted(information)
+
+    def misfit(self, u: Floats) -> Floats:
+        """The sums of a GLM's check for overdispersion, less the share of each row that its intercept takes up.
+
+        A binomial row's weight is taken for its trials.
+        """
+        repeats = self.family == "poisson" and self.sample.repeats
+        (score, information), counts = self.weighted_terms(u), self.sample.frequencies if repeats else 1.0
+        prior = 1 + self.sigma**2 * self.by_row(self.totals(information))
+        score, information = score / counts, information / counts
+        left, unit = counts * (1 - self.sigma**2 * information / prior), np.maximum(information, 1.0)
+        expected = information / unit
+        return np.array(
+            [np.sum(counts * score**2 / unit), left @ expected, left @ (expected * (2 * expected + 1 / unit))]
+        )
 
 
 @np.errstate(all="ignore")
-def marginal_sums(sample: Sample[Any], family: str, link: str, theta: Floats, sigma: float) -> Evaluation:
-    """By Louis's identity, the information is the posterior mean of a group's own, less the variance of its score."""
-    assert sample.clusters is not None
-    design, starts, sizes, eta = (
-        sample.design,
-        sample.clusters,
-        np.diff(sample.clusters),
-        sample.linear_predictor(theta),
+def marginal_sums(groups: Groups) -> Evaluation:
+    """By Louis's identity, the information is the posterior mean of a group's own, less the variance of its score.
+
+    With large counts both are huge, and nearly equal. So the integral is taken over v = u + cᵀ(β, σ), where c is the
+    `drift` of the mode as they change. That leaves the likelihood as it is, and the score nearly constant.
+    """
+    sample, sigma, mode = groups.sample, groups.sigma, groups.likeliest()
+    posteriors, (score, information) = (
+        Posteriors.of(sample, groups.family, groups.eta, sigma),
+        groups.weighted_terms(mode),
     )
-    rule = _rule(next(count for most, count in _NODES.items() if abs(sigma) <= most))
-    loss, points, shares = kernels.group_posteriors(family, eta, sample.y, sample.weights, starts, sigma, *rule)
-    moments, means = np.zeros((3, len(eta))), np.zeros((len(sizes), design.size + 1))
-    squares, centre = np.zeros((design.size + 1,) * 2), None
-    for node in np.argsort(-rule[1], kind="stable"):
-        if shares[node].max() < 1e-17:
+    drift = groups.sums(information, mode) * (sigma / (1 + sigma**2 * groups.totals(information)))[:, None]
+
+    def scores_at(u: Floats, score: Floats) -> Floats:
+        return np.asarray(groups.sums(score, u) - drift * (sigma * groups.totals(score) - u)[:, None])
+
+    centre, misfit = scores_at(mode, score), groups.misfit(mode)
+    moments, pull = np.zeros((3, len(score))), np.zeros(len(mode))
+    means, squares = np.zeros_like(drift), np.zeros((drift.shape[1],) * 2)
+    for u, share in zip(posteriors.points, posteriors.shares, strict=True):
+        if share.max() < 1e-17:
             continue
-        u, share = np.repeat(points[node], sizes), shares[node]
-        _, score, information = kernels.glm_rows(family, link, eta + sigma * u, sample.y)
-        score, information = sample.weighted(score), sample.weighted(information) * np.repeat(share, sizes)
-        moments += [information, information * u, information * u * u]
-        scores = np.column_stack([design.combine(score, starts), np.add.reduceat(score, starts[:-1]) * points[node]])
-        # About the likeliest node, the variance keeps its digits.
-        centre = scores if centre is None else centre
-        means += share[:, None] * (scores - centre)
-        squares += Design.dense(scores - centre).gram(share)
-    variance, total = squares - means.T @ means, (means + (np.nan if centre is None else centre)).sum(axis=0)
+        score, information = groups.weighted_terms(u)
+        information, own = information * groups.by_row(share), groups.by_row(u)
+        moments += [information, information * own, information * own * own]
+        pull += share * groups.totals(score)
+        moved = scores_at(u, score) - centre
+        means += share[:, None] * moved
+        squares += Design.dense(moved).gram(share)
+    joint, total = (
+        _own_information(groups, moments, drift, pull) - squares + means.T @ means,
+        (means + centre).sum(axis=0),
+    )
     return Evaluation(
         n=sample.n,
         score=total[:-1],
-        sensitivity=design.gram(moments[0]) - variance[:-1, :-1],
-        loss=loss,
+        sensitivity=joint[:-1, :-1],
+        loss=posteriors.loss,
         units=sample.units,
-        sums={
-            CROSS: design.score(moments[1]) - variance[-1, :-1],
-            _OWN: np.array([total[-1], moments[2].sum() - variance[-1, -1]]),
-        },
+        sums={CROSS: joint[-1, :-1], _OWN: np.array([total[-1], joint[-1, -1]]), "misfit": misfit},
     )
+
+
+def _own_information(groups: Groups, moments: Floats, drift: Floats, pull: Floats) -> Floats:
+    """In (β, σ) at a fixed v. The posterior means are of each row's information times 1, u and u², and of Σ score."""
+    design, sigma = groups.sample.design, groups.sigma
+    cross = design.score(moments[1])
+    plain = np.block([[design.gram(moments[0]), cross[:, None]], [cross, moments[2].sum()]])
+    sums = groups.sums(moments[0], 0 * pull)
+    sums[:, -1] = groups.totals(moments[1])
+    half = drift * ((1 + sigma**2 * groups.totals(moments[0])) / 2)[:, None] - sigma * sums
+    half[:, -1] += pull
+    return np.asarray(plain + drift.T @ half + half.T @ drift)
 
 
 def _jointly(at: Evaluation, sigma: float) -> Evaluation:
