@@ -72,6 +72,9 @@ class Quantile(Regression[None], metafw.HasNuisance):
             raise OptionError("tau", f"{found} take the model past {MOST_TERMS:,} terms; fit some in another run")
         return one if len(self.tau) == 1 else stacked(one, self.outcomes(schema))
 
+    def working_bytes(self, layout: Layout, columns: int) -> int:
+        return super().working_bytes(layout, columns) + 40 * (len(self.tau) - 1)
+
     def model_basis(self, design: Basis, schema: Schema) -> Basis:
         return design.repeated(len(self.tau))
 

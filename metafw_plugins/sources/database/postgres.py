@@ -1,18 +1,21 @@
 """PostgreSQL, through ADBC."""
 
 import contextlib
+import itertools
 import re
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import Any
 from urllib.parse import unquote
 
 import polars as pl
 
-from metafw import OptionError, RunError
-from metafw.errors import first_line, needs_extra
+from metafw import InputError, OptionError, RunError, Scan
+from metafw.errors import first_line, needs_extra, quoted
 from metafw.foundation.threads import prefetched
 from metafw.text import without_credentials
-from metafw_plugins.sources.database.share import DatabaseShare, Options, identifier
+from metafw_plugins.sources.database.postgres_types import ColumnType, names_query, types_query
+from metafw_plugins.sources.database.share import DatabaseShare, Options
 
 _PASSWORD = re.compile(r"://[^:/@]*:(.*)@|[?&]\w*password=([^&]*)", re.DOTALL)
 # The classes of SQLSTATE for a lost connection, a server that lacks resources, and one that is shut down.
@@ -24,7 +27,7 @@ class PostgresShare(DatabaseShare):
 
     def __init__(self, options: Options) -> None:
         super().__init__(options)
-        self._table, self._selectors = options.table, dict[str, str]()
+        self._table, self._types = options.table, dict[str, ColumnType]()
 
     def header(self) -> Sequence[str]:
         try:
@@ -37,40 +40,45 @@ class PostgresShare(DatabaseShare):
         return self._described()
 
     def _described(self) -> Sequence[str]:
-        with self._selected("*", " LIMIT 0") as cursor:
-            schema = cursor.fetch_arrow_table().schema
-        self._selectors = {field.name: _selector(field) for field in schema}
-        whole = [field.name for field in schema if str(field.type) == "int64" and schema.names.count(field.name) == 1]
-        # The driver passes money off as a whole number of cents.
-        for name, stored in zip(whole, self._types(whole), strict=True):
-            if stored != "bigint":
-                self._selectors[name] += "::numeric::text"
-        return list(schema.names)
+        relation = self.relation(self._table)
+        names = [name for (name,) in self._fetched(names_query(relation))]
+        if single := [name for name, count in Counter(names).items() if count == 1]:
+            types = itertools.starmap(ColumnType, self._fetched(types_query(single, relation)))
+            self._types = dict(zip(single, types, strict=True))
+        return names
 
-    def _types(self, names: Sequence[str]) -> Sequence[str]:
-        """The join gives one row of nulls, and reads none."""
-        if not names:
-            return []
-        columns, types = (
-            ", ".join(form.format(identifier(name)) for name in names) for form in ("{}", "pg_typeof({})::text")
-        )
-        none = f"(SELECT {columns} FROM {self.relation(self._table)} LIMIT 0) AS none"
-        with self._executed(f"SELECT {types} FROM (SELECT) AS one LEFT JOIN {none} ON true") as cursor:
-            return [column[0].as_py() for column in cursor.fetch_arrow_table().columns]
+    def _fetched(self, statement: str) -> list[tuple[Any, ...]]:
+        with self._executed(statement) as cursor:
+            return list(cursor.fetchall())
+
+    def frames(self, scan: Scan) -> Iterator[pl.DataFrame]:
+        offset = 0
+        for frame in super().frames(scan):
+            yield pl.DataFrame([self._typed(values, offset) for values in frame])
+            offset += frame.height
+
+    def _typed(self, values: pl.Series, offset: int) -> pl.Series:
+        stored = self._types[values.name]
+        if (row := stored.first_unbounded(values)) is not None:
+            found = f"{self.locate(offset + row)}: column {quoted(values.name)} has an infinite date"
+            remedy = "list infinity and -infinity under source.missing, or replace them in a query"
+            raise InputError(f"{found}, or one past the year 200,000; {remedy}")
+        if (ordered := stored.ordered) is None:
+            return values
+        if (labelled := values.cast(ordered, strict=False)).null_count() > values.null_count():
+            raise RunError(f"the type of column {quoted(values.name)} changed while {self.name} was read; run again")
+        return labelled
 
     def batches(self, columns: Sequence[str], limit: str) -> Iterator[pl.DataFrame]:
         return prefetched(self._batches(columns, limit))
 
     def _batches(self, columns: Sequence[str], limit: str) -> Iterator[pl.DataFrame]:
-        with self._selected(
-            ", ".join(f"{self._selectors[name]} AS c{k}" for k, name in enumerate(columns)), limit
-        ) as cursor:
+        selectors = (self._types[name].selector(name, self.options.missing or ()) for name in columns)
+        selected = ", ".join(f"{selector} AS c{k}" for k, selector in enumerate(selectors))
+        with self._executed(f"SELECT {selected} FROM {self.relation(self._table)}{limit}") as cursor:
             for batch in cursor.fetch_record_batch():
                 if batch.num_rows:
                     yield pl.DataFrame(batch)
-
-    def _selected(self, columns: str, limit: str) -> contextlib.AbstractContextManager[Any]:
-        return self._executed(f"SELECT {columns} FROM {self.relation(self._table)}{limit}")
 
     @contextlib.contextmanager
     def _executed(self, statement: str) -> Iterator[Any]:
@@ -87,6 +95,8 @@ class PostgresShare(DatabaseShare):
             raise OptionError("source.url", f"cannot connect ({self._safe(error)}); {remedy}") from None
         try:
             with contextlib.closing(connection), connection.cursor() as cursor:
+                # The driver takes all text for UTF-8, but leaves it in the database's own encoding.
+                cursor.execute("SET client_encoding = 'UTF8'")
                 cursor.execute("BEGIN READ ONLY")
                 # Otherwise two scans of a large table may start at different rows, and deal them differently.
                 cursor.execute("SET LOCAL synchronize_seqscans = off")
@@ -110,16 +120,3 @@ class PostgresShare(DatabaseShare):
             for piece in filter(None, [secret, unquote(secret), *re.split(r"[@/:?]", secret)]):
                 text = text.replace(piece, "…")
         return first_line(Exception(text.partition("ERROR:")[2].strip() or text))
-
-
-def _selector(field: Any) -> str:
-    """Arrow has no type for numeric, enum, uuid and the like, and none that polars takes for an interval."""
-    name, kind = identifier(field.name), str(field.type)
-    if "interval" in kind:
-        return f"(EXTRACT(EPOCH FROM {name}) / 86400)::float8"
-    stored = (field.metadata or {}).get(b"ADBC:postgresql:typname", b"").decode()
-    return (
-        f"{name}::text"
-        if "extension" in kind or (stored not in ("", "bytea") and kind in ("binary", "string"))
-        else name
-    )

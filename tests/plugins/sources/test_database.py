@@ -107,6 +107,8 @@ def test_unused_columns_are_not_fetched(postgres):
         ("TIMESTAMPTZ '1970-01-01 14:00+02' + k * INTERVAL '1 day'", 11),
         ("k * INTERVAL '12 hours'", 5.25),
         ("NULLIF(k, 20)", 10),
+        ("CASE WHEN k > 10 THEN TIME '24:00' ELSE TIME '12:00' END", 0.75),
+        ("(k + 3e9)::bigint::oid", 3e9 + 10.5),
         ("CASE WHEN k = 20 THEN 'NaN' ELSE k::numeric END", 10),
     ],
 )
@@ -121,6 +123,60 @@ def test_enums_and_uuids_are_labels(postgres):
     assert found.estimate[1:3] == pytest.approx(
         fit(study(), {"kind": "glm", "formula": "y ~ group + site"}).estimate[1:3]
     )
+
+
+def test_an_enum_keeps_its_order(postgres):
+    executed(
+        postgres,
+        "CREATE TYPE grade AS ENUM ('none', 'severe')",
+        "ALTER TYPE grade ADD VALUE 'mild' BEFORE 'severe'",
+        "CREATE DOMAIN graded AS grade",
+    )
+    cases = "CASE WHEN y < 0 THEN 'none' WHEN y < 1.5 THEN 'mild' ELSE 'severe' END"
+    query, mapper = f"SELECT x, ({cases})::graded AS pain FROM visits", {"kind": "ordinal", "formula": "pain ~ x"}
+    declared = {**mapper, "levels": {"pain": ["none", "mild", "severe"]}}
+    expected = fit(study(), declared, source={"derive": {"pain": cases}})
+    assert_same_answer(fit_sql(postgres, mapper, query=query), expected.estimate, expected.std_error)
+    found = fit_sql(postgres, {"kind": "glm", "formula": "x ~ 1"}, query=query, where="pain >= 'mild'")
+    assert found.rows.used == (study()["y"] >= 0).sum()
+
+
+@pytest.mark.parametrize("kind", ["date", "timestamp", "timestamptz"])
+def test_an_infinite_date_is_refused_unless_it_marks_a_missing_one(postgres, kind):
+    executed(postgres, f"CREATE DOMAIN open_{kind} AS {kind}", f"CREATE DOMAIN wide_{kind} AS open_{kind}")
+    mapper = {"kind": "glm", "formula": "v ~ 1"}
+    for far in ("250000-01-01", "infinity", "-infinity"):
+        cell = f"CASE WHEN k = 21 THEN '{far}' ELSE DATE '1970-01-01' + k END::wide_{kind}"
+        query = f"SELECT {cell} AS v FROM generate_series(1, 21) AS k"
+        with pytest.raises(metafw.InputError, match=r'21: column "v" has an infinite date.*source\.missing'):
+            fit_sql(postgres, mapper, query=query)
+    found = fit_sql(postgres, mapper, query=query, missing=["-infinity"])
+    assert (found.rows.used, found.estimate[0]) == (20, pytest.approx(10.5, abs=0.6))
+
+
+def test_a_database_in_another_encoding(postgres):
+    executed(postgres, "CREATE DATABASE old ENCODING 'LATIN1' TEMPLATE template0")
+    url = postgres.removesuffix("postgres") + "old"
+    cells = "k AS höhe, (ARRAY['Zürich', 'Bern'])[k % 2 + 1] AS city FROM generate_series(1, 20) AS k"
+    executed(url, "SET client_encoding = 'UTF8'", f"CREATE TABLE städte AS SELECT {cells}")
+    mapper = {"kind": "glm", "formula": "höhe ~ 1"}
+    assert fit_sql(url, mapper, table="städte", where="city <> 'Zürich'").estimate[0] == pytest.approx(10)
+    assert mean(url, "SELECT * FROM städte WHERE city <> 'Zürich'", "höhe") == pytest.approx(10)
+
+
+def test_no_type_blocks_a_table(postgres):
+    odd = ["'ann=r/ann'::aclitem", "ROW(1, 2)", "ARRAY[INTERVAL '1 day']", "'infinity'::date", "'{}'::json", "NULL"]
+    query = (
+        f"SELECT w, w AS twice, w AS twice, {', '.join(f'{cell} AS c{k}' for k, cell in enumerate(odd))} FROM visits"
+    )
+    assert mean(postgres, query, "w") == pytest.approx(study()["w"].mean())
+    where = "c0 = 'ann=r/ann' AND c1 = '(1,2)'"
+    assert fit_sql(postgres, {"kind": "glm", "formula": "w ~ 1"}, query=query, where=where).rows.used == 1200
+
+
+def test_single_precision_meets_its_own_bound(postgres):
+    query = "SELECT k, (k / 10.0)::real AS level FROM generate_series(1, 9) AS k"
+    assert fit_sql(postgres, {"kind": "glm", "formula": "k ~ 1"}, query=query, where="level <= 0.3").rows.used == 3
 
 
 def test_a_lost_connection_is_no_shorter_table(postgres):
