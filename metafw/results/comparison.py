@@ -13,7 +13,7 @@ import attrs
 
 from metafw.errors import InputError
 from metafw.results import tables
-from metafw.results.nesting import RatioTest, ratio_test, rows_differ
+from metafw.results.nesting import RatioTest, incomparable, ratio_test
 from metafw.results.record import Record
 from metafw.results.result import load
 from metafw.text import inert, printable
@@ -55,7 +55,7 @@ class Comparison:
         pairs = zip(itertools.pairwise(self.names), itertools.pairwise(self.results), self.tests, strict=True)
         return [
             f"No likelihood-ratio test of {b} against {a}: {test}."
-            + " Their AIC and BIC cannot be compared either." * bool(rows_differ(*results))
+            + " Their AIC and BIC cannot be compared either." * incomparable(*results)
             for (a, b), results, test in pairs
             if isinstance(test, str)
         ]

@@ -3,17 +3,25 @@
 import math
 import re
 from collections.abc import Iterator, Mapping
+from functools import cached_property
 from typing import Any
 
 import attrs
 
-from metafw.errors import listed, quoted
+from metafw.contracts.needs import Schema
+from metafw.errors import InputError, listed, quoted
 from metafw.numerics import distributions
-from metafw.regression.formula import Formula, parse_formula
+from metafw.regression import Regression
+from metafw.regression.options import RegressionOptions
+from metafw.results.quantities import Meanings, Quantity
 from metafw.results.record import Record
+from metafw.results.spans import Span
+from metafw.spec.loading import load_spec
 
-# What must agree for two likelihoods to be of one model.
-_MODEL = ("kind", "family", "link", "tau", "ties", "weights", "weighting", "group", "absorb", "firth", "reml")
+# Besides those of every regression, the options that leave the likelihood as it is, or are compared in another form.
+_ASIDE = ("time", "event", "entry", "strata", "baseline", "offset", "absorb", "ph_test", "dispersion")
+_SHARED_OPTIONS = attrs.fields_dict(RegressionOptions)
+_IS_GIVEN = re.compile(r"""(?:\w+|"[^"]*") +is +not +null""", re.IGNORECASE)
 
 
 @attrs.frozen
@@ -23,14 +31,104 @@ class RatioTest:
     p_value: float
 
 
+@attrs.frozen(eq=False, slots=False)
+class _Fit:
+    """A result, read for what its model means."""
+
+    result: Record
+
+    @cached_property
+    def meanings(self) -> Meanings:
+        return Meanings(self.result.spec["source"].get("derive") or {})
+
+    @cached_property
+    def span(self) -> Span | None:
+        """None unless it is a regression whose plugin is at hand."""
+        try:
+            mapper = load_spec({"mapper": self.result.spec["mapper"]}).mapper
+        except InputError:
+            return None
+        if not isinstance(mapper, Regression):
+            return None
+        return Span(mapper, Schema.from_json(self.result.model["schema"]), self.meanings)
+
+    @cached_property
+    def condition(self) -> Quantity | None:
+        """That a value is not missing is a condition of every model that uses it."""
+        where = (self.result.spec["source"].get("where") or "").strip()
+        clauses = re.split(r"\s+and\s+", where, flags=re.IGNORECASE)
+        where = " and ".join(clause for clause in clauses if not _IS_GIVEN.fullmatch(clause))
+        try:
+            return self.meanings.of_sql(where) if where else None
+        except InputError:
+            return Quantity.of(where)
+
+    @cached_property
+    def weights(self) -> tuple[Quantity, str] | None:
+        if self.span is None or not (column := self.span.mapper.weights_column):
+            return None
+        return self.span.quantity(column), self.span.mapper.weighting or "frequency"
+
+    @cached_property
+    def means(self) -> Mapping[Any, tuple[str, float]]:
+        """By what is averaged, a term's name and its mean. Zero stands for a term that was not centred."""
+        if (span := self.span) is None:
+            return {}
+        means = dict(zip(self.result.names, self.result.model.get("means", ()), strict=False))
+        blocks = (block for block in span.mapper.terms(span.schema).blocks if means.get(block.names[0]))
+        return {
+            (self.weights, *sorted(map(span.quantity, own.numeric))): (own.names[0], means[own.names[0]])
+            for own in blocks
+            if own.numeric
+        }
+
+    @property
+    def model(self) -> dict[str, Any]:
+        """All but the terms and the offset, however the spec gave it."""
+        assert self.span is not None
+        mapper, partitions, options = self.span.mapper, self.result.partitions, self.result.spec["mapper"]
+        model = {key: own or None for key, own in options.items() if key not in (*_ASIDE, *_SHARED_OPTIONS)}
+        columns: dict[str, set[Any]] = {"response": set(), "entry": set(), "strata": set()}
+        for use in mapper.own_uses():
+            if use.column != mapper.offset_column and use not in mapper.shift_uses():
+                levels = None if use.option == "strata" else self.span.schema.levels.get(use.name)
+                # 0 and 1 are the same response as a number and as a category.
+                meaning = self.span.quantity(use.column), None if levels == ("0", "1") else levels
+                columns.setdefault("response" if use.option == "formula" else use.option, set()).add(meaning)
+        key, together = mapper.together
+        stratified = options.get("baseline", "common") != "common" and len(partitions) > 1
+        return {
+            **model,
+            **columns,
+            key: together and self.span.quantity(together),
+            "weights": self.weights,
+            "baseline": (partitions.names, partitions.n.tolist()) if stratified else None,
+        }
+
+    @property
+    def parameters(self) -> int:
+        return round(self.result.fit["aic"] / 2 + self.result.fit["log_likelihood"])
+
+    @property
+    def null(self) -> list[float]:
+        """What the response alone decides. Bins make the null models differ by themselves."""
+        binned, fit = "time_bins" in self.result.details, self.result.fit
+        null = math.nan if binned else fit.get("null_log_likelihood", math.nan)
+        return [null, self.result.model.get("response_deviance") or math.nan]
+
+
 def ratio_test(a: Record, b: Record) -> RatioTest | str:
     """Either may be the larger model."""
-    if reason := rows_differ(a, b) or next(_objections(a, b), None):
+    fits = _Fit(a), _Fit(b)
+    if reason := _rows_differ(*fits) or next(_objections(*fits), None):
         return reason
-    small, large = sorted((a, b), key=_parameters)
-    if missing := [name for name in _estimated(small) if not _within(name, large)]:
-        return f"the models are not nested: only the smaller has {listed(missing, 3)}"
-    df, gain = _parameters(large) - _parameters(small), large.fit["log_likelihood"] - small.fit["log_likelihood"]
+    small, large = sorted(fits, key=lambda fit: fit.parameters)
+    assert small.span is not None
+    assert large.span is not None
+    if missing := large.span.lacks(small.span, small.result.details.get("collinear", ())):
+        return f"the models are not nested: the larger cannot form {listed(missing, 3)}, as the smaller defines it"
+    df = large.parameters - small.parameters
+    gain = large.result.fit["log_likelihood"] - small.result.fit["log_likelihood"]
     if not df:
         return "the models have the same terms"
     if gain < -1e-3:
@@ -38,23 +136,32 @@ def ratio_test(a: Record, b: Record) -> RatioTest | str:
     return RatioTest(max(2 * gain, 0.0), df, float(distributions.chi2_tail(max(2 * gain, 0.0), df)))
 
 
-def rows_differ(a: Record, b: Record) -> str | None:
+def incomparable(a: Record, b: Record) -> bool:
+    """Whether their likelihoods are of other data, so that not even AIC and BIC compare."""
+    ours, theirs = _Fit(a), _Fit(b)
+    if _rows_differ(ours, theirs):
+        return True
+    return bool(ours.span and theirs.span) and not {"response", "time", "event", "weights"}.isdisjoint(
+        _differences(ours, theirs)
+    )
+
+
+def _rows_differ(a: _Fit, b: _Fit) -> str | None:
     """Equal counts can be chance, so the sums that both results hold are compared too."""
-    if a.rows.used != b.rows.used:
+    if a.result.rows.used != b.result.rows.used:
         remedy = "give both one source.where that keeps only the rows with every predictor"
-        return f"the rows differ ({a.rows.used:,} and {b.rows.used:,} used); {remedy}"
-    ours, theirs = _means(a), _means(b)
-    if moved := [name for name in ours.keys() & theirs.keys() if not _same(ours[name], theirs[name])]:
-        return f"the rows differ: {quoted(min(moved))} has another mean"
-    conditions = {_squeezed(result.spec["source"].get("where")) for result in (a, b)}
-    if len(conditions) > 1 and ours.keys().isdisjoint(theirs):
+        return f"the rows differ ({a.result.rows.used:,} and {b.result.rows.used:,} used); {remedy}"
+    shared = [(name, mean, b.means[key][1]) for key, (name, mean) in a.means.items() if key in b.means]
+    if moved := [name for name, ours, theirs in shared if not _same(ours, theirs)]:
+        return f"the rows differ: {quoted(moved[0])} has another mean"
+    if not shared and a.condition != b.condition:
         return "the rows differ, or may: they were chosen by different conditions"
     return None
 
 
-def _objections(a: Record, b: Record) -> Iterator[str]:
-    for result in (a, b):
-        mapper = result.spec["mapper"]
+def _objections(a: _Fit, b: _Fit) -> Iterator[str]:
+    for fit in (a, b):
+        result, mapper = fit.result, fit.result.spec["mapper"]
         if "aic" not in result.fit:
             yield f"this {mapper['kind']} fit by {result.spec['reducer']['kind']} has no likelihood"
         if not result.converged:
@@ -65,64 +172,24 @@ def _objections(a: Record, b: Record) -> Iterator[str]:
             yield "Firth's estimates do not maximise the likelihood"
         if mapper.get("reml"):
             yield "REML likelihoods cannot be compared; fit both with reml: false"
-    ours, theirs = _model(a), _model(b)
-    if keys := [key for key in ours if ours[key] != theirs[key]]:
+        if fit.span is None:
+            yield f"{mapper['kind']} is not a regression that is installed here"
+    if keys := _differences(a, b):
         yield f"the models differ in {listed(keys)}, not only in their terms"
-    if _has_constant(a) == _has_constant(b) and not _same(*(_null(result) for result in (a, b))):
+    if _null_model(a) == _null_model(b) and not all(map(_same, a.null, b.null)):
         yield "the rows differ: their null models have other likelihoods"
 
 
-def _formula(result: Record) -> Formula:
-    return parse_formula(text) if (text := result.spec["mapper"].get("formula")) else Formula()
+def _differences(a: _Fit, b: _Fit) -> list[str]:
+    """A result of an earlier version lacks the later options, which it had at their defaults."""
+    ours, theirs = a.model, b.model
+    return [key for key in ours if key in theirs and ours[key] != theirs[key]]
 
 
-def _model(result: Record) -> dict[str, Any]:
-    """However the spec gave them."""
-    mapper, formula = result.spec["mapper"], _formula(result)
-    times = formula.survival or [mapper.get(key) for key in ("entry", "time", "event") if mapper.get(key)]
-    stratified = mapper["kind"] == "cox" and mapper.get("baseline") != "common" and len(result.partitions) > 1
-    return {
-        **{key: mapper.get(key) or None for key in _MODEL},
-        "response": [_squeezed(name) for name in (*times, formula.response or mapper.get("response"))],
-        "offset": _squeezed(re.sub(r"^offset\((.*)\)$", r"\1", formula.offset or mapper.get("offset") or "")),
-        "strata": sorted(map(_squeezed, {*formula.strata, *mapper.get("strata", ())})),
-        "baseline": (result.partitions.names, result.partitions.n.tolist()) if stratified else None,
-    }
-
-
-def _squeezed(text: str | None) -> str:
-    return "".join((text or "").split()).casefold()
+def _null_model(fit: _Fit) -> tuple[bool, Quantity]:
+    assert fit.span is not None
+    return fit.span.mapper.has_intercept or fit.span.mapper.has_free_shift, fit.span.offset
 
 
 def _same(a: float, b: float) -> bool:
     return math.isnan(a + b) or math.isclose(a, b, rel_tol=1e-8, abs_tol=1e-12)
-
-
-def _null(result: Record) -> float:
-    """Bins make the null models differ by themselves."""
-    return math.nan if "time_bins" in result.details else result.fit.get("null_log_likelihood", math.nan)
-
-
-def _has_constant(result: Record) -> bool:
-    return "(Intercept)" in result.names
-
-
-def _means(result: Record) -> Mapping[str, float]:
-    """Zero stands for a term that was not centred. Weights change a mean, and are compared with the model."""
-    means = () if result.spec["mapper"].get("weights") else result.model.get("means", ())
-    return {name: mean for name, mean in zip(result.names, means, strict=False) if mean}
-
-
-def _parameters(result: Record) -> int:
-    return round(result.fit["aic"] / 2 + result.fit["log_likelihood"])
-
-
-def _estimated(result: Record) -> list[str]:
-    return [name for name in result.names if name not in result.details.get("collinear", ())]
-
-
-def _within(name: str, large: Record) -> bool:
-    """A straight line lies within a spline of the same column."""
-    parts = [sorted(map(_squeezed, term.split(":"))) for term in (name, *large.names)]
-    spline = f"ns({_squeezed(name)},"
-    return parts[0] in parts[1:] or any(len(own) == 1 and own[0].startswith(spline) for own in parts[1:])

@@ -6,7 +6,7 @@ import numpy as np
 
 import metafw
 from metafw import Estimate, Fits, Floats
-from metafw.numerics import Inverse
+from metafw_plugins.mappers.lasso.votes import voted
 from metafw_plugins.reducers.one_round import OneRound, few_units_warning, shrunken_sandwich, with_contributions
 
 
@@ -51,15 +51,6 @@ class Vote(metafw.Reducer):
             raise metafw.OptionError(
                 "reducer.threshold", f"no term can get more than {threshold} votes of {len(fits.names)}"
             )
-        votes = sum((summary.notes.get("sparse", np.zeros(size)) != 0 for summary in fits.summaries), np.zeros(size))
-        kept = (votes > threshold) | np.isin(np.arange(size), fits.layout.unpenalised)
-        block = np.ix_(kept, kept)
-        inverse, theta = Inverse.of(fits.local_total.sensitivity[block]), np.zeros(size)
-        theta[kept] = inverse.matrix @ sum(local.at.sensitivity[block] @ local.theta[kept] for local in fits.locals)
-        values = np.where(kept, fits.reported @ theta, 0.0)
-        estimate = Estimate(
-            estimate=values,
-            covariance=np.full(size, np.nan),
-            columns={"sparse_estimate": values, "votes": votes},
-        )
+        columns = voted(fits, threshold)
+        estimate = Estimate(estimate=columns["sparse_estimate"], covariance=np.full(size, np.nan), columns=columns)
         return estimate.adding(notes=["Voting gives no standard errors, and its estimates keep the lasso's bias."])

@@ -253,6 +253,13 @@ class FamilyRegression(Regression[Extra], metafw.HasNuisance, Generic[Extra]):
             fit |= {"r_squared": 1 - deviance / null, "adjusted_r_squared": adjusted}
         return fit if self._quasi and self._counts else fit | response.likelihoods(deviance, null, at, rank)
 
+    def conclude(self, fits: Fits, estimate: Estimate) -> Rounds[Estimate]:
+        """By the deviance about one mean, a comparison can tell whether two fits had the same response."""
+        if estimate.final is not None and all("own mean" in summary.notes for summary in fits.summaries):
+            deviance = merged_means(self.family, fits)[2]
+            estimate = attrs.evolve(estimate, model={**estimate.model, "response_deviance": deviance})
+        return super().conclude(fits, estimate)
+
     @property
     def _null_nuisance(self) -> Sums:
         """What makes a request give the plain likelihood."""

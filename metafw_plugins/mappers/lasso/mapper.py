@@ -7,10 +7,12 @@ import attrs
 import numpy as np
 
 import metafw
-from metafw import Caution, Estimate, Fits, Floats, Indices, OptionError, Partition, Remarks, Summary, kernels
+from metafw import Caution, Estimate, Fits, Floats, Indices, OptionError, Partition, Remarks, Rounds, Summary, kernels
+from metafw.errors import counted, listed
 from metafw.regression import Sample, Solution, raw_of
 from metafw_plugins.mappers.glm.families import FamilyRegression
 from metafw_plugins.mappers.lasso.path import Folds, Problem, cross_validated, largest_penalty, penalties
+from metafw_plugins.mappers.lasso.votes import voted
 
 
 @metafw.plugin
@@ -114,6 +116,15 @@ class GLMLasso(FamilyRegression[Indices | None], metafw.HasSelection):
             return super()._rank(fits, estimate)
         return sum(int(np.count_nonzero(local.theta)) for local in fits.locals)
 
+    def conclude(self, fits: Fits, estimate: Estimate) -> Rounds[Estimate]:
+        """Debiasing leaves no term at zero, so the selection is shown beside it, unless the reducer makes its own."""
+        fitted = any("sparse" in summary.notes for summary in fits.summaries)
+        if fitted and estimate.final is None and "sparse_estimate" not in estimate.columns:
+            columns = voted(fits, len(fits.names) // 2)
+            estimate = attrs.evolve(estimate, columns={**estimate.columns, **columns})
+            estimate = estimate.adding(notes=[_selection(fits, columns["sparse_estimate"])])
+        return super().conclude(fits, estimate)
+
     def remarks(self, fits: Fits, estimate: Estimate) -> Remarks:
         remarks = super().remarks(fits, estimate)
         chosen = [summary.notes["penalty"][0] if "penalty" in summary.notes else np.nan for summary in fits.summaries]
@@ -126,6 +137,16 @@ class GLMLasso(FamilyRegression[Indices | None], metafw.HasSelection):
                 )
             )
         return attrs.evolve(remarks, warnings=warnings, details={**remarks.details, "penalties": chosen})
+
+
+def _selection(fits: Fits, sparse: Floats) -> str:
+    penalised = [k for k in range(len(sparse)) if k not in fits.layout.unpenalised]
+    kept = [fits.layout.terms[k] for k in penalised if sparse[k]]
+    who = "The lasso" if len(fits.names) == 1 else f"Most of the {len(fits.names):,} partitions' lassos"
+    return (
+        f"{who} kept {len(kept):,} of {counted(len(penalised), 'term')}{f': {listed(kept, 10)}' * bool(kept)}."
+        " That is the sparse column; the estimates are debiased, so they are not sparse."
+    )
 
 
 def _deviations(sample: Sample[Indices | None]) -> Floats:

@@ -10,7 +10,7 @@ import numpy as np
 from metafw import Floats, kernels
 from metafw.regression import Sample
 
-_GAUSS_NODES, _GAUSS_UP_TO = 25, 1.5
+_GAUSS_NODES, _GAUSS_UP_TO = 25, 2.5
 # A group with no events has a likelihood like a step of width 1/σ, which Gauss–Hermite cannot follow far. Even nodes
 # converge as exp(−π²/spacing), with the spacing in η; they span the posterior down to e^−depth of its top.
 _DEPTH, _SPACING = 20.0, 0.6
