@@ -1,6 +1,7 @@
 """The folder or URL through which a study's files travel."""
 
 import contextlib
+import os
 import re
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -51,6 +52,8 @@ class Box:
 
     def __attrs_post_init__(self) -> None:
         if "://" not in self.address:
+            # fsspec, which reads the files, takes ~ for the home folder.
+            self.address = os.path.expanduser(self.address)
             check_folder(Path(self.address))
 
     def shown(self, name: str = "") -> str:
