@@ -1,13 +1,14 @@
 """What the readers of all file formats share."""
 
+import os
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, ClassVar
+from typing import IO, Any, ClassVar
 
 import polars as pl
 
 import metafw
-from metafw import Header, InputError, Scan, positions_of
+from metafw import Caution, Header, InputError, Scan, positions_of
 from metafw.errors import quoted, suggestion
 from metafw.foundation.threads import prefetched
 from metafw.text.notation import Decimal, Notation, without_markers
@@ -18,6 +19,7 @@ from metafw_plugins.sources.storage.locations import Location
 
 TEXT_MARKERS = ("", "NA", "N/A", "#N/A", "NULL", "NaN", ".", "\\N", "nan", "null", "n/a")
 _SMALLEST_PIECE, _LARGEST_PIECE, _PIECES_A_READER = 8 * 2**20, 256 * 2**20, 2
+_ZEROS = 512
 
 
 class FileShare(metafw.Share):
@@ -56,13 +58,27 @@ class FileShare(metafw.Share):
             min(_PIECES_A_READER * readers, size // _SMALLEST_PIECE) * (readers > 1), -(-size // _LARGEST_PIECE), 1
         )
 
+    def _notice_zeros(self, file: IO[bytes]) -> None:
+        """For a format that has no mark at its end, and in which NUL bytes pass for data."""
+        file.seek(max(file.seek(0, os.SEEK_END) - _ZEROS, 0))
+        if file.read() == bytes(_ZEROS):
+            self.noticed["zeros"] = Caution(
+                "nul-bytes",
+                f"{self.name} ends with {_ZEROS} or more NUL bytes, as after a crash or an unfinished copy."
+                " Unless its last rows are 0 in every column, rows are wrong or lost; fetch or export it again.",
+            )
+
     def columns(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys([*(name for name in self.header() if name), *self.location.constants]))
 
     def frames(self, scan: Scan) -> Iterator[pl.DataFrame]:
+        with self.location.unchanging():
+            yield from self._frames(scan)
+
+    def _frames(self, scan: Scan) -> Iterator[pl.DataFrame]:
         header, self.noticed = Header(self.header()), {}
         constants = {
-            name: value
+            name: without_markers(pl.Series([value], dtype=pl.String), self.markers)[0]
             for name, value in self.location.constants.items()
             if name in scan.columns and name not in header
         }

@@ -30,7 +30,7 @@ class File(metafw.Source):
     decimal: Literal[".", ","] | None = metafw.option("The decimal mark.", default=None)
     dates: Literal["day_first", "month_first"] | None = metafw.option("How to read 01/02/2024.", default=None)
     skip: int | None = metafw.option("The number of lines above the header.", default=None, minimum=0)
-    sheet: str | None = metafw.option("A workbook's sheet, by name or by number from 1.", default=None)
+    sheet: str | None = metafw.option("A workbook's sheet or an .xpt's table, by name or number.", default=None)
 
     def problems(self) -> Iterator[OptionError]:
         if (separator := self.separator_character) is not None and (
@@ -49,7 +49,7 @@ class File(metafw.Source):
     def open(self, folder: Path) -> Table:
         # Imported here so that listing or checking plugins does not load polars.
         from metafw_plugins.sources.formats import shares_of
-        from metafw_plugins.sources.storage.locations import locate
+        from metafw_plugins.sources.storage.listing import locate
         from metafw_plugins.sources.storage.versions import UNKNOWN_VERSION
 
         if not self.path:

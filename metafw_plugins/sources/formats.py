@@ -12,11 +12,17 @@ from metafw_plugins.sources.columnar.share import ArrowShare, ArrowStreamShare
 from metafw_plugins.sources.delimited.share import DelimitedShare
 from metafw_plugins.sources.jsonlines.share import JsonLinesShare, starts_with_object
 from metafw_plugins.sources.options import ReadingOptions
-from metafw_plugins.sources.statistical.share import SasShare, SasTransportShare, SpssShare, StataShare
+from metafw_plugins.sources.statistical.programs import (
+    SasShare,
+    SasTransportShare,
+    SpssPortableShare,
+    SpssShare,
+    StataShare,
+)
 from metafw_plugins.sources.storage.locations import Location
 from metafw_plugins.sources.workbook.share import WorkbookShare
 
-_START = 256
+_START = 1024
 _MARKS: dict[bytes, type[FileShare]] = {
     b"PAR1": ParquetShare,
     b"ARROW1": ArrowShare,
@@ -42,6 +48,7 @@ def shares_of(locations: Sequence[Location], options: ReadingOptions) -> list[Fi
     )
     if not shares:
         raise OptionError("path", f"it has no data files, only {listed(others)}")
+    JsonLinesShare.join([share for share in shares if isinstance(share, JsonLinesShare)])
     if others:
         shares[0].remarks.append(
             Caution(
@@ -87,6 +94,11 @@ def _reader_for(location: Location) -> type[FileShare]:
     # A Parquet file goes on with a binary page header, where a CSV header such as PAR1,PAR2 has text.
     if start.startswith(b"PAR1") and start[4:8].isascii() and start[4:8].decode().strip().isprintable():
         return DelimitedShare
+    # In a portable file the mark follows 200 bytes of titles and a table of 256 characters, in lines of 80.
+    if b"".join(line.ljust(80) for line in start.splitlines())[456:464] == b"SPSSPORT":
+        return SpssPortableShare
+    if start.startswith(b"**COMPRESSED** **COMPRESSED**"):
+        raise InputError(f"{location.name} was made by PROC CPORT, which only SAS reads; export it as XPORT or CSV")
     if starts_with_object(start):
         return JsonLinesShare
     return next((reader for mark, reader in _MARKS.items() if start.startswith(mark)), DelimitedShare)

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 import attrs
 
 LONGEST_LINE = 16 * 2**20
+MOST_COLUMNS = 1_000_000
 
 _SEPARATORS = "\t;|,"
 _SAMPLE_RECORDS = 300
@@ -69,6 +70,14 @@ def detect_dialect(head: str, separator: str | None, skip: int | None) -> Dialec
         width=width,
         sample=rows,
     )
+
+
+def has_too_many_columns(head: bytes, separator: str | None, skip: int | None) -> bool:
+    """By the first line, before detection makes an object of each cell."""
+    first = head.split(b"\n", (skip or 0) + 1)[skip or 0 :][:1]
+    if not first or len(first[0]) < MOST_COLUMNS:
+        return False
+    return max(map(first[0].count, (separator or f"{_SEPARATORS} ").encode())) >= MOST_COLUMNS
 
 
 def _has_row_names(rows: list[list[str]], first_line: str) -> bool:

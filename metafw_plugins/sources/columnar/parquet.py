@@ -3,7 +3,7 @@
 import contextlib
 import copy
 import io
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from functools import cached_property
 from importlib.util import find_spec
 from typing import IO, Any
@@ -12,6 +12,7 @@ import polars as pl
 
 from metafw import Scan, Share
 from metafw_plugins.sources.cells.totals import Rows
+from metafw_plugins.sources.columnar.footer import check_parquet
 from metafw_plugins.sources.columnar.share import CELLS_A_FRAME, SingleFileShare, in_order, ordered_among, without_index
 
 
@@ -21,10 +22,20 @@ class ParquetShare(SingleFileShare):
     format = "Parquet"
 
     _groups: range | None = None
+    _within_limits: frozenset[str] = frozenset()
 
-    def _scan(self, source: str | io.BytesIO) -> pl.LazyFrame:
-        table = pl.scan_parquet(source, glob=False, hive_partitioning=False)
+    def _scan(self, path: str, used: Collection[int]) -> pl.LazyFrame:
+        table = pl.scan_parquet(path, glob=False, hive_partitioning=False)
+        if used:
+            names = table.collect_schema().names()
+            with open(path, "rb") as file:
+                self._check(file, {names[k] for k in used})
         return table if self._groups is None else table.slice(sum(self._sizes[: self._groups.start]), self.rows())
+
+    def _check(self, file: IO[bytes], columns: set[str]) -> None:
+        if not columns <= self._within_limits:
+            check_parquet(file, self.name, columns)
+            self._within_limits, self._stored = frozenset(columns), file.seek(0, io.SEEK_END)
 
     @cached_property
     def _seekable(self) -> bool:
@@ -76,13 +87,15 @@ class ParquetShare(SingleFileShare):
             yield from super().read(positions, scan)
             return
         stored = {name: self._names[k] for name, k in positions.items()}
+        with self.location.open() as stream:
+            self._check(stream, set(stored.values()))
         with self._file() as file:
             ordered = dict.fromkeys(ordered_among(file.schema_arrow, list(stored.values())), pl.Categorical())
             orders = {} if scan.sample else self._stored_orders(ordered)
             size = 5_000 if scan.sample else max(CELLS_A_FRAME // len(stored), 10_000)
             for batch in file.iter_batches(size, self._groups, list(dict.fromkeys(stored.values())), use_threads=False):
                 frame = pl.DataFrame(batch)
-                yield Rows(
+                yield self._checked(
                     frame.select(
                         in_order(pl.lit(frame[own]), orders.get(own)).alias(name) for name, own in stored.items()
                     )

@@ -1,9 +1,9 @@
 """The formats that polars scans, and Arrow files."""
 
 import contextlib
-import io
+import os
 from abc import abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from importlib.util import find_spec
 from typing import IO, Any
 
@@ -13,15 +13,21 @@ from metafw import Caution, InputError, Scan
 from metafw.errors import quoted
 from metafw_plugins.sources.base import FileShare
 from metafw_plugins.sources.cells.totals import Rows
+from metafw_plugins.sources.columnar.messages import check_arrow
+from metafw_plugins.sources.storage.expansion import USUALLY_ALLOWED, check_expansion
 
 CELLS_A_FRAME = 4_000_000
+_USUAL_TEXT = 256
 
 
 class ColumnarShare(FileShare):
-    """A format that polars scans."""
+    """A format that polars scans. `_stored` is its size in bytes, once it has been opened."""
+
+    _stored = 0
 
     @abstractmethod
-    def _opened(self) -> contextlib.AbstractContextManager[pl.LazyFrame]: ...
+    def _opened(self, used: Collection[int] = ()) -> contextlib.AbstractContextManager[pl.LazyFrame]:
+        """The columns at the positions that are `used` are checked against the limits on expansion."""
 
     def _stored_orders(self, columns: Mapping[str, pl.DataType]) -> Mapping[str, list[str]]:
         """The levels of those of the columns that were saved as ordered categories."""
@@ -36,7 +42,7 @@ class ColumnarShare(FileShare):
             return int(table.select(pl.len()).collect().item())
 
     def read(self, positions: Mapping[str, int], scan: Scan) -> Iterator[Rows]:
-        with self._opened() as table:
+        with self._opened(set(positions.values())) as table:
             schema = list(table.collect_schema().items())
             # A sample shows only the columns' kinds, for which the order does not matter.
             orders = {} if scan.sample else self._stored_orders(dict(schema[k] for k in positions.values()))
@@ -44,9 +50,18 @@ class ColumnarShare(FileShare):
                 in_order(pl.nth(k), orders.get(schema[k][0])).alias(name) for name, k in positions.items()
             )
             if scan.sample:
-                yield Rows(chosen.head(5_000).collect())
+                yield self._checked(chosen.head(5_000).collect())
             else:
-                yield from map(Rows, chosen.collect_batches(chunk_size=max(CELLS_A_FRAME // len(positions), 10_000)))
+                size = max(CELLS_A_FRAME // len(positions), 10_000)
+                yield from map(self._checked, chosen.collect_batches(chunk_size=size))
+
+    def _checked(self, frame: pl.DataFrame) -> Rows:
+        """A long text may be stored once for all rows, but is copied for each when it is worked on."""
+        allowed = max(USUALLY_ALLOWED, _USUAL_TEXT * frame.height * frame.width)
+        texts = (values for values in frame if values.dtype in (pl.String, pl.Binary))
+        size = sum(int(values.cast(pl.Binary).bin.size().cast(pl.UInt64).sum()) for values in texts)
+        check_expansion(f"the text in {self.name}", self._stored, size, "leave that column out", allowed)
+        return Rows(frame)
 
 
 def without_index(names: Sequence[str]) -> list[str]:
@@ -60,18 +75,18 @@ def in_order(column: pl.Expr, levels: list[str] | None) -> pl.Expr:
 
 class SingleFileShare(ColumnarShare):
     @abstractmethod
-    def _scan(self, source: str | io.BytesIO) -> pl.LazyFrame: ...
+    def _scan(self, path: str, used: Collection[int]) -> pl.LazyFrame: ...
 
     @abstractmethod
     def _ordered_batches(self, stream: IO[bytes], names: list[str]) -> Iterator[Any]:
         """pyarrow's batches of those of the columns that are ordered dictionaries."""
 
     @contextlib.contextmanager
-    def _opened(self) -> Iterator[pl.LazyFrame]:
-        with self.location.open() as stream:
-            plain = isinstance(stream, io.BufferedReader) and not (self.location.remote or self.location.member)
+    def _opened(self, used: Collection[int] = ()) -> Iterator[pl.LazyFrame]:
+        with self.location.on_disk() as path:
+            self._stored = os.path.getsize(path)
             try:
-                yield self._scan(self.location.address if plain else io.BytesIO(stream.read()))
+                yield self._scan(path, used)
             except (pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
                 raise self._damaged(error) from error
 
@@ -105,8 +120,10 @@ def ordered_among(schema: Any, names: list[str]) -> list[str]:
 class ArrowShare(SingleFileShare):
     format = "Arrow"
 
-    def _scan(self, source: str | io.BytesIO) -> pl.LazyFrame:
-        return pl.scan_ipc(source, glob=False, hive_partitioning=False)
+    def _scan(self, path: str, used: Collection[int]) -> pl.LazyFrame:
+        with open(path, "rb") as file:
+            check_arrow(file, self.name)
+        return pl.scan_ipc(path, glob=False, hive_partitioning=False)
 
     def _ordered_batches(self, stream: IO[bytes], names: list[str]) -> Iterator[Any]:
         from pyarrow.ipc import open_file
@@ -119,8 +136,11 @@ class ArrowShare(SingleFileShare):
 class ArrowStreamShare(SingleFileShare):
     format = "Arrow stream"
 
-    def _scan(self, source: str | io.BytesIO) -> pl.LazyFrame:
-        return pl.read_ipc_stream(source).lazy()
+    def _scan(self, path: str, used: Collection[int]) -> pl.LazyFrame:
+        with open(path, "rb") as file:
+            check_arrow(file, self.name)
+            self._notice_zeros(file)
+        return pl.read_ipc_stream(path).lazy()
 
     def _ordered_batches(self, stream: IO[bytes], names: list[str]) -> Iterator[Any]:
         from pyarrow.ipc import open_stream

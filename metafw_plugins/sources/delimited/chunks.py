@@ -3,7 +3,7 @@
 import codecs
 import io
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import IO, NamedTuple, cast
 
 import attrs
@@ -14,6 +14,9 @@ from metafw import InputError, OptionError, kernels
 from metafw.text import guess_encoding
 from metafw_plugins.sources.cells.dialect import LONGEST_LINE, Dialect
 
+HOLE, _LONGEST_PADDING = bytes(16), bytes(8192)
+# A line takes some 30 bytes to keep track of, however short it is.
+_MOST_LINES = 2_000_000
 _ROOM = 2**16
 _SPACES = re.compile(rb'("[^"]*")|(?<![^\n]) +| +(?=\r?\n)|( ) +')
 
@@ -53,6 +56,15 @@ def _read(stream: IO[bytes], size: int) -> bytearray:
     return piece
 
 
+def _has_holes(text: bytearray) -> bool:
+    """Fixed-width exports pad the cells of most rows with NUL. A crash or an unfinished copy leaves a few long runs."""
+    if HOLE not in text:
+        return False
+    nul = np.frombuffer(text, np.uint8) == 0
+    runs = np.count_nonzero(nul[1:] > nul[:-1]) + nul[0]
+    return bool(runs <= max(text.count(b"\n") // 10, 1) or _LONGEST_PADDING in text or text.endswith(HOLE))
+
+
 def doubled_quotes(text: bytes, *, pairs: bool = True) -> bytes:
     """Text with backslash escapes as RFC 4180 has it. With `pairs`, two backslashes become one."""
     return text.replace(b"\\\\", b"\0").replace(b'\\"', b'""').replace(b"\0", b"\\" if pairs else b"\\\\")
@@ -73,6 +85,7 @@ class TextFile:
     """`legacy` is the code page of a file that looked like UTF-8 until some later line.
 
     `sure` is false if the encoding is a weak guess. With `backslashes`, a quote within quotes is written \\".
+    `holes` tells whether NUL bytes have been met that are not padding.
     """
 
     name: str
@@ -82,16 +95,17 @@ class TextFile:
     sure: bool = True
     legacy: str | None = None
     backslashes: bool = False
+    holes: bool = False
 
-    def pieces(self, stream: IO[bytes], size: int) -> Iterator[Piece]:
-        """UTF-8, if the file is what it seems, in pieces that end at a line break."""
+    def pieces(self, stream: IO[bytes], size: Callable[[], int]) -> Iterator[Piece]:
+        """UTF-8, if the file is what it seems, in pieces that end at a line break. `size` is asked for each."""
         if codecs.lookup(self.encoding).name == "utf-8" and not self.bare_returns:
-            while piece := _read(stream, size):
+            while piece := _read(stream, size()):
                 yield self._ended(piece, stream.readline(LONGEST_LINE))
             return
-        decoded = io.TextIOWrapper(stream, self.encoding, newline=None)
+        decoded = io.TextIOWrapper(stream, self.encoding, newline=None if self.bare_returns else "\n")
         try:
-            while text := decoded.read(size):
+            while text := decoded.read(size()):
                 yield self._ended(bytearray(text, "utf-8"), decoded.readline(LONGEST_LINE).encode())
         except UnicodeError as error:
             raise OptionError(
@@ -99,18 +113,21 @@ class TextFile:
             ) from error
 
     def _ended(self, piece: bytearray, rest: bytes) -> Piece:
+        if len(rest) >= LONGEST_LINE and rest.endswith(HOLE):
+            raise InputError(f"{self.name} has megabytes of NUL bytes in the place of rows; fetch or export it again")
         if len(rest) >= LONGEST_LINE:
             raise InputError(f"{self.name} has a line of more than {LONGEST_LINE:,} bytes; is it a table?")
         piece += rest
         plain = kernels.is_plain(piece)
-        # Fixed-width exports pad their cells with NUL.
-        whole = piece.replace(b"\0", b"") if not plain and 0 in piece else piece
-        return Piece(whole if whole.endswith(b"\n") else whole.rstrip(b"\x1a") + b"\n", plain)
+        if not plain and 0 in piece:
+            self.holes = self.holes or _has_holes(piece)
+            piece = piece.replace(b"\0", b"")
+        return Piece(piece if piece.endswith(b"\n") else piece.rstrip(b"\x1a") + b"\n", plain)
 
     def chunks(self, stream: IO[bytes], dialect: Dialect, size: int) -> Iterator[Chunk]:
         separator, backslashes = dialect.separator.encode(), self.backslashes
-        line, carried, unicode_seen = 0, b"", False
-        for piece, plain in self.pieces(stream, size):
+        line, carried, unicode_seen, sizes = 0, b"", False, [min(size, 2 * _MOST_LINES)]
+        for piece, plain in self.pieces(stream, sizes.pop):
             if line < dialect.header_end:
                 *above, piece = piece.split(b"\n", dialect.header_end - line)
                 line += len(above)
@@ -127,6 +144,7 @@ class TextFile:
             piece[:0] = carried
             used, lines, records = kernels.scan_records(piece, separator[0])
             carried = bytes(piece[used:])
+            sizes.append(min(size, _MOST_LINES * (used + 1) // (lines + 1)))
             del piece[used:]
             if len(records):
                 yield self._chunk(piece, records, line, line + lines, dialect)

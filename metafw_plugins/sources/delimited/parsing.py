@@ -6,6 +6,7 @@ files, and its callers nothing of how cells are cut and converted.
 
 import csv
 import io
+import re
 from collections.abc import Generator, Iterable, Mapping, Sequence, Set
 from contextlib import closing
 from typing import Any
@@ -18,6 +19,8 @@ from metafw.text.notation import Notation
 from metafw_plugins.sources.cells.dialect import Dialect
 from metafw_plugins.sources.delimited.chunks import Chunk
 from metafw_plugins.sources.delimited.plain import PlainParser
+
+_LONE_RETURN = re.compile(r"\r(?!\n)")
 
 
 class Parser:
@@ -121,12 +124,14 @@ class Parser:
         return pl.DataFrame({name: frame[f"c{position}"] for name, position in self.positions.items()})
 
     def _by_python(self, chunk: Chunk) -> pl.DataFrame:
-        lines = io.StringIO(chunk.text.decode().replace("\r\n", "\n").replace("\r", " "), newline="\n")
+        # Python would end a record at a lone carriage return, so NUL stands in for it; a chunk has none of its own.
+        lines = io.StringIO(_LONE_RETURN.sub("\0", chunk.text.decode()), newline="\n")
         rows = list(csv.reader(lines, delimiter=self.dialect.separator, skipinitialspace=True))
         if len(rows) != len(chunk.lines):
             raise InputError(f"{self.name}: the quotes after line {chunk.lines[0]} do not pair up; correct them")
         columns = {name: [cells[k] if k < len(cells) else None for cells in rows] for name, k in self.positions.items()}
-        return pl.DataFrame(columns, schema=dict.fromkeys(columns, pl.String))
+        frame = pl.DataFrame(columns, schema=dict.fromkeys(columns, pl.String))
+        return frame.select(pl.all().str.replace_all("\0", "\r", literal=True))
 
     def _learn(self, frame: pl.DataFrame) -> None:
         for name in sorted(self.numeric):

@@ -17,15 +17,16 @@ from metafw import Caution, Indices, InputError, Scan, Share
 from metafw.errors import counted, quoted
 from metafw.text import Guess, guess_encoding
 from metafw_plugins.sources.base import TEXT_MARKERS, FileShare
-from metafw_plugins.sources.cells.dialect import Dialect, detect_dialect
+from metafw_plugins.sources.cells.dialect import MOST_COLUMNS, Dialect, detect_dialect, has_too_many_columns
 from metafw_plugins.sources.cells.totals import CLOSING_ROWS, Closing, Label, Rows, labels_among, may_name_a_total
-from metafw_plugins.sources.delimited.chunks import TextFile, doubled_quotes, escapes_quotes
+from metafw_plugins.sources.delimited.chunks import HOLE, TextFile, doubled_quotes, escapes_quotes
 from metafw_plugins.sources.delimited.parsing import Parser
 from metafw_plugins.sources.storage.ranges import lines_between
 
 _HEAD_BYTES = 2**18
 _CHUNK_BYTES = 20 * 2**20
 _CONTROL = re.compile("[\x00-\x08\x0e-\x19]")
+_NUL_RUN = re.compile(f"\0{{{len(HOLE)},}}")
 
 
 class DelimitedShare(FileShare):
@@ -43,7 +44,9 @@ class DelimitedShare(FileShare):
             head = stream.read(_HEAD_BYTES)
         encoding, sure = Guess(self.options.encoding) if self.options.encoding else guess_encoding(head)
         text = head.decode(encoding, "replace")
-        if "\0" in text and len(_CONTROL.findall(text)) > 2 + len(text) / 50:
+        # Long runs of NUL are padding or damage, which has its own warning.
+        rest = _NUL_RUN.sub("", text) if "\0" in text else ""
+        if len(_CONTROL.findall(rest)) > 2 + len(rest) / 50:
             raise InputError(
                 f"{self.name} is not text, nor in another format that is read; export it as CSV or Parquet"
             )
@@ -62,7 +65,7 @@ class DelimitedShare(FileShare):
         # Asked for first, since in some file systems two open streams share one position.
         file = self._file
         with self.location.open() as stream:
-            first = next(file.pieces(stream, _HEAD_BYTES + 200 * (self.options.skip or 0)), None)
+            first = next(file.pieces(stream, lambda: _HEAD_BYTES + 200 * (self.options.skip or 0)), None)
         head = bytes(first.text) if first else b""
         dialect = self._dialect_of(doubled_quotes(head))
         file.backslashes = escapes_quotes(head, dialect.separator.encode())
@@ -72,7 +75,10 @@ class DelimitedShare(FileShare):
         return dialect
 
     def _dialect_of(self, head: bytes) -> Dialect:
-        dialect = detect_dialect(head.decode("utf-8-sig", "replace"), self.options.separator, self.options.skip)
+        separator, skip = self.options.separator, self.options.skip
+        if has_too_many_columns(head, separator, skip):
+            raise InputError(f"{self.name} has more than {MOST_COLUMNS:,} columns; is it a table?")
+        dialect = detect_dialect(head.decode("utf-8-sig", "replace"), separator, skip)
         if dialect is None:
             raise InputError(f"{self.name} has no header and no rows")
         return dialect
@@ -125,6 +131,12 @@ class DelimitedShare(FileShare):
                     self._notice_guess(frame)
                 read += frame.height
                 yield Rows(frame, {} if self._range else self._labels_in(chunk.last_rows(CLOSING_ROWS), frame.height))
+        if file.holes:
+            self.noticed["holes"] = Caution(
+                "nul-bytes",
+                f"{self.name} has a run of NUL bytes, as after a crash or an unfinished copy. Any rows that stood"
+                " there are lost, and a row that the run cuts may be wrong; fetch or export the file again.",
+            )
 
     def _labels_in(self, lines: Sequence[str], height: int) -> dict[int, Label]:
         def cells(line: str) -> list[str]:

@@ -3,16 +3,18 @@
 import codecs
 import json
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import polars as pl
 
-from metafw import InputError, Scan
+from metafw import Header, InputError, Scan, positions_of
 from metafw.errors import quoted
 from metafw_plugins.sources.base import FileShare
+from metafw_plugins.sources.cells.dialect import LONGEST_LINE, MOST_COLUMNS
 from metafw_plugins.sources.cells.totals import Rows
+from metafw_plugins.sources.jsonlines.keys import lines_with_other_keys
 
 _HEAD_BYTES = 2**20
 _CHUNK_BYTES = 16 * 2**20
@@ -33,9 +35,31 @@ class JsonLinesShare(FileShare):
         line, text = next(self._chunks(_HEAD_BYTES), (0, b""))
         return list(self._objects(line, text))
 
+    @cached_property
+    def _keys(self) -> dict[str, bool]:
+        """Those of all lines, and whether each was seen with a nested value."""
+        keys = self._with_keys({}, self._first)
+        for line, text in self._chunks(_CHUNK_BYTES):
+            keys = self._with_keys(keys, self._objects(line, text, lines_with_other_keys(text, keys)))
+        return keys
+
+    def _with_keys(self, keys: dict[str, bool], rows: Iterable[dict[str, Any]]) -> dict[str, bool]:
+        for row in rows:
+            keys |= {key: isinstance(cell, dict | list) for key, cell in row.items() if not keys.get(key)}
+            if len(keys) > MOST_COLUMNS:
+                raise InputError(f"{self.name} has more than {MOST_COLUMNS:,} keys; give each line the same ones")
+        return keys
+
     def header(self) -> Sequence[str]:
-        """The keys of the first megabyte."""
-        return list(dict.fromkeys(key for row in self._first for key in row))
+        return list(self._keys)
+
+    @classmethod
+    def join(cls, shares: Sequence[Self]) -> None:
+        """A key that only other files have is absent from each line of this one."""
+        keys = dict.fromkeys(key for share in shares for key in share.header()) if len(shares) > 1 else {}
+        for share in shares if keys else ():
+            header = Header(share.header())
+            share._keys.update({key: False for key in keys if not positions_of(key, header)})
 
     def first_cells(self, position: int) -> Sequence[str]:
         key = self.header()[position]
@@ -44,7 +68,7 @@ class JsonLinesShare(FileShare):
     def read(self, positions: Mapping[str, int], scan: Scan) -> Iterator[Rows]:
         header = self.header()
         keys = {name: header[k] for name, k in positions.items()}
-        nested = {key for row in self._first for key in keys.values() if isinstance(row.get(key), dict | list)}
+        nested = {key for key in keys.values() if self._keys[key]}
         for line, text in self._chunks(_HEAD_BYTES if scan.sample else _CHUNK_BYTES):
             frame = self._parsed(line, text, list(dict.fromkeys(keys.values())))
             # As lists they are refused wherever they are used, like those of any other format.
@@ -67,13 +91,20 @@ class JsonLinesShare(FileShare):
         """Whole lines, with the number of those before them."""
         with self.location.open() as stream:
             line = 0
-            while text := stream.read(size) + stream.readline():
+            while text := stream.read(size):
+                begun = len(text) - text.rfind(b"\n") - 1
+                text += (rest := stream.readline(max(LONGEST_LINE - begun, 0) + 1))
+                if begun + len(rest) > LONGEST_LINE:
+                    place = f"{self.name}:{line + text.count(10, 0, -1) + 1}"
+                    raise InputError(f"{place}: the line has more than {LONGEST_LINE:,} bytes; give each row its own")
                 if text.strip():
                     yield line, text.removeprefix(codecs.BOM_UTF8)
                 line += text.count(b"\n")
 
-    def _objects(self, line: int, text: bytes) -> Iterator[dict[str, Any]]:
-        for number, own in enumerate(text.split(b"\n"), line + 1):
+    def _objects(self, line: int, text: bytes, among: Sequence[int] | None = None) -> Iterator[dict[str, Any]]:
+        lines = text.split(b"\n") if among != [] else []
+        for position in range(len(lines)) if among is None else among:
+            number, own = line + position + 1, lines[position]
             try:
                 row = json.loads(own) if own.strip() else None
             except (ValueError, RecursionError):

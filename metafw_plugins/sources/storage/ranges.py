@@ -15,7 +15,9 @@ def _line_from(stream: IO[bytes], place: int) -> int:
     if not place:
         return 0
     stream.seek(place - 1)
-    stream.readline()
+    # A line may be of any length, and is refused only when it is read.
+    while (part := stream.readline(2**20)) and not part.endswith(b"\n"):
+        pass
     return stream.tell()
 
 

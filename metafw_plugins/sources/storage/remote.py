@@ -46,6 +46,24 @@ def opened(url: str) -> Iterator[IO[bytes]]:
         yield stream
 
 
+def stamp(system: Any, path: str) -> str:
+    """It changes with the content. A version does not serve, since it differs between a listing and a look-up."""
+    about = system.info(path)
+    mark = next((about[key] for key in ("ETag", "etag", "mtime") if about.get(key)), "")
+    return f"{about.get('size')} " + str(mark).strip('"')
+
+
+def changed(url: str, since: str) -> bool:
+    """False if the server does not tell, or cannot be asked. A broken connection has its own error."""
+    try:
+        system, path = _system_of(url)
+        system.invalidate_cache(path)
+        return bool(system.changed(path, since) if _is_http(url) else stamp(system, path) != since)
+    # Each storage backend raises errors of its own.
+    except Exception:
+        return False
+
+
 def cause(error: Exception) -> str:
     if isinstance(error, FileNotFoundError):
         return "it does not exist"
@@ -59,6 +77,7 @@ def _is_http(url: str) -> bool:
 
 
 def _system_of(url: str) -> tuple[Any, str]:
+    from fsspec.config import conf
     from fsspec.core import url_to_fs
 
     try:
@@ -70,7 +89,9 @@ def _system_of(url: str) -> tuple[Any, str]:
         if extra := _EXTRAS.get(url.partition(":")[0]):
             raise ImportError(needs_extra("it", extra)) from error
         raise
-    return Web(), url
+    # aiohttp looks at http_proxy, https_proxy and no_proxy only if it is told to.
+    configured = conf.get("http", {}).get("client_kwargs", {})
+    return Web(client_kwargs={"trust_env": True, **configured}), url
 
 
 @contextlib.contextmanager

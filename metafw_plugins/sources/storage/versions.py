@@ -1,4 +1,4 @@
-"""A file's version, by which `--resume` knows that it has not changed."""
+"""A file's version, by which a run and `--resume` know that it has not changed."""
 
 import os
 
@@ -9,3 +9,10 @@ UNKNOWN_VERSION = "unknown"
 def local_version(file: str) -> str:
     status = os.stat(file)
     return f"{status.st_size} {status.st_mtime_ns}"
+
+
+def local_change(file: str, version: str) -> bool:
+    try:
+        return local_version(file) != version
+    except OSError:
+        return True

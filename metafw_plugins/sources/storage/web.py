@@ -22,7 +22,12 @@ from metafw_plugins.sources.storage.versions import UNKNOWN_VERSION
 _TIMEOUT = aiohttp.ClientTimeout(total=None, sock_connect=30, sock_read=300)
 _MOST_HASHED = 32 * 2**20
 _PAGE = re.compile(rb"\s*<(!doctype html|html)\b", re.IGNORECASE)
-_REMEDIES = {401: "check the credentials", 403: "check the credentials, or renew the link", 404: "check the URL"}
+_REMEDIES = {
+    401: "check the credentials",
+    403: "check the credentials, or renew the link",
+    404: "check the URL",
+    407: "check the credentials in http_proxy",
+}
 
 
 class Web(HTTPFileSystem):  # type: ignore[misc]
@@ -46,6 +51,12 @@ class Web(HTTPFileSystem):  # type: ignore[misc]
                 mark = hashlib.sha256(start + rest).hexdigest()
         mark = mark or headers.get("Last-Modified")
         return hashlib.sha256(repr((url, mark, download.size)).encode()).hexdigest() if mark else UNKNOWN_VERSION
+
+    def changed(self, url: str, version: str) -> bool:
+        """Without a length and a tag or date, the content is made for each request, and may differ without harm."""
+        with _Download(self, url) as download:
+            stored = download.size is not None and ("ETag" in download.headers or "Last-Modified" in download.headers)
+        return stored and self.ukey(url) != version
 
     async def respond(self, url: str, start: int) -> aiohttp.ClientResponse:
         """The answer to a request for the bytes from `start` on, which the server may send from 0."""
@@ -141,6 +152,11 @@ def _naming_the_fault() -> Iterator[None]:
         raise OSError("the connection broke before the end of the file; try again") from None
     except aiohttp.TooManyRedirects:
         raise OSError("the server keeps redirecting; check the URL, and whether it needs a login") from None
+    except aiohttp.ClientProxyConnectionError as error:
+        raise OSError(f"cannot connect to the proxy ({error.os_error}); check http_proxy and https_proxy") from None
+    # Its text has the proxy's password.
+    except aiohttp.ClientHttpProxyError as error:
+        raise OSError(f"the proxy answered {error.status} {error.message}; check https_proxy") from None
     except aiohttp.ClientConnectorError as error:
         raise OSError(f"cannot connect ({error.os_error}); check the host and the network") from None
     except TimeoutError:

@@ -1,6 +1,6 @@
 """Excel workbooks. A sheet is read whole: it has a million rows at most."""
 
-import io
+import os
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any
@@ -8,12 +8,14 @@ from typing import Any
 import attrs
 import polars as pl
 
-from metafw import Caution, InputError, OptionError, Scan
-from metafw.errors import listed, quoted, suggestion
+from metafw import Caution, InputError, Scan
+from metafw.errors import listed, quoted
 from metafw.text.notation import without_markers
 from metafw_plugins.sources.base import TEXT_MARKERS, FileShare
 from metafw_plugins.sources.cells.dialect import header_row
 from metafw_plugins.sources.cells.totals import CLOSING_ROWS, Rows, labels_among
+from metafw_plugins.sources.options import chosen_sheet
+from metafw_plugins.sources.workbook.extent import Extent
 from metafw_plugins.sources.workbook.grid import Grid, clock_times
 
 _FIRST_ROWS = 300
@@ -42,21 +44,27 @@ class WorkbookShare(FileShare):
     def _sheet(self) -> _Sheet:
         from python_calamine import CalamineError, CalamineWorkbook
 
-        with self.location.open() as stream:
-            content = io.BytesIO(stream.read())
-        try:
-            return self._load(CalamineWorkbook.from_filelike(content))
-        except CalamineError as error:
-            cause = str(error).partition("\n")[0]
-            raise InputError(
-                f"{self.name} cannot be read as a workbook ({cause}); save it again as xlsx or CSV"
-            ) from error
+        with self.location.on_disk() as path, open(path, "rb") as file:
+            extent = Extent(file, self.name, os.path.getsize(path)) if file.read(2) == b"PK" else None
+            file.seek(0)
+            try:
+                return self._load(CalamineWorkbook.from_filelike(file), extent)
+            except CalamineError as error:
+                cause = str(error).partition("\n")[0]
+                raise InputError(
+                    f"{self.name} cannot be read as a workbook ({cause}); save it again as xlsx or CSV"
+                ) from error
 
-    def _load(self, book: Any) -> _Sheet:
+    def _load(self, book: Any, extent: Extent | None) -> _Sheet:
+        def loaded(name: str) -> Any:
+            if extent:
+                extent.check(name)
+            return book.get_sheet_by_name(name)
+
         names = self._candidates(book)
         # A cover sheet, with a title or a few notes, is not the table.
-        tables = (sheet for sheet in map(book.get_sheet_by_name, names) if min(sheet.height, sheet.width) > 1)
-        sheet = next(tables, None) or book.get_sheet_by_name(names[0])
+        tables = (sheet for sheet in map(loaded, names) if min(sheet.height, sheet.width) > 1)
+        sheet = next(tables, None) or loaded(names[0])
         grid = Grid.of(sheet)
         filled = grid.filled_rows(first=self.options.skip or 0)
         if filled.is_empty():
@@ -86,9 +94,7 @@ class WorkbookShare(FileShare):
         if wanted is None:
             shown = (SheetTypeEnum.WorkSheet, SheetVisibleEnum.Visible)
             return [sheet.name for sheet in book.sheets_metadata if (sheet.typ, sheet.visible) == shown] or names
-        if wanted not in names and not (wanted.isdecimal() and 1 <= int(wanted) <= len(names)):
-            raise OptionError("source.sheet", f"{self.name} has no sheet {quoted(wanted)}{suggestion(wanted, names)}")
-        return [wanted if wanted in names else names[int(wanted) - 1]]
+        return [names[chosen_sheet(wanted, names, self.name)]]
 
     def header(self) -> Sequence[str]:
         return self._sheet.header

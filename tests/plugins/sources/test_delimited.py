@@ -198,3 +198,11 @@ def test_a_weak_guess_is_no_matter_if_its_text_is_unused(tmp_path):
     path = labelled(tmp_path, ["м", "ж"], "cp1251")
     assert read(path, "x").warnings == read(path, "label", encoding="cp1251").warnings == []
     assert "source.encoding" in read(path, "label").warnings[0]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "cp1252"])
+@pytest.mark.parametrize("last", ["plain", 'a 5" nail'])
+def test_line_breaks_in_labels_stay_as_written(tmp_path, encoding, last):
+    labels = ["é\r\nb", "é\nb", "é\rb", "é b"]
+    text = "x,label\r\n" + "".join(f'1,"{label}"\r\n' for label in labels) + f"2,{last}\r\n"
+    assert read(written(tmp_path, text.encode(encoding)), "label")["label"] == [*labels, last]

@@ -107,3 +107,10 @@ def test_links_are_followed_and_no_file_is_read_twice(tmp_path):
     found = read(tmp_path / "in", "x")
     assert found.partitions == {"2024/a.csv": {"x": [1]}, "2025/b.csv": {"x": [2]}}
     assert "not read: gone.csv" in found.warnings[0]
+
+
+def test_markers_apply_to_the_value_in_a_folder_name(tmp_path):
+    for wave in ("1", "-30.0", "NA"):
+        written(tmp_path, "x\n1\n", f"wave={wave}/a.csv")
+    assert read(tmp_path, "wave", "x", missing=["-30", "NA"])["wave"] == [1, None, None]
+    assert read(tmp_path, "wave", "x")["wave"] == [1, -30, None]

@@ -9,7 +9,7 @@ from pathlib import Path
 import fsspec
 import polars as pl
 import pytest
-from reading import read
+from reading import read, written
 from servers import s3_server, web_server
 from troubled import Trial, answer
 
@@ -156,3 +156,44 @@ def test_an_s3_folder_is_listed_afresh_for_each_run(store, folder, pattern):
 def test_an_absent_object_is_named(store, url):
     with pytest.raises(metafw.InputError, match=f"{url}: it does not exist"):
         read(url, "x")
+
+
+@pytest.mark.parametrize("pattern", ["*", "*/*", "**", "year=*", "**/*.csv"])
+def test_a_glob_takes_the_same_files_on_s3_as_on_disk(store, tmp_path, pattern):
+    files = {"_SUCCESS": b"", ".0.crc": b"?", "year=1/_SUCCESS": b"", "year=1/.a.csv": b"x\n9\n"}
+    files |= {"year=1/a.csv": b"x\n1\n", "year=2/a.csv": b"x\n2\n", "year=1_$folder$": b""}
+    store("spark/year=2/", b"")
+    for name, content in files.items():
+        store(f"spark/{name}", content)
+        written(tmp_path, content, name)
+    for root in ("s3://trial/spark", tmp_path):
+        found = read(f"{root}/{pattern}", "x", "year")
+        assert (found.columns, found.warnings) == ({"x": [1, 2], "year": [1, 2]}, [])
+
+
+def test_a_remote_file_that_changes_is_refused(store, web):
+    web.files["moving.csv"], web.habits = b"x\n1\n", ["length", "tags"]
+    store("moving.csv", b"x\n1\n")
+    tables = [File(path=[f"{root}/moving.csv"]).open(Path()) for root in (web.url, "s3://trial")]
+    web.files["moving.csv"] = b"x\n2\n"
+    store("moving.csv", b"x\n2\n")
+    for table in tables:
+        with pytest.raises(metafw.InputError, match="changed while it was read"):
+            list(table.shares[0].frames(metafw.Scan(("x",))))
+
+
+def test_an_export_may_differ_with_each_request(web):
+    web.files["a.csv"] = b"x\n1\n"
+    table = File(path=[f"{web.url}/a.csv"]).open(Path())
+    web.files["a.csv"] = b"x\n2\n"
+    assert pl.concat(table.shares[0].frames(metafw.Scan(("x",))))["x"].to_list() == ["2"]
+
+
+def test_the_environment_may_name_a_proxy(web, monkeypatch):
+    with web_server() as proxy:
+        web.files["a.csv"], proxy.files[f"{web.url}/a.csv"] = b"x\n1\n", b"x\n2\n"
+        monkeypatch.setenv("http_proxy", proxy.url)
+        monkeypatch.setenv("no_proxy", "")
+        assert read(f"{web.url}/a.csv", "x")["x"] == [2]
+        monkeypatch.setenv("no_proxy", "127.0.0.1")
+        assert read(f"{web.url}/a.csv", "x")["x"] == [1]

@@ -1,22 +1,29 @@
-"""Files that ReadStat and pandas wrote, and JSON Lines."""
+"""Files that ReadStat and pandas wrote, and JSON Lines beside them."""
 
 import datetime
 import gzip
-import json
+import lzma
+import os
 import sys
 
 import pandas as pd
+import polars as pl
 import pyreadstat
 import pytest
-from helpers import REGRESSIONS, assert_same_answer, command, fit, study
+from helpers import REGRESSIONS, ROOT, assert_same_answer, command, fit, study
+from polars.testing import assert_frame_equal
 from reading import read, written
 
 import metafw
+from metafw_plugins.sources.file import File
 
 WRITERS = {
     "dta": pyreadstat.write_dta,
     "sav": pyreadstat.write_sav,
     "zsav": lambda frame, path: pyreadstat.write_sav(frame, path, compress=True),
+    "packed.sav": lambda frame, path: pyreadstat.write_sav(frame, path, row_compress=True),
+    "old.dta": lambda frame, path: frame.to_stata(path, version=114, write_index=False),
+    "por": pyreadstat.write_por,
     "xpt": pyreadstat.write_xport,
     "jsonl": lambda frame, path: frame.to_json(path, orient="records", lines=True, double_precision=15),
 }
@@ -85,12 +92,108 @@ def test_the_extra_is_named(labelled, monkeypatch):
         read(labelled, "y")
 
 
-def test_json_keys_may_be_absent_or_in_any_order(tmp_path):
-    rows = [{"a": 1, "b": "x"}, {"b": "y", "a": 2.5}, {"b": "x"}, {"a": None, "b": "y"}, {"a": float("nan"), "b": "x"}]
-    path = written(tmp_path, "\n\n".join(map(json.dumps, rows)), "data.jsonl")
-    assert read(path, "a", "b").columns == {"a": [1, 2.5, None, None, None], "b": list("xyxyx")}
+def frames_of(path, *names, **options):
+    return list(File(path=[str(path)], **options).open(path.parent).shares[0].frames(metafw.Scan(names)))
 
 
-def test_a_broken_json_line_is_named(tmp_path):
-    with pytest.raises(metafw.InputError, match=r"data\.jsonl:2: "):
-        read(written(tmp_path, '{"a": 1}\n{"a": 2\n{"a": 3}\n', "data.jsonl"), "a")
+@pytest.fixture
+def small_parts(monkeypatch):
+    """Gives the sizes of the files that ReadStat is handed for their rows, and the rows that it must skip in them."""
+    monkeypatch.setattr("metafw_plugins.sources.statistical.programs.BYTES_A_FRAME", 4_000)
+    monkeypatch.setattr("metafw_plugins.sources.statistical.share.BYTES_A_FRAME", 4_000)
+    handed = []
+
+    def spying(reader):
+        def spy(file, **options):
+            if "row_offset" in options:
+                handed.append((file.seek(0, os.SEEK_END), options["row_offset"]))
+            file.seek(0)
+            return reader(file, **options)
+
+        return spy
+
+    for name in ("read_sav", "read_xport", "read_sas7bdat"):
+        monkeypatch.setattr(pyreadstat, name, spying(getattr(pyreadstat, name)))
+    return handed
+
+
+@pytest.mark.parametrize("suffix", ["sav", "packed.sav", "zsav", "xpt"])
+def test_each_row_is_decoded_once(tmp_path, suffix, small_parts, monkeypatch):
+    monkeypatch.setattr("metafw_plugins.sources.statistical.spss._BLOCK", 1001)
+    rows = study(500).select("x", "count", "group", gap=pl.when(pl.col("x") > 0).then(pl.col("w")).cast(pl.Float64))
+    rows = rows.with_columns(long=pl.col("group").str.pad_start(300, "-"))
+    found = pl.concat(frames_of(saved(tmp_path, suffix, rows.to_pandas()), *rows.columns))
+    assert_frame_equal(found, rows, check_dtypes=False, rel_tol=1e-14)
+    assert len(small_parts) > 30
+    assert all(size < 8_000 and not skipped for size, skipped in small_parts)
+
+
+@pytest.mark.parametrize("suffix", ["sav", "packed.sav", "zsav"])
+def test_an_spss_file_need_not_state_its_rows(tmp_path, suffix, small_parts):
+    content = bytearray(saved(tmp_path, suffix, study().to_pandas()).read_bytes())
+    content[80:84] = b"\xff" * 4
+    assert read(written(tmp_path, content, "a.sav"), "x")["x"] == study()["x"].to_list()
+    with pytest.raises(metafw.InputError, match="it ends"):
+        read(written(tmp_path, content[:-1001], "a.sav"), "x")
+
+
+def sas_file(name):
+    """ReadStat's C library wrote these, since pyreadstat cannot. Row k has k, k / 7 or 0, and k % 5."""
+    return bytearray(lzma.decompress((ROOT / f"tests/fixtures/sas/{name}.sas7bdat.xz").read_bytes()))
+
+
+@pytest.mark.parametrize("name", ["plain", "compressed"])
+def test_each_page_of_a_sas_file_is_decoded_once(tmp_path, name, small_parts):
+    path = written(tmp_path, sas_file(name), "a.sas7bdat")
+    assert pl.concat(frames_of(path, "v0", "v1", "v2")).rows() == [(k, k / 7 * (k % 3 > 0), k % 5) for k in range(700)]
+    assert len(small_parts) > 3
+    assert all(size < path.stat().st_size and skipped < 200 for size, skipped in small_parts)
+
+
+def test_a_deleted_sas_row_is_left_out(tmp_path, small_parts):
+    content = sas_file("plain")
+    page = len(content) - int.from_bytes(content[204:208], "little")
+    rows = int.from_bytes(content[page + 34 : page + 36], "little")
+    # No unused bytes before the bits of the deleted rows, the page's mark for them, one bit, and the file's count.
+    content[page + 24 : page + 32] = bytes(8)
+    content[page + 32] |= 0x80
+    content[page + 40 + 24 * rows] = 0b0100_0000
+    content[content.index(b"\xf7" * 4) + 56] = 1
+    found = read(written(tmp_path, content, "a.sas7bdat"), "v0")
+    assert found["v0"] == [k for k in range(700) if k != 701 - rows]
+    assert all(size < len(content) for size, _ in small_parts)
+
+
+@pytest.mark.parametrize("version", [5, 8])
+def test_a_transport_file_may_hold_several_tables(tmp_path, version):
+    def table(name, **columns):
+        return saved(tmp_path, "xpt", pd.DataFrame(columns), table_name=name, file_format_version=version).read_bytes()
+
+    path = written(tmp_path, table("VISITS", x=[1, 2, 3]) + table("LABS", t=["a", "", "b"], x=[7, 8, 9])[240:], "a.xpt")
+    first, second = read(path, "x"), read(path, "x", sheet="LABS")
+    assert (first["x"], second["x"], second.warnings) == ([1, 2, 3], [7, 8, 9], [])
+    assert [(own.code, "LABS" in own) for own in first.warnings] == [("sheets-not-read", True)]
+
+
+def test_a_portable_file_has_labels_and_text(tmp_path):
+    frame = pd.DataFrame({"arm": [3, 1, 2], "town": ["Oslo", "Rome", "Oslo"]})
+    text = "".join((path := saved(tmp_path, "por", frame)).read_text().splitlines())
+    # pyreadstat writes no labels, so their record is put before that of the rows.
+    text = text.replace("/F3/", "/D1/3/ARM3/1/7/placebo2/3/low3/4/highF3/")
+    path.write_text("".join(f"{text[k : k + 80]:Z<80}\n" for k in range(0, len(text), 80)))
+    assert read(path, "arm", "town", role="category").columns == {
+        "arm": ["high", "placebo", "low"],
+        "town": ["Oslo", "Rome", "Oslo"],
+    }
+
+
+def test_what_proc_cport_wrote_is_named(tmp_path):
+    with pytest.raises(metafw.InputError, match="PROC CPORT"):
+        read(written(tmp_path, "**COMPRESSED** " * 5 + "********LIB CONTROL", "a.xpt"), "x")
+
+
+@pytest.mark.parametrize("suffix", ["old.dta", "sav", "xpt"])
+def test_rows_that_became_nul_bytes_get_a_warning(tmp_path, suffix):
+    content = saved(tmp_path, suffix, study().to_pandas()).read_bytes()
+    found = read(written(tmp_path, content[: len(content) // 2].ljust(len(content), b"\0"), "a"), "x")
+    assert [own.code for own in found.warnings] == ["nul-bytes"]
