@@ -15,6 +15,9 @@ if TYPE_CHECKING:
     import polars as pl
 
 _SUFFIXES = (".csv", ".csv.gz", ".parquet", ".arrow")
+_MOMENT = "%Y-%m-%d %H:%M:%S"
+# Only a cell with a sign in front or a character that does not print can need a change, and no number does.
+_ODD, _NUMERAL = r"^\s*[-=+@]|[\p{C}\p{Zl}\p{Zp}]", r"^[-+]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][-+]?[0-9]+)?$"
 
 
 def export_simulation(options: Mapping[str, Any], out: Path) -> int:
@@ -61,9 +64,25 @@ def write_table(frames: "Iterator[pl.DataFrame]", out: Path, *, missing: str) ->
 def _write_text(frames: "Iterator[pl.DataFrame]", path: Path, suffix: str, missing: str) -> None:
     with gzip.open(path, "wb", compresslevel=3) if suffix == ".gz" else path.open("wb") as file:
         for k, frame in enumerate(frames):
-            file.write(
-                frame.write_csv(include_header=k == 0, null_value=missing, datetime_format="%Y-%m-%d %H:%M:%S").encode()
-            )
+            text = _inert(frame).write_csv(include_header=k == 0, null_value=missing, datetime_format=_MOMENT)
+            file.write(text.encode())
+
+
+def _inert(frame: "pl.DataFrame") -> "pl.DataFrame":
+    """With no name or cell that a spreadsheet would run as a formula, or that would steer a terminal."""
+    import polars as pl
+
+    from metafw.data.labels import binary_as_text
+    from metafw.text import inert
+
+    def cells(values: pl.Series) -> pl.Series:
+        if values.dtype not in (pl.String, pl.Categorical, pl.Enum, pl.Binary):
+            return values
+        text = binary_as_text(values) if values.dtype == pl.Binary else values.cast(pl.String)
+        odd = text.filter(text.str.contains(_ODD) & ~text.str.contains(_NUMERAL)).unique().to_list()
+        return text.replace(odd, [inert(cell) for cell in odd]) if odd else text
+
+    return pl.DataFrame([cells(values).alias(inert(values.name)) for values in frame])
 
 
 def _write_columnar(first: "pl.DataFrame", rest: "Iterator[pl.DataFrame]", path: Path, suffix: str) -> None:

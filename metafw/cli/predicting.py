@@ -3,17 +3,19 @@
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+import attrs
 import polars as pl
 
 from metafw.cli.exporting import check_table_name, write_table
 from metafw.contracts.needs import Columns
 from metafw.errors import InputError, OptionError, quoted
 from metafw.foundation.arrays import Floats
-from metafw.results.new_rows import read_rows
+from metafw.results.new_rows import NewRows, read_rows
 from metafw.results.prediction import Predictor
 from metafw.spec.loading import load_source
 
 _ENDS = ("prediction", "low", "high")
+_CELLS_A_FRAME = 4_000_000
 
 
 def write_predictions(
@@ -28,11 +30,20 @@ def write_predictions(
         table = load_source(block, settings, "metafw predict").open(Path())
         kept = list(dict.fromkeys(Columns(table.name, table.columns).require(name, "--keep") for name in keep))
         batches = read_rows(table, predictor.source, predictor.schema, predictor.uses, kept)
-        return write_table(
-            (_frame(predictor, predictor.predict(rows), own) for rows, own in batches), out, missing="NA"
-        )
+        size = max(_CELLS_A_FRAME // max(len(predictor.outcomes), 1), 1)
+        frames = (_frame(predictor, predictor.predict(rows), own) for rows, own in _in_slices(batches, size))
+        return write_table(frames, out, missing="NA")
     except OptionError as error:
         raise InputError(f"cannot predict: {error.problem}") from error
+
+
+def _in_slices(batches: Iterator[tuple[NewRows, pl.DataFrame]], size: int) -> Iterator[tuple[NewRows, pl.DataFrame]]:
+    """With many times or outcomes, a frame's predictions would be far larger than the frame."""
+    for rows, kept in batches:
+        for start in range(0, max(rows.rows, 1), size):
+            part = slice(start, start + size)
+            columns = {name: values[part] for name, values in rows.columns.items()}
+            yield attrs.evolve(rows, columns=columns, incomplete=rows.incomplete[part]), kept[part]
 
 
 def _frame(predictor: Predictor, predicted: Floats, kept: pl.DataFrame) -> pl.DataFrame:

@@ -41,11 +41,13 @@ def predict(
 ) -> None:
     """Write the stored RESULT's prediction for each row of a file."""
     from metafw.cli.predicting import write_predictions
+    from metafw.results.damage import suspected
     from metafw.results.prediction import Predictor
     from metafw.results.result import load
 
-    predictor = Predictor.of(load(result), scale, None if times is None else times.split(","), interval)
-    say(f"Wrote {write_predictions(predictor, data, settings, keep, out):,} rows to {out}.")
+    with suspected(stored := load(result)):
+        predictor = Predictor.of(stored, scale, None if times is None else times.split(","), interval)
+        say(f"Wrote {write_predictions(predictor, data, settings, keep, out):,} rows to {out}.")
 
 
 @cli.command(epilog="Example: metafw compare small large --format latex > table.tex")

@@ -9,10 +9,9 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import attrs
 
-from metafw.errors import InputError
 from metafw.foundation.arrays import Floats
 from metafw.foundation.files import read_stored, write_texts
-from metafw.results import storage, tables
+from metafw.results import damage, storage, tables
 from metafw.results.record import Record
 
 if TYPE_CHECKING:
@@ -20,6 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+@damage.reported
 @attrs.frozen(eq=False, kw_only=True, slots=False, repr=False)
 class Result(Record):
     """What a run found, with the ways to show, store and use it. `result["age"]` is one `Term`."""
@@ -96,7 +96,4 @@ def load(path: str | os.PathLike[str]) -> Result:
     """A result that `Result.save` or `--out` wrote, given its file or folder."""
     file = Path(path) / "result.json" if Path(path).is_dir() else Path(path)
     document = read_stored(file)
-    try:
-        return Result(**storage.fields_of(document))
-    except (LookupError, TypeError, ValueError) as error:
-        raise InputError(f"{file} is damaged or is not a result ({type(error).__name__}: {error})") from error
+    return damage.loaded(file, lambda: Result(**storage.fields_of(document)))

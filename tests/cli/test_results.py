@@ -15,7 +15,8 @@ def stored(name, **mapper):
 
 
 @pytest.mark.parametrize("out", ["out.csv", "out.csv.gz", "out.parquet"])
-def test_predictions_keep_the_rows_order_over_several_files(cli, out):
+def test_predictions_keep_the_rows_order_over_several_files(cli, out, monkeypatch):
+    monkeypatch.setattr("metafw.cli.predicting._CELLS_A_FRAME", 70)
     result = stored("model", kind="glm", family="poisson", formula="count ~ ns(x, 3) + group + half")
     rows = DATA.sort("group").select("group", "z", x=pl.when(pl.col("id") > 0).then("x"), code=pl.format("00{}", "id"))
     for k, part in enumerate(rows.iter_slices(100)):
@@ -74,3 +75,22 @@ def test_compare(cli, form, text):
     stored("small", kind="glm", formula="y ~ x")
     stored("large", kind="glm", formula="y ~ x + z")
     assert text in cli("compare", "small.json", "large.json", "--format", form).out
+
+
+def test_kept_text_stays_text_in_a_csv_file(cli):
+    stored("model", kind="glm", formula="y ~ x")
+    notes = ["=1+1", "@SUM(A1)", "\x1b[31mred", "-1.5e-3", "+7", "plain", None]
+    pl.DataFrame({"x": range(7), "=note": notes}).write_parquet("new.parquet")
+    for out in ("out.csv", "out.parquet"):
+        cli("predict", "model.json", "--data", "new.parquet", "--out", out, "--keep", "=note")
+    safe = ["'=1+1", "'@SUM(A1)", r"\x1b[31mred", *notes[3:]]
+    assert pl.read_csv("out.csv", null_values="NA")["'=note"].to_list() == safe
+    assert pl.read_parquet("out.parquet")["=note"].to_list() == notes
+
+
+def test_a_damaged_result_is_named(cli, tmp_path):
+    stored("model", kind="glm", formula="y ~ x")
+    (tmp_path / "model.json").write_text((tmp_path / "model.json").read_text().replace('"centre"', '"middle"'))
+    DATA.write_csv("new.csv")
+    printed = cli("predict", "model.json", "--data", "new.csv", "--out", "out.csv", status=2)
+    assert 'model.json seems to be damaged (it lacks "centre")' in " ".join(printed.err.split())

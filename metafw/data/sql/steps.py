@@ -16,7 +16,7 @@ import polars as pl
 
 from metafw.data.kinds import as_doubles
 from metafw.data.sql.lengths import LENGTHENING
-from metafw.data.sql.operands import ARITHMETIC, Argument, DateAsNumber, as_written, prepared
+from metafw.data.sql.operands import ARITHMETIC, POWERS, Argument, DateAsNumber, as_written, prepared
 from metafw.data.value_labels import Word
 from metafw.errors import first_line
 
@@ -49,7 +49,7 @@ class Step:
             operands = prepared(self.operation, self.arguments, [values[name] for name in self.operands])
             if self.operation in LENGTHENING and self._length(operands, rows) > room:
                 raise TextTooLong(self.operation)
-            result = self._unwrapped(operands, rows) if self._is_whole(operands) else self._applied(operands, rows)
+            result = self._unwrapped(operands, rows) if self._may_wrap(operands) else self._applied(operands, rows)
         except DateAsNumber as error:
             raise DateAsNumber(self.operands[error.args[0]]) from None
         except pl.exceptions.PolarsError as error:
@@ -72,10 +72,13 @@ class Step:
         columns = {f"{PLACE}{k}": one for k, one in enumerate(operands)} or {"rows": pl.repeat(0, rows, eager=True)}
         return pl.DataFrame(columns).with_columns(result=parsed(self.sql)).get_column("result")
 
-    def _is_whole(self, operands: Sequence[pl.Series]) -> bool:
-        """Whether it is arithmetic that polars would do in whole numbers."""
-        types = [operands[argument].dtype for argument in self.arguments if isinstance(argument, int)]
-        return self.operation in ARITHMETIC and bool(types) and all(dtype.is_integer() for dtype in types)
+    def _may_wrap(self, operands: Sequence[pl.Series]) -> bool:
+        """Whether it is arithmetic that polars would do in whole numbers, and that could pass 64 bits."""
+        own = [operands[argument] for argument in self.arguments if isinstance(argument, int)]
+        if self.operation not in ARITHMETIC or not own or not all(one.dtype.is_integer() for one in own):
+            return False
+        ends = [*(end for one in own for end in (one.min(), one.max())), *self.arguments]
+        return self.operation in POWERS or any(isinstance(end, int | float) and abs(end) >= 2**31 for end in ends)
 
     def _unwrapped(self, operands: Sequence[pl.Series], rows: int) -> pl.Series:
         """Whole numbers keep every digit of an id. Where they would wrap around or have no answer, doubles do."""
