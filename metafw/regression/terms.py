@@ -56,6 +56,8 @@ class Terms:
                 first_levels = {
                     name: int(not schema.by_margins or _has_margin(schema, parts, name)) for name in factors
                 }
+                if schema.by_margins and not spanned and factors and _stands_for_intercept(schema, parts):
+                    first_levels[factors[0]] = 0
             start = blocks[-1].terms.stop if blocks else 0
             blocks.append(
                 Block(
@@ -120,6 +122,19 @@ def _has_margin(schema: Schema, parts: tuple[str, ...], factor: str) -> bool:
     rest, position = [part for part in parts if part != factor], schema.predictors.index(parts)
     earlier = (other for k, other in enumerate(schema.predictors) if (len(other), k) < (len(parts), position))
     return any(all(other.count(part) >= rest.count(part) for part in rest) for other in earlier)
+
+
+def _stands_for_intercept(schema: Schema, parts: tuple[str, ...]) -> bool:
+    """R's rule without an intercept: the lowest product's first factor keeps all its levels, if that adds anything."""
+    lowest = min((other for other in schema.predictors if not schema.levels.keys().isdisjoint(other)), key=len)
+    factor = next(part for part in parts if part in schema.levels)
+    rest = sorted(part for part in parts if part != factor)
+    return _whole(parts) == _whole(lowest) and rest not in map(sorted, schema.predictors)
+
+
+def _whole(parts: tuple[str, ...]) -> list[str]:
+    """The terms of a spline count as one."""
+    return [re.sub(r"(?<=\))\[\d+\]$", "", part) for part in parts]
 
 
 def _names(parts: Sequence[str], schema: Schema, first_levels: dict[str, int], room: int) -> tuple[str, ...]:
