@@ -11,7 +11,10 @@ from metafw.contracts.summary import Evaluation
 from metafw.errors import listed
 from metafw.foundation.arrays import Floats, Mask
 from metafw.foundation.cautions import Caution
-from metafw.numerics.linalg import Inverse
+from metafw.numerics.linalg import Inverse, root_of
+
+# With a column this many standard deviations from zero, the reported covariance has lost half of its digits.
+_REMOTE = 1e4
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -22,6 +25,8 @@ class Estimate:
     `columns` adds fields to each term, such as `tau2`. `final` is the pooled evaluation at the answer, if any.
     `description` is what the mapper's `describe` gives, where it was had from all rows.
     The engine sets `robust` where the reducer works from V, whatever the mapper's own variance.
+    Where terms are collinear, the fit is the same along each column of `flat`, a direction in the common basis.
+    `root` is R with RᵀR = covariance, where that keeps digits that the covariance has lost.
     `fit`, `effects` and `ph_tests` become the result's fields of those names, and `model` is JSON for `predict`.
     """
 
@@ -35,6 +40,8 @@ class Estimate:
     final: Evaluation | None = None
     description: Mapping[str, Any] | None = None
     robust: bool = False
+    flat: Floats | None = None
+    root: Floats | None = None
     fit: Mapping[str, float] = attrs.field(factory=dict)
     effects: Sequence[Mapping[str, Any]] = ()
     ph_tests: Sequence[Mapping[str, Any]] = ()
@@ -52,9 +59,12 @@ class Estimate:
         """Report θ and its covariance, given in the common basis. `inverse` tells which terms are collinear."""
         reported = inverse.without_aliased(fits.reported)
         estimate = cls(estimate=reported @ theta, covariance=reported @ covariance @ reported.T)
+        if np.any(np.abs(fits.basis.centre - fits.reporting_basis.centre) > _REMOTE * fits.basis.scale):
+            estimate = attrs.evolve(estimate, root=root_of(covariance) @ reported.T)
         if inverse.kept.all():
             return estimate
         collinear = [term for term, kept in zip(fits.layout.terms, inverse.kept, strict=True) if not kept]
+        estimate = attrs.evolve(estimate, flat=inverse.null_space)
         return estimate.emptied(~inverse.kept).adding(warnings=_collinearity(fits, inverse), collinear=collinear)
 
     def unknown(self, fits: Fits) -> list[str]:

@@ -1,6 +1,6 @@
 """What an answer could reveal, for a site's guards."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import attrs
 import numpy as np
@@ -24,10 +24,12 @@ class RowWeights:
     """What each row is multiplied by in an answer's sums, and how many rows it stands for (`counts`).
 
     The `weights` must be spread over many rows, and over several in each of the `groups` that the answer tells apart.
-    Neither they nor the `scores` may differ from those of an earlier answer in only a few rows.
+    Neither they nor the `scores` may differ from those of an earlier answer in only a few rows. An answer about
+    the rows as they would be with other values has more weights, which `supposed` gives one at a time.
     """
 
     counts: Floats | None
     weights: Sequence[Floats] = ()
     scores: Sequence[Floats] = ()
     groups: Sequence[Floats] = ()
+    supposed: Callable[[], Iterable[Floats]] = tuple

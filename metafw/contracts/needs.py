@@ -11,8 +11,10 @@ from metafw.errors import OptionError, quoted, suggestion
 from metafw.foundation.arrays import Mask
 
 Role = Literal["any", "number", "category", "key"]
+# A header cannot have this, so it keeps the name of a `what_if` apart.
+WHAT_IF = "\0"
 # The first release did not write these fields of a schema.
-_LATER = ("by_margins", "constants")
+_LATER = ("by_margins", "constants", "derived")
 
 
 def same_name(a: str, b: str) -> bool:
@@ -55,11 +57,15 @@ def positions_of(name: str, header: Sequence[str]) -> list[int]:
 
 @attrs.frozen
 class Columns:
-    """The source's named columns, derived ones too. `reserved` are those that the partitioner reads."""
+    """The source's named columns. `reserved` are those that the partitioner reads.
+
+    `derived` has the columns that each derived one is computed from.
+    """
 
     source: str
     names: tuple[str, ...] = attrs.field(converter=_as_header)
     reserved: tuple[str, ...] = ()
+    derived: Mapping[str, Sequence[str]] = attrs.field(factory=dict)
 
     def __contains__(self, name: str) -> bool:
         return bool(positions_of(name, self.names))
@@ -83,7 +89,8 @@ class Use:
 
     `any` becomes a category if the column is text and a number otherwise. A `key` is only compared for equality,
     so it may have millions of values. A row that lacks a `required` value is dropped. With an `alias` the partition
-    holds it under that name, so that one column can be a number in one place and a category in another.
+    holds it under that name, so that one column can be a number in one place and a category in another. A `spare`
+    column may be missing, and has no say in which rows are used.
     """
 
     column: str
@@ -91,10 +98,19 @@ class Use:
     role: Role = "any"
     required: bool = True
     alias: str | None = None
+    spare: bool = False
 
     @property
     def name(self) -> str:
         return self.alias or self.column
+
+
+def what_if(name: str, cause: str, value: str | None) -> str:
+    """The name of the numbers that a derived column would have at this value of the cause; with None, of its slope.
+
+    The values are a category's levels, or else "0" and "1". A derived category is given as its codes.
+    """
+    return f"{name} by {cause}" + WHAT_IF + ("" if value is None else f"={value}")
 
 
 @attrs.frozen
@@ -114,6 +130,8 @@ class Needs:
     handed back in the `Schema`. With `dummies` a category among them gets a term per level, so one that looks like
     an identifier is refused. Unless a weight `repeats` its row, counts of rows ignore it. A row that fails one of the
     `filters` is dropped, with its `problem` as the cause. `by_margins` codes interactions as R does.
+    For each column in `what_ifs`, a partition holds the `what_if` of those uses that are derived from it. `derived`
+    is handed back in the `Schema`.
     """
 
     uses: tuple[Use, ...]
@@ -127,6 +145,8 @@ class Needs:
     dummies: bool = False
     levels: Mapping[str, Sequence[str]] = attrs.field(factory=dict)
     max_levels: Mapping[str, int] = attrs.field(factory=dict)
+    what_ifs: Mapping[str, Sequence[str]] = attrs.field(factory=dict)
+    derived: Mapping[str, Sequence[str]] = attrs.field(factory=dict)
 
 
 @attrs.frozen(eq=False)
@@ -141,6 +161,7 @@ class Schema:
     levels: Mapping[str, tuple[str, ...]]
     by_margins: bool = False
     constants: Mapping[str, Sequence[float]] = attrs.field(factory=dict)
+    derived: Mapping[str, Sequence[str]] = attrs.field(factory=dict)
 
     def to_json(self) -> dict[str, Any]:
         levels = {name: list(levels) for name, levels in self.levels.items()}

@@ -41,6 +41,7 @@ class Encoder:
     def encode(self, batch: FrameBatch) -> tuple[list[Column], Mask]:
         """A column for each slot, in its narrowest type, and which rows are used."""
         slots = self.recipe.slots.items()
+        deciding = [(form, use) for (form, _), use in slots if not use.spare]
         numbers = self._by_name("number", batch, lambda use: batch.narrowed(use.column))
         labels = self._by_name("category", batch, lambda use: batch.labels(use.column))
         finite = self._by_name("number", batch, lambda use: _all_finite(numbers[use.name]))
@@ -51,8 +52,8 @@ class Encoder:
             return labels[use.name][0] < 0 if form == "category" else batch.keys(use.column) == MISSING_KEY
 
         used = np.ones(batch.rows, bool)
-        none_present = np.full(batch.rows, any(not use.required for _, use in slots))
-        for (form, _), use in slots:
+        none_present = np.full(batch.rows, any(not use.required for _, use in deciding))
+        for form, use in deciding:
             if use.required:
                 self._drop(used, missing(form, use), f"missing {use.column}")
             elif none_present.any():

@@ -1,8 +1,10 @@
 """Tables in memory as a source: polars, pandas, and anything that speaks Arrow."""
 
+import os
 import sys
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from types import GeneratorType
 from typing import Any
 
 import attrs
@@ -91,6 +93,21 @@ def _with_orders(frame: pl.DataFrame, data: Any) -> pl.DataFrame:
         levels = [level for chunk in chunks for level in as_text(pl.Series(chunk.dictionary)).drop_nulls()]
         frame = frame.with_columns(as_text(frame[name]).cast(pl.Enum(list(dict.fromkeys(levels)))))
     return frame
+
+
+def paths_in(data: Any) -> list[str]:
+    """Empty if the data is a table."""
+    if isinstance(data, str | os.PathLike):
+        return [os.fspath(data)]
+    if not isinstance(data, list | tuple | set | GeneratorType):
+        return []
+    if not (items := list(data)):
+        raise InputError("data is an empty list; give at least one path")
+    if others := [item for item in items if not isinstance(item, str | os.PathLike)]:
+        raise InputError(f"a list given as data must hold paths, not {type(others[0]).__name__}; join tables into one")
+    paths = [os.fspath(item) for item in items]
+    # A set, or what Path.glob yields, comes in no fixed order, and random partitions depend on the order.
+    return paths if isinstance(data, list | tuple) else sorted(paths)
 
 
 def table_of(data: Any, markers: Sequence[str] | None = None) -> Table:

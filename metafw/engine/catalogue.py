@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 import attrs
 import numpy as np
 
-from metafw.contracts.needs import Schema, Use
+from metafw.contracts.needs import WHAT_IF, Schema, Use
 from metafw.data.ingest import Ingested
 from metafw.data.levels import final_levels
 from metafw.data.store import Catalogue, Recode
@@ -39,8 +39,8 @@ def catalogue_of(
             counts[name] = np.asarray(np.bincount(positions, found.weights, len(levels[name])), float)
             if needs.dummies and any(name in parts for parts in needs.predictors):
                 _refuse_identifier(use, len(levels[name]), found.weights.sum())
-    numeric = frozenset(name for form, name in recipe.slots if form == "number")
-    schema = Schema(needs.predictors, numeric, levels, by_margins=needs.by_margins)
+    numeric = frozenset(name for form, name in recipe.slots if form == "number" and WHAT_IF not in name)
+    schema = Schema(needs.predictors, numeric, levels, by_margins=needs.by_margins, derived=needs.derived)
     layout = analysis.mapper.layout(schema)
     if repeated := [term for term, count in Counter(layout.terms).items() if count > 1]:
         raise OptionError(

@@ -62,6 +62,7 @@ def make_plan(analysis: Analysis, table: Table, *, site: bool = False, pieces: P
         names = Names.of(analysis.source, table)
     partitioner = analysis.partitioner
     columns = names.columns(name for names in partitioner.columns().values() for name in names)
+    columns = attrs.evolve(columns, derived=_derived(names))
     with analysis.blaming("mapper"):
         # Sites may hold their columns in different orders, and default predictors must not depend on it.
         needs = analysis.mapper.needs(attrs.evolve(columns, names=tuple(sorted(columns.names))) if site else columns)
@@ -70,3 +71,13 @@ def make_plan(analysis: Analysis, table: Table, *, site: bool = False, pieces: P
             partitioner, pieces = partitioner.for_clusters(needs.cluster), pieces and pieces.for_clusters(needs.cluster)
         recipe = Recipe.of(names, needs, pieces if site else partitioner)
     return Plan(attrs.evolve(analysis, partitioner=pieces or partitioner), table, recipe)
+
+
+def _derived(names: Names) -> dict[str, list[str]]:
+    """A column that a derived one has replaced has no name left, and is left out."""
+    named = {column: name for name, column in names.ids.items()}
+    return {
+        named[column]: [named[one] for one in expression.inputs.values() if one in named]
+        for column, expression in names.derived.items()
+        if column in named
+    }

@@ -2,7 +2,6 @@
 
 import os
 from pathlib import Path
-from types import GeneratorType
 from typing import Any
 
 import attrs
@@ -10,6 +9,7 @@ import attrs
 from metafw.contracts.fits import Fits
 from metafw.contracts.pooling import Anticipates
 from metafw.contracts.rounds import Question
+from metafw.data.frames import paths_in
 from metafw.engine.archive import Archive
 from metafw.engine.assemble import assemble, check_tests, reading_of
 from metafw.engine.codec import Codec
@@ -39,24 +39,9 @@ def run(
     pandas, Arrow, Dask or Spark table. `out` is a folder for the result's files; with `resume`, an interrupted run
     there is continued.
     """
-    paths = _paths_in(data)
+    paths = paths_in(data)
     analysis = load_spec(spec, data=paths, executor=cluster_engine(data) or "process")
     return run_analysis(analysis, None if paths else data, Path(out) if out else None, resume=resume, progress=progress)
-
-
-def _paths_in(data: Any) -> list[str]:
-    """Empty if the data is a table."""
-    if isinstance(data, str | os.PathLike):
-        return [os.fspath(data)]
-    if not isinstance(data, list | tuple | set | GeneratorType):
-        return []
-    if not (items := list(data)):
-        raise InputError("data is an empty list; give at least one path")
-    if others := [item for item in items if not isinstance(item, str | os.PathLike)]:
-        raise InputError(f"a list given as data must hold paths, not {type(others[0]).__name__}; join tables into one")
-    paths = [os.fspath(item) for item in items]
-    # A set, or what Path.glob yields, comes in no fixed order, and random partitions depend on the order.
-    return paths if isinstance(data, list | tuple) else sorted(paths)
 
 
 def run_analysis(analysis: Analysis, data: Any, out: Path | None, *, resume: bool, progress: bool) -> Result:

@@ -20,6 +20,7 @@ from metafw.contracts.rounds import Question, answered
 from metafw.contracts.summary import Summary
 from metafw.data.ingest import Ingest, Ingested
 from metafw.data.readers import Here, InSharedFolder, OnWorkers
+from metafw.data.what_ifs import await_levels, with_what_ifs
 from metafw.engine.catalogue import Catalogued, catalogue_of
 from metafw.engine.plan import Plan, cluster_engine
 from metafw.engine.rounds import Round
@@ -134,8 +135,12 @@ class Session(contextlib.ExitStack):
             readers = self._readers() or Here(
                 folder=self.scratch, room=room if in_memory else min(room, _SMALL_JOB), advance=advance
             )
-            ingested = Ingest(plan.table, readers, workers.count if workers else 1).run(plan.recipe)
-            catalogued = catalogue_of(self.analysis, ingested, wanted, levels(ingested))
+            ingest = Ingest(plan.table, readers, workers.count if workers else 1)
+            ingested = ingest.run(with_what_ifs(plan.recipe, {}))
+            catalogued = catalogue_of(self.analysis, ingested, wanted, agreed := levels(ingested))
+            if await_levels(plan.recipe, found := catalogued.catalogue.schema.levels):
+                ingested = ingest.run(with_what_ifs(plan.recipe, found))
+                catalogued = catalogue_of(self.analysis, ingested, wanted, agreed)
         if (workers := ingested.workers or workers) is None:
             # Rows that are in memory already may as well stay prepared between rounds.
             small = ingested.references.in_memory

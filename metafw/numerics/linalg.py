@@ -70,6 +70,14 @@ class Inverse:
         return reported - directions @ np.linalg.lstsq(directions[aliased], reported[aliased], rcond=1e-300)[0]
 
 
+def root_of(covariance: Floats) -> Floats:
+    """R with RᵀR = covariance, where an empty term counts as zero."""
+    covariance = np.nan_to_num(covariance)
+    scale = _scale(covariance)
+    values, vectors = np.linalg.eigh(covariance / scale / scale[:, None])
+    return np.asarray((vectors * np.sqrt(np.maximum(values, 0))).T * scale * (np.diag(covariance) != 0))
+
+
 def _scale(source: Floats) -> Floats:
     diagonal = np.abs(np.diag(source))
     return np.sqrt(np.where(diagonal > 0, diagonal, 1.0))

@@ -5,7 +5,9 @@ from metafw.regression.change import Change, reported_shift
 from metafw.regression.design import Design
 from metafw.regression.estimating import EstimatingFunction, Rows
 from metafw.regression.exposure import weighted_rows
+from metafw.regression.leverage import UnitMoments
 from metafw.regression.likelihood import likelihoods
+from metafw.regression.limit import theta_reached
 from metafw.regression.mapper import Regression, raw_of
 from metafw.regression.newton import Newton, Solution
 from metafw.regression.pooled import BOUNDARY, estimate_of, first_guess, one_step, pooled_newton, variability_at
@@ -28,6 +30,7 @@ __all__ = [
     "Sample",
     "ScoreWeights",
     "Solution",
+    "UnitMoments",
     "estimate_of",
     "first_guess",
     "gram_of_rows",
@@ -39,6 +42,7 @@ __all__ = [
     "raw_of",
     "reported_shift",
     "separation",
+    "theta_reached",
     "variability_at",
     "weighted_rows",
 ]

@@ -46,12 +46,12 @@ class Corrections(RegressionOptions, Explains):
         # A mean over partitions that differ rests on their number, not on that of the rows.
         if degrees.df is None or estimate.df is not None or "tau2" in estimate.columns:
             return estimate
-        return attrs.evolve(estimate, df=np.full(len(estimate.estimate), degrees.df))
+        return attrs.evolve(estimate, df=np.full(len(estimate.estimate), degrees.df, float))
 
     def _degrees(self, fits: Fits, estimate: Estimate) -> Degrees:
         at = estimate.final or fits.local_total
         if self.small_sample:
-            return self._small_sample(at, self._rank(fits, estimate))
+            return self._small_sample(at, self._sandwich_rank(fits, estimate))
         dispersed = any(own.pearson is not None for own in (at, *(local.at for local in fits.locals)))
         if dispersed and not (self.variance == "robust" or estimate.robust):
             return Degrees.residual(at.n, self._rank(fits, estimate))
@@ -59,6 +59,10 @@ class Corrections(RegressionOptions, Explains):
 
     def _rank(self, fits: Fits, estimate: Estimate) -> int:
         return len(fits.layout.terms) - len(estimate.details.get("collinear", ()))
+
+    def _sandwich_rank(self, fits: Fits, estimate: Estimate) -> int:
+        """The terms that `small_sample` allows for."""
+        return self._rank(fits, estimate)
 
     def _small_sample(self, at: Evaluation, rank: int) -> Degrees:
         clusters = at.units if self.cluster else None

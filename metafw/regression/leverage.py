@@ -4,10 +4,13 @@ With γ a cluster's sum of squares of the centred column, that number is (Σγ)�
 place. The pooled mean is not known in a partition, so γ² is expanded in sums that do not need it.
 """
 
-from collections.abc import Iterator
+import itertools
+from collections.abc import Iterator, Sequence
 
+import attrs
 import numpy as np
 
+from metafw.contracts.estimate import Estimate
 from metafw.contracts.fits import Fits
 from metafw.contracts.summary import Sums
 from metafw.errors import listed, quoted
@@ -18,6 +21,7 @@ from metafw.regression.terms import INTERCEPT, Terms
 
 # By simulation: a 95% interval misses one time in ten at about nine effective clusters, and one in four at three.
 _FEW = 9
+_PAIRS = list(itertools.combinations_with_replacement(range(3), 2))
 
 
 def unit_moments(sample: Sample[Extra]) -> Sums:
@@ -33,15 +37,51 @@ def unit_moments(sample: Sample[Extra]) -> Sums:
     return {"unit moments": np.vstack([centre, scale, moments]), "unit sizes": np.array([weights.sum(), squares])}
 
 
-def few_units_warnings(fits: Fits, terms: Terms, estimate: Floats, noun: str, *, corrected: bool) -> list[str]:
-    notes = [summary.notes for summary in fits.summaries if "unit moments" in summary.notes]
-    if len(notes) < len(fits.summaries):
+def merged_moments(every: Sequence[Sums]) -> Floats:
+    """In the first partition's basis. A unit's sums (n, s, q) change linearly, and so their products do too."""
+    centre, scale = every[0]["unit moments"][:2]
+    total = np.zeros((7, len(centre)))
+    for notes in every:
+        (own_centre, own_scale, s, q, ns, nq, ss, sq, qq), (n, nn) = notes["unit moments"], notes["unit sizes"]
+        a, b, one = (own_centre - centre) / scale, own_scale / scale, np.ones(len(centre))
+        change = np.array([[one, 0 * one, 0 * one], [a, b, 0 * one], [a * a, 2 * a * b, b * b]])
+        products = np.array([[nn * one, ns, nq], [ns, ss, sq], [nq, sq, qq]])
+        products = np.einsum("ijk,jlk,mlk->imk", change, products, change)
+        total += [*np.einsum("ijk,jk->ik", change, [n * one, s, q])[1:], *(products[pair] for pair in _PAIRS[1:])]
+    return np.vstack([centre, scale, total])
+
+
+@attrs.frozen(eq=False)
+class UnitMoments:
+    """For a model that learns which rows count only from the pooled fit. It adds the `sums` to its `final` ones."""
+
+    sums: Sums
+
+    @classmethod
+    def of(cls, sample: Sample[Extra], kept: Mask) -> "UnitMoments":
+        return cls(unit_moments(attrs.evolve(sample, weights=sample.frequencies * kept)))
+
+    def __add__(self, other: "UnitMoments") -> "UnitMoments":
+        sizes = self.sums["unit sizes"] + other.sums["unit sizes"]
+        return UnitMoments({"unit moments": merged_moments([self.sums, other.sums]), "unit sizes": sizes})
+
+
+def units_of(fits: Fits, estimate: Estimate) -> float | None:
+    """The clusters, or else rows, that the variability rests on."""
+    return (estimate.final and estimate.final.units) or fits.local_total.units
+
+
+def few_units_warnings(fits: Fits, terms: Terms, estimate: Estimate, noun: str, *, corrected: bool) -> list[str]:
+    notes = [summary.notes for summary in fits.summaries]
+    if estimate.final and "unit moments" in estimate.final.sums:
+        notes = [estimate.final.sums]
+    if any("unit moments" not in own for own in notes):
         return []
     effective = _effective_units(notes, intercept=terms.names[0] == INTERCEPT)
     # Where the units are few in all, either t allows for that or another warning says so.
-    units = fits.local_total.units or np.inf
+    units = units_of(fits, estimate) or np.inf
     limit = _FEW / (1 + _FEW / units) if corrected else min(_FEW, units / 2)
-    known = np.isfinite(estimate[-len(terms.names) :])
+    known = np.isfinite(estimate.estimate[-len(terms.names) :])
     few = sorted((effective[k], name) for k, name in _columns(terms, fits, known) if effective[k] < limit)
     if not few:
         return []

@@ -1,19 +1,15 @@
 """One summary for several partitions, as from a site that is larger than its memory."""
 
-import itertools
-from collections.abc import Sequence
-
 import attrs
 import numpy as np
 
 from metafw.contracts.fits import Fits
 from metafw.contracts.rounds import Rounds, ask
-from metafw.contracts.summary import Request, Sums
+from metafw.contracts.summary import Request
 from metafw.foundation.arrays import Floats
+from metafw.regression.leverage import merged_moments
 from metafw.regression.newton import Solution
 from metafw.regression.pooled import one_step
-
-_PAIRS = list(itertools.combinations_with_replacement(range(3), 2))
 
 
 def merged_notes(fits: Fits) -> dict[str, Floats]:
@@ -26,22 +22,8 @@ def merged_notes(fits: Fits) -> dict[str, Floats]:
     if fits.moments is not None:
         merged["moments"] = np.array([fits.moments.centre, fits.moments.spread])
     if "unit moments" in merged:
-        merged["unit moments"] = _unit_moments(every)
+        merged["unit moments"] = merged_moments(every)
     return merged
-
-
-def _unit_moments(every: Sequence[Sums]) -> Floats:
-    """In the first partition's basis. A unit's sums (n, s, q) change linearly, and so their products do too."""
-    centre, scale = every[0]["unit moments"][:2]
-    total = np.zeros((7, len(centre)))
-    for notes in every:
-        (own_centre, own_scale, s, q, ns, nq, ss, sq, qq), (n, nn) = notes["unit moments"], notes["unit sizes"]
-        a, b, one = (own_centre - centre) / scale, own_scale / scale, np.ones(len(centre))
-        change = np.array([[one, 0 * one, 0 * one], [a, b, 0 * one], [a * a, 2 * a * b, b * b]])
-        products = np.array([[nn * one, ns, nq], [ns, ss, sq], [nq, sq, qq]])
-        products = np.einsum("ijk,jlk,mlk->imk", change, products, change)
-        total += [*np.einsum("ijk,jk->ik", change, [n * one, s, q])[1:], *(products[pair] for pair in _PAIRS[1:])]
-    return np.vstack([centre, scale, total])
 
 
 def approximation(fits: Fits) -> Solution:

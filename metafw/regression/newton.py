@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Generator
 from functools import cached_property
+from typing import Any
 
 import attrs
 import numpy as np
@@ -28,6 +29,7 @@ class Solution:
 
     `unit` is the weight of one observation, whose scale is arbitrary unless weights are frequencies. Steps are
     measured with a dispersion of at least `floor` units: that of counts falls to zero as they become separated.
+    Where terms are separated, `former` is the inverse of the step before.
     """
 
     theta: Floats
@@ -38,6 +40,7 @@ class Solution:
     history: tuple[float, ...] = ()
     unit: float = 1.0
     floor: float = 0.0
+    former: Inverse | None = None
 
     @cached_property
     def inverse(self) -> Inverse:
@@ -62,6 +65,18 @@ class Solution:
         """The step's largest component, in standard errors."""
         errors = np.sqrt(self._working_dispersion * np.abs(np.diag(self.inverse.matrix)))
         return float(np.max(np.abs(self.step) / np.where(errors > 0, errors, 1.0), initial=0.0))
+
+    @cached_property
+    def receding(self) -> Floats:
+        """Orthonormal columns: the directions whose variance is still growing, along which θ heads for infinity."""
+        if self.former is None:
+            return np.zeros((len(self.theta), 0))
+        values, vectors = np.linalg.eigh(self.former.matrix + self.former.matrix.T)
+        kept = np.argsort(-np.abs(values))[: self.former.rank]
+        roots, vectors = np.sqrt(np.abs(values[kept])), vectors[:, kept]
+        whitening = vectors / roots
+        growth, turned = np.linalg.eigh(whitening.T @ (self.inverse.matrix + self.inverse.matrix.T) @ whitening)
+        return np.asarray(np.linalg.qr(vectors * roots @ turned[:, np.abs(growth) > _GROWTH])[0])
 
     @property
     def sound(self) -> bool:
@@ -134,6 +149,7 @@ class Newton:
         """Yield points and receive evaluations. Returns None if the model is defined at none of the `starts`."""
         theta, *spare = starts
         best: Solution | None = None
+        former: Solution | None = None
         growing, earlier = np.zeros(len(self.reported), bool), np.full(len(self.reported), np.inf)
         history: list[float] = []
         for _ in range(self.limit):
@@ -154,20 +170,21 @@ class Newton:
                 continue
             if best is not None and (not at.finite or point.inverse.rank < best.inverse.rank):
                 if at.finite and growing.any() and best.size < 1:
-                    return _ended(best, history, separated=growing, converged=True)
+                    return _ended(best, history, separated=growing, converged=True, former=former and former.inverse)
                 theta = (best.theta + theta) / 2
                 continue
             variances = point.inverse.variances(self.reported)
-            grown = variances > _GROWTH * earlier
+            # A variance grows with a nuisance parameter too.
+            grown = (variances > _GROWTH * earlier) & (best is not None and _alike(nuisance, best.nuisance, 0.1))
             if grown.any() and point.size < _NEGLIGIBLE:
-                return _ended(point, history, separated=grown, converged=True)
+                return _ended(point, history, separated=grown, converged=True, former=best and best.inverse)
             renewed = self.renew(at)
             if self._arrived(point, best, renewed):
                 return _ended(point, history, converged=not point.stuck)
             if best is not None and _worse(point, best):
                 theta = (best.theta + theta) / 2
                 continue
-            best, growing, earlier = point, grown, variances
+            former, best, growing, earlier = best, point, grown, variances
             nuisance, theta = renewed, point.theta + self._shortened(point)
         return None if best is None else _ended(best, history)
 
@@ -199,10 +216,7 @@ def _alike(a: Sums, b: Sums, tolerance: float) -> bool:
     return a.keys() == b.keys() and all(np.all(np.abs(a[name] - b[name]) <= tolerance) for name in a)
 
 
-def _ended(
-    point: Solution, history: list[float], *, separated: Mask | None = None, converged: bool = False
-) -> Solution:
-    separated = point.separated if separated is None else separated
-    ended = attrs.evolve(point, separated=separated, converged=converged, history=tuple(history))
+def _ended(point: Solution, history: list[float], **found: Any) -> Solution:
+    ended = attrs.evolve(point, history=tuple(history), **found)
     vars(ended)["inverse"] = point.inverse  # it is the costly part, and has not changed
     return ended

@@ -14,6 +14,7 @@ from metafw.foundation.arrays import Floats
 from metafw.foundation.cautions import Caution
 from metafw.numerics.linalg import Inverse
 from metafw.regression.cautions import not_converged, separation
+from metafw.regression.limit import with_limit
 from metafw.regression.newton import Newton, Solution
 
 # The key of an evaluation's `sums` that counts the rows at the edge of where the model is defined.
@@ -96,6 +97,7 @@ def estimate_of(fits: Fits, solution: Solution, tolerance: float) -> Estimate:
     if np.isnan(solution.dispersion):
         covariance = covariance * np.nan
     estimate = Estimate.from_theta(fits, solution.estimate, covariance, solution.inverse).emptied(solution.separated)
+    estimate = with_limit(fits, solution, covariance, estimate)
     estimate = attrs.evolve(estimate, converged=solution.converged, final=solution.at)
     return estimate.adding(warnings=_warnings(fits, solution, tolerance), convergence=list(solution.history))
 

@@ -10,18 +10,19 @@ from metafw.contracts.capabilities import Adapts, Setting
 from metafw.contracts.estimate import Estimate
 from metafw.contracts.fits import Fits
 from metafw.contracts.mapper import Partition
-from metafw.contracts.needs import Schema, Use
+from metafw.contracts.needs import Columns, Needs, Schema, Use
 from metafw.contracts.options import plugin
 from metafw.contracts.pooling import Concludes, Surveys
 from metafw.contracts.rounds import Rounds
 from metafw.errors import OptionError
 from metafw.foundation.arrays import Floats
 from metafw.regression.design import Design
-from metafw.regression.effects import with_effects
+from metafw.regression.effects import needs_for_effects, with_effects
 from metafw.regression.formula.knots import pooled_knots
+from metafw.regression.limit import with_stored_root
 from metafw.regression.options import RegressionOptions
 
-# θ is per standard deviation here, so one step suits all terms.
+# θ is per standard deviation here, so one step suits all terms. It grows with θ, which may be in the response's units.
 _STEP = 1e-4
 _LIKELIHOODS = ("log_likelihood", "null_log_likelihood", "aic", "bic")
 
@@ -36,6 +37,10 @@ class Predictions(RegressionOptions, Adapts, Surveys, Concludes):
                 " ns(age, knots = c(40, 60), Boundary.knots = c(18, 90))",
             )
         return self
+
+    def needs(self, columns: Columns) -> Needs:
+        needs = super().needs(columns)
+        return needs_for_effects(self, needs, columns) if self.effects else needs
 
     def survey(self) -> Rounds[Mapping[str, Sequence[float]]]:
         return pooled_knots([spline for spline in self.parsed.splines if spline.given is None])
@@ -62,8 +67,19 @@ class Predictions(RegressionOptions, Adapts, Surveys, Concludes):
         def predicted(at: Floats) -> Floats:
             return self.predicted(design, at, offset, "response").reshape(design.rows, -1)
 
-        slopes = [weights @ (predicted(theta + h) - predicted(theta - h)) for h in _STEP * np.eye(len(theta))]
-        return np.column_stack([weights @ predicted(theta), np.transpose(slopes) / (2 * _STEP)])
+        step = _STEP * max(1.0, np.abs(theta).max())
+        slopes = [weights @ (predicted(theta + h) - predicted(theta - h)) for h in step * np.eye(len(theta))]
+        return np.column_stack([weights @ predicted(theta), np.transpose(slopes) / (2 * step)])
+
+    def steepness(self, design: Design, theta: Floats, offset: Floats) -> list[Floats]:
+        """For a site's guard: what each row is multiplied by in the gradients of `summed_predictions`."""
+        centre = self.predicted(design, theta, offset, "response")
+        if centre.ndim == 1:
+            return [self.predicted(design, theta, offset + _STEP, "response") - centre]
+        if np.array_equal(centre, self.predicted(design, theta, offset, "link")):
+            return []
+        # A threshold's gradient rests on the chance of lying below it.
+        return [chance * (1 - chance) for chance in np.hstack([centre, centre.cumsum(axis=1)[:, 1:-2]]).T]
 
     def measures(self, fits: Fits, estimate: Estimate) -> Rounds[Mapping[str, float]]:
         """The result's `fit`, for the fit to all rows: `estimate.final` has its sums. NaN is left out."""
@@ -75,4 +91,5 @@ class Predictions(RegressionOptions, Adapts, Surveys, Concludes):
         # Survey weights have an arbitrary scale, so they give no likelihood.
         void = _LIKELIHOODS if self.weighting == "sampling" else ()
         estimate = attrs.evolve(estimate, fit={k: v for k, v in fit.items() if np.isfinite(v) and k not in void})
+        estimate = with_stored_root(estimate)
         return (yield from with_effects(self, fits, estimate)) if self.effects else estimate

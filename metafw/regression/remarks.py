@@ -6,7 +6,7 @@ from metafw.contracts.estimate import Estimate, Remarks
 from metafw.contracts.fits import Fits
 from metafw.errors import counted, listed, quoted
 from metafw.foundation.cautions import Caution
-from metafw.regression.leverage import few_units_warnings
+from metafw.regression.leverage import few_units_warnings, units_of
 from metafw.regression.options import RegressionOptions
 from metafw.regression.terms import Terms
 
@@ -71,12 +71,12 @@ def _about_weights(model: RegressionOptions, fits: Fits) -> Remarks:
 
 def _about_units(model: RegressionOptions, terms: Terms, fits: Fits, estimate: Estimate) -> Remarks:
     """The units are what a robust variance is estimated from: clusters, or else rows."""
-    units, noun = fits.local_total.units, "cluster" if model.cluster else "row"
+    units, noun = units_of(fits, estimate), "cluster" if model.cluster else "row"
     if not units or not (model.cluster or "unit moments" in fits.summaries[0].notes):
         return Remarks()
     warnings = [
         *_too_few(units, noun, len(fits.layout.terms), corrected=model.small_sample),
-        *few_units_warnings(fits, terms, estimate.estimate, noun, corrected=model.small_sample),
+        *few_units_warnings(fits, terms, estimate, noun, corrected=model.small_sample),
     ]
     notes = [f"Standard errors allow for {counted(units, noun)} of {model.cluster}."] if model.cluster else []
     return Remarks(warnings=warnings, notes=notes)

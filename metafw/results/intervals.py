@@ -1,5 +1,6 @@
 """Intervals about a regression's predictions."""
 
+from collections.abc import Callable
 from typing import Any
 
 import attrs
@@ -9,6 +10,7 @@ from metafw.errors import InputError
 from metafw.foundation.arrays import Floats
 from metafw.numerics import distributions
 from metafw.regression import Design, Regression
+from metafw.regression.limit import Limit
 from metafw.results.record import Record
 
 # Of a standard error.
@@ -19,7 +21,7 @@ _SCALED = ("precision", "sampling")
 
 def reach_of(result: Record) -> float:
     """Half an interval, in standard errors."""
-    df = np.nanmin(result.columns["df"], initial=np.inf) if "df" in result.columns else np.inf
+    df = np.nanmin(result.columns["df"].astype(float), initial=np.inf) if "df" in result.columns else np.inf
     return float(distributions.quantile((1 + result.level) / 2, df if np.isfinite(df) else None))
 
 
@@ -43,10 +45,7 @@ class Interval:
                 "a prediction interval needs a linear model under exact, without precision or sampling weights;"
                 " ask for a confidence interval"
             )
-        errors = np.where(known, result.std_error, 0.0)
-        units = np.where(errors > 0, errors, 1.0)
-        values, vectors = np.linalg.eigh(np.nan_to_num(result.covariance) / units / units[:, None])
-        directions = (vectors * np.sqrt(np.maximum(values, 0))).T * errors
+        directions = Limit.of(result.estimate, result.covariance, result.model).root
         noise = result.fit["dispersion"] if kind == "prediction" else 0.0
         return cls(directions=directions, reach=reach_of(result), noise=noise)
 
@@ -66,8 +65,17 @@ class Interval:
         if scale == "link" or np.array_equal(centre, on("link"), equal_nan=True):
             ends = centre + np.multiply.outer([-1, 1], reach("link", 1.0))
         elif centre.ndim == 1:
-            ends = np.sort([on(scale, shift=shift) for shift in np.multiply.outer([-1, 1], reach("link", 1.0))], axis=0)
+            ends = _through_link(lambda shift: on(scale, shift=shift), centre, reach("link", 1.0))
         else:
             logits = np.multiply.outer([-1, 1], reach(scale, _STEP) / np.maximum(centre * (1 - centre), 1e-300))
             ends = centre / (centre + (1 - centre) * np.exp(-logits))
         return np.stack([centre, *ends], axis=-1)
+
+
+def _through_link(mean: Callable[[Floats], Floats], centre: Floats, reach: Floats) -> Floats:
+    """Low and high. An end beyond a pole of the link, as zero is for the inverse, leaves that side unbounded."""
+    ends = np.array([mean(-reach), mean(reach)])
+    beyond_pole = (ends[0] - centre) * (ends[1] - centre) > 0
+    # Both ends then lie on the bounded side, and the one that passed the pole has come round from its far end.
+    bounded = np.where(np.abs(ends[0] - centre) < np.abs(ends[1] - centre), *ends)
+    return np.sort(np.where(beyond_pole, [bounded, np.copysign(np.inf, centre - bounded)], ends), axis=0)

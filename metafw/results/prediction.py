@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import attrs
@@ -10,18 +11,22 @@ import numpy as np
 
 from metafw.contracts.needs import Schema, Use
 from metafw.contracts.source import Source
-from metafw.data.frames import table_of
+from metafw.data.frames import paths_in, table_of
 from metafw.errors import InputError, OptionError, listed
-from metafw.foundation.arrays import Floats
+from metafw.foundation.arrays import Floats, Mask
 from metafw.numerics.basis import Basis
-from metafw.regression import Regression
+from metafw.regression import Design, Regression
 from metafw.regression.design import build_design
 from metafw.regression.formula.computing import computed, uses_for
+from metafw.regression.limit import Limit
 from metafw.results.intervals import Interval
 from metafw.results.new_rows import NewRows, read_rows
 from metafw.results.record import Record
 from metafw.results.survival import Baseline, checked_times
-from metafw.spec.loading import load_spec
+from metafw.spec.loading import load_source, load_spec
+
+# A prediction has reached its limit if a unit step further moves it by less than this.
+_SETTLED = 1e-4
 
 
 @attrs.frozen(eq=False, kw_only=True, slots=False)
@@ -46,12 +51,7 @@ class Predictor:
             raise InputError("survival probabilities have no interval and no other scale; leave that out, or the times")
         if interval and any(mapper.shift_uses()):
             raise InputError("the errors of absorbed effects are not known, so there is no interval; leave it out")
-        # A collinear term counts as zero, as it did in the fit. For any other empty term no value could stand in.
-        empty = [term.term for term in result.terms if np.isnan(term.estimate)]
-        if unknown := [name for name in empty if name not in result.details.get("collinear", ())]:
-            problem = f"{listed(unknown)} are separated or not estimable; merge levels or remove them"
-            raise InputError(f"cannot predict: {problem}")
-        return cls(
+        predictor = cls(
             result=result,
             mapper=mapper,
             source=analysis.source,
@@ -59,6 +59,26 @@ class Predictor:
             times=None if times is None else checked_times(times),
             interval=Interval.of(result, interval) if interval else None,
         )
+        predictor._require_estimates()
+        return predictor
+
+    def _require_estimates(self) -> None:
+        """Every row needs the intercept or thresholds. A baseline hazard is of no use without all its terms."""
+        names = [name for name, unknown in zip(self.result.names, self._unknown, strict=True) if unknown]
+        shared = self.mapper.layout(self.schema).unpenalised
+        if self._unknown[list(shared)].any() or self._unknown.all() or (names and self.times is not None):
+            problem = f"{listed(names)} are separated or not estimable; merge levels, or use the exact reducer"
+            raise InputError(f"cannot predict: {problem}")
+
+    @cached_property
+    def _limit(self) -> Limit:
+        return Limit.of(self.result.estimate, self.result.covariance, self.result.model)
+
+    @cached_property
+    def _unknown(self) -> Mask:
+        """The empty terms for which no value could stand in."""
+        known = np.isin(self.result.names, self.result.details.get("collinear", ())) | bool(self._limit.receding.size)
+        return np.asarray(np.isnan(self.result.estimate) & ~known)
 
     @cached_property
     def schema(self) -> Schema:
@@ -89,10 +109,10 @@ class Predictor:
         return self.mapper.outcomes(self.schema) if self.times is None else tuple(f"{t:.15g}" for t in self.times)
 
     def predict(self, rows: NewRows) -> Floats:
-        """NaN where a value is missing, or the formula is undefined."""
+        """NaN where a value is missing, the formula is undefined, or the row needs a term that has no estimate."""
         terms, values = self.mapper.terms(self.schema), computed(self.mapper.parsed, rows)
         basis = Basis(*(np.array(self.result.model[key]) for key in ("centre", "scale"))).last(len(terms.names))
-        estimate = np.nan_to_num(self.result.estimate)
+        estimate = self._limit.estimate
         with np.errstate(all="ignore"):
             design, _ = build_design(terms, values, basis=basis)
             offset = values.numbers(self.mapper.offset_column) if self.mapper.offset_column else np.zeros(rows.rows)
@@ -105,13 +125,38 @@ class Predictor:
                 predicted = self.interval.around(self.mapper, design, estimate, offset, self.scale)
             else:
                 predicted = self.mapper.predicted(design, estimate, offset, self.scale)
+            self._clear_unsettled(predicted, design, offset)
         predicted[rows.incomplete | undefined] = np.nan
         return predicted
 
+    def _clear_unsettled(self, predicted: Floats, design: Design, offset: Floats) -> None:
+        """A separated row keeps a probability that has reached 0 or 1, but has no link and no interval."""
+
+        def moving(scale: str, directions: Floats, tolerance: float) -> Mask:
+            found = np.zeros(design.rows, bool)
+            here = self.mapper.predicted(design, self._limit.estimate, offset, scale) if len(directions) else 0.0
+            for direction in directions:
+                change = self.mapper.predicted(design, self._limit.estimate + direction, offset, scale) - here
+                settled = np.abs(change) <= tolerance * np.maximum(np.abs(here), 1.0)
+                found |= ~settled.reshape(design.rows, -1 if design.rows else 0).all(axis=1)
+            return found
+
+        receding = self._limit.receding
+        predicted[moving("link", np.equal.outer(np.flatnonzero(self._unknown), range(len(self._unknown))), 0.0)] = (
+            np.nan
+        )
+        predicted[moving(self.scale, receding, _SETTLED)] = np.nan
+        if self.interval:
+            predicted[moving("link", receding, _SETTLED), ..., 1:] = np.nan
+
 
 def predict(result: Record, data: Any, scale: str, times: Any, interval: str | None) -> Floats:
-    predictor, table = Predictor.of(result, scale, times, interval), table_of(data)
+    predictor, markers = Predictor.of(result, scale, times, interval), result.spec["source"].get("missing")
     try:
+        if paths := paths_in(data):
+            table = load_source({"path": paths, "missing": markers}, (), "predict").open(Path())
+        else:
+            table = table_of(data, markers)
         parts = [
             predictor.predict(rows) for rows, _ in read_rows(table, predictor.source, predictor.schema, predictor.uses)
         ]

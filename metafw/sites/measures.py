@@ -165,7 +165,7 @@ def spreads_of(question: Question[Any], earlier: Sequence[Question[Any]], mapper
     if (now := question.row_weights(mapper, data)) is None:
         return Spreads({})
     found = {}
-    for k, weights in enumerate(now.weights):
+    for k, weights in enumerate(itertools.chain(now.weights, now.supposed())):
         found["all", k, 0, 0] = Spread.of(weights, now.counts)
         found |= {
             ("group", k, g, 0): Spread.of(weights, now.counts, groups)
@@ -180,10 +180,19 @@ def spreads_of(question: Question[Any], earlier: Sequence[Question[Any]], mapper
 
 
 def _changes(now: RowWeights, before: RowWeights | None) -> Iterator[tuple[int, int, Floats]]:
-    """Each vector against each earlier one of its kind, since a request may put them in another order."""
-    kinds = zip((now.weights, now.scores), (before.weights, before.scores), strict=True) if before else ()
-    for kind, (ours, theirs) in enumerate(kinds):
-        for k, (a, b) in enumerate(itertools.product(ours, theirs)):
+    """Each vector against each earlier one of its kind, since a request may put them in another order.
+
+    The spec fixes the order of the supposed ones.
+    """
+    if before is None:
+        return
+    kinds = (
+        itertools.product(now.weights, before.weights),
+        itertools.product(now.scores, before.scores),
+        zip(now.supposed(), before.supposed(), strict=False),
+    )
+    for kind, pairs in enumerate(kinds):
+        for k, (a, b) in enumerate(pairs):
             yield kind, 2 * k, _beyond(a - b, _ROUNDING * a)
             # A baseline or an intercept that is profiled out rescales all rows, which hides nothing.
             if a.min() > 0 and b.min() > 0:

@@ -95,16 +95,17 @@ def test_in_a_linear_model_an_effect_is_the_coefficient_with_its_t_interval():
     )
 
 
-@pytest.mark.parametrize(("formula", "reducer"), [("y ~ sqrt(count)", None), ("y ~ count", "random_effects")])
+@pytest.mark.parametrize(
+    ("formula", "reducer"), [("y ~ sqrt(count)", None), ("y ~ I(count > 1)", None), ("y ~ count", "random_effects")]
+)
 def test_an_effect_that_cannot_be_had_is_named(formula, reducer):
     result = glm(formula, reducer, effects="count")
     assert (result.effects[0]["std_error"], "effects-incomplete" in result.warning_codes) == (None, True)
 
 
-@pytest.mark.parametrize(("formula", "words"), [("y ~ z", "not among"), ("y ~ I(x > 0)", "only through")])
-def test_refused_effects(formula, words):
-    with pytest.raises(metafw.InputError, match=words):
-        glm(formula, effects="x")
+def test_the_effect_of_a_column_outside_the_model_is_refused():
+    with pytest.raises(metafw.InputError, match="not among"):
+        glm("y ~ z", effects="x")
 
 
 def test_intervals_about_predictions():

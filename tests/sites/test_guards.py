@@ -10,6 +10,7 @@ from helpers import assert_same_answer, study
 import metafw
 from metafw.engine.codec import Codec
 from metafw.numerics import Basis
+from metafw.regression.effects import SumEffects
 from metafw.sites.files import document_of, write_document
 from metafw.spec.loading import load_spec
 from metafw_plugins.mappers.cox.questions import SumRisks
@@ -116,6 +117,37 @@ def test_a_row_cannot_be_singled_out_within_its_level(tmp_path):
         attack.ask(attrs.evolve(attack.request(0), theta=np.array([0, -60, 0, 12.0])))
 
 
+def lacking_a_level(folder, model, rows=ROWS):
+    """The east site has no row of group b, so its own rows say nothing against any slope there."""
+    response, rows = MODELS[model]["formula"].split()[0], rows.with_columns(group=pl.lit("a"))
+    levels = {**MODELS[model].get("levels", {}), "group": ["a", "b"]}
+    mapper = {**MODELS[model], "formula": f"{response} ~ group/x", "levels": levels, "effects": "group"}
+    attack = Attack(folder, mapper, rows=rows)
+
+    def ask(slope, level=0.0):
+        values = {"group[b]:x": slope, "group[b]": level, "1|2": 1.0, "2|3": 2.0}
+        theta = np.array([values.get(term.partition("@")[0], 0.0) for term in attack.terms])
+        return attack.ask(SumEffects(theta=theta, basis=Basis.raw(len(theta))))
+
+    return ask
+
+
+@pytest.mark.parametrize("model", ["poisson", "logistic", "gamma", "negative binomial", "ordinal", "multinomial"])
+def test_effects_with_a_steep_slope_on_a_level_that_the_site_lacks_are_refused(tmp_path, model):
+    ask = lacking_a_level(tmp_path, model)
+    assert ask(0.5).exists()
+    with refused("effective row"):
+        ask(12, -62)
+
+
+def test_two_requests_for_effects_that_differ_in_one_row_are_refused(tmp_path):
+    rows = ROWS.with_columns(x=pl.when(pl.col("x") < 5).then(pl.col("x") / 1e6).otherwise("x"))
+    ask = lacking_a_level(tmp_path, "poisson", rows)
+    ask(0)
+    with refused("differ from an earlier one"):
+        ask(0.1)
+
+
 def test_the_ids_of_absorbed_levels_are_never_sent(tmp_path):
     with refused("ids of absorbed levels"):
         Attack(tmp_path, "absorb", strict=False).ask(CountLevels((0,)))
@@ -177,6 +209,26 @@ def test_an_ordinary_study_reaches_the_pooled_fit(tmp_path, unsaved, model):
     expected = metafw.run({"mapper": mapper, "reducer": "exact", "partitioner": {"kind": "column", "by": "site"}}, rows)
     assert result.converged
     assert_same_answer(result, expected.estimate, expected.std_error, 0.1 if model == "quantile" else 1e-4)
+
+
+@pytest.mark.parametrize("model", ["poisson", "logistic", "gamma", "ordinal", "multinomial"])
+def test_an_ordinary_study_has_its_effects_though_a_site_lacks_a_level(tmp_path, unsaved, model):
+    levels, formula = {**MODELS[model].get("levels", {}), **LEVELS}, MODELS[model]["formula"] + " * group + event"
+    mapper = {**MODELS[model], "formula": formula, "levels": levels, "effects": ["x", "group", "event"]}
+    rows = study(900).filter((pl.col("site") != "east") | (pl.col("group") != "b"))
+    result, expected = Study(tmp_path, mapper, rows=rows, strict=True).finish(), metafw.run({"mapper": mapper}, rows)
+    ours, theirs = ([(row["estimate"], row["std_error"]) for row in own.effects] for own in (result, expected))
+    np.testing.assert_allclose(ours, theirs, rtol=1e-4, atol=1e-7)
+
+
+def test_a_refusal_of_the_effects_leaves_the_fit(tmp_path, unsaved, monkeypatch):
+    monkeypatch.setattr("metafw.regression.Regression.steepness", lambda self, design, *_: [np.eye(1, design.rows)[0]])
+    result = Patient(
+        tmp_path, {"kind": "multinomial", "formula": "grade ~ x", "effects": "x", **GRADES}, strict=True
+    ).finish()
+    assert np.isfinite(result.std_error).all()
+    assert not result.effects
+    assert any("The effects are incomplete: site east refuses" in warning for warning in result.warnings)
 
 
 def test_a_refused_step_is_shortened(tmp_path, unsaved, monkeypatch):

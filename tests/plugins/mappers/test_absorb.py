@@ -4,6 +4,7 @@ import numpy as np
 import polars as pl
 import pytest
 from helpers import fit, study
+from reference import ROWS, in_r
 
 import metafw
 
@@ -46,7 +47,7 @@ def test_least_squares(absorb, partitioner):
     [
         {"weights": "w"},
         {"weights": "amount", "weighting": "precision", "offset": "z"},
-        {"cluster": "id", "small_sample": True},
+        {"cluster": "island", "small_sample": True},
         {"small_sample": True},
         {"family": "poisson", "formula": "I(count + w) ~ x + offset(z / 10)", "weights": "w"},
         {"family": "poisson", "formula": "amount ~ x", "dispersion": "pearson"},
@@ -100,3 +101,40 @@ def test_too_many_levels_point_here():
 def test_refusals(options, reducer):
     with pytest.raises(metafw.InputError, match=r"mapper\.absorb"):
         fit(DATA, {"kind": "glm", "formula": "binary ~ x", "absorb": "id", **options}, reducer)
+
+
+@pytest.mark.parametrize(
+    ("case", "options"),
+    [
+        ("firm within state", {"absorb": "firm"}),
+        ("firm within state, and year", {"absorb": ["year", "firm"]}),
+        ("firm as cluster", {"absorb": ["firm", "year"], "cluster": "firm"}),
+        ("year across states", {"absorb": "year"}),
+        ("states drop out", {"absorb": "firm", "family": "poisson", "formula": "count ~ x"}),
+    ],
+)
+@pytest.mark.parametrize("partitioner", [1, 4, "state"])
+def test_small_sample_equals_fixest(case, options, partitioner):
+    mapper = {"kind": "glm", "formula": "y ~ x", "cluster": "state", "small_sample": True, **options}
+    term = fit(ROWS, mapper, partitioner=partitioner)["x"]
+    assert (term.estimate, term.std_error) == pytest.approx(in_r(case)["x"], rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("options", "code"),
+    [
+        ({"variance": "robust"}, "uncorrected-sandwich"),
+        ({"cluster": "firm"}, "few-clusters"),
+        ({"cluster": "firm", "small_sample": True, "formula": "count ~ x + treated"}, "few-effective-clusters"),
+    ],
+)
+@pytest.mark.parametrize(("absorb", "partitioner"), [(["firm"], 1), (["year", "firm"], 3)])
+def test_levels_that_drop_out_hide_no_warning(options, code, absorb, partitioner):
+    rows = ROWS.with_columns(
+        count=(pl.col("count") + 1) * (pl.col("firm") > 40), treated=(pl.col("firm") < 43) & (pl.col("year") > 2002)
+    )
+    mapper = {"kind": "glm", "family": "poisson", "formula": "count ~ x", "absorb": absorb, **options}
+    result, expected = (fit(own, mapper, partitioner=partitioner) for own in (rows, rows.filter(pl.col("firm") > 40)))
+    assert code in result.warning_codes
+    assert result.warnings == expected.warnings
+    np.testing.assert_allclose(result.intervals(), expected.intervals(), rtol=1e-6)

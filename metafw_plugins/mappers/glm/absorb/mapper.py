@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, Self
 
 import attrs
 import numpy as np
@@ -27,7 +27,7 @@ from metafw import (
     ask,
 )
 from metafw.errors import counted, listed, quoted
-from metafw.regression import EFFECTIVE, Sample, not_converged, pooled_newton, reported_shift
+from metafw.regression import EFFECTIVE, Sample, not_converged, pooled_newton, reported_shift, theta_reached
 from metafw_plugins.mappers.glm.absorb import questions
 from metafw_plugins.mappers.glm.absorb.rows import Factor, Point, Rows, Table
 from metafw_plugins.mappers.glm.absorb.solver import MOST_ITERATIONS, Counts, Profile, first_point, without_absorbed
@@ -43,6 +43,7 @@ class Absorbing(FamilyRegression[Any]):
     questions = (
         questions.CountLevels,
         questions.LinkLevels,
+        questions.WeighUnits,
         questions.Project,
         questions.Multiply,
         questions.SumSwept,
@@ -73,6 +74,8 @@ class Absorbing(FamilyRegression[Any]):
         return (self.family, self.link) in (("gaussian", "identity"), ("poisson", "log"))
 
     def adapted(self, setting: Setting) -> metafw.Adapts:
+        if wanted := [name for name in self.absorb if name.casefold() in map(str.casefold, self.effects)]:
+            return self._with_dummies(wanted[0]).adapted(setting)
         if self.absorb and not setting.pools:
             raise OptionError(
                 "absorb", f"levels may span partitions, which {setting.reducer} cannot allow for; use exact"
@@ -81,6 +84,24 @@ class Absorbing(FamilyRegression[Any]):
             remedy = "absorb one whose levels each lie within a site, and list the others under categorical"
             raise OptionError("absorb", f"several factors would send their levels' ids, which no site may; {remedy}")
         return super().adapted(setting)
+
+    def _with_dummies(self, column: str) -> Self:
+        """The same model with terms for this factor, since the error of its effect needs those of its levels."""
+        absorb = tuple(name for name in self.absorb if name != column)
+        # Without another absorbed factor, an intercept takes its place.
+        options: dict[str, Any] = {"absorb": absorb, "intercept": None}
+        if self.formula:
+            dummies = f"{self.formula} + factor(`{column}`)"
+            return self.replacing(**options, formula=dummies, exclude=(*self.exclude, column))
+        parts = [part.strip().casefold() for name in self.predictors or () for part in name.split(":")]
+        if column.casefold() in parts and column not in self.categorical:
+            remedy = "list it under categorical and predictors instead, or use a formula"
+            raise OptionError(
+                "effects", f"{quoted(column)} is absorbed, and its effect needs its levels' terms; {remedy}"
+            )
+        predictors = self.predictors and tuple(dict.fromkeys([*self.predictors, column]))
+        categorical = tuple(dict.fromkeys([*self.categorical, column]))
+        return self.replacing(**options, predictors=predictors, categorical=categorical)
 
     def own_uses(self) -> Iterator[Use]:
         yield from super().own_uses()
@@ -166,17 +187,23 @@ class Absorbing(FamilyRegression[Any]):
             evaluate=evaluate,
         )
         assert estimate.final is not None
-        estimate = attrs.evolve(estimate, final=attrs.evolve(estimate.final, n=estimate.final.n + counts.rank))
+        final = attrs.evolve(estimate.final, n=estimate.final.n + counts.rank)
+        if self.robust and counts.dropped_rows:
+            final = attrs.evolve(
+                final, sums={**final.sums, **(yield from ask(questions.WeighUnits(profile.point))).sums}
+            )
+        estimate = attrs.evolve(estimate, final=final)
         if not profile.solved:
             problem = not_converged("the absorbed factors are too weakly linked; absorb fewer.", MOST_ITERATIONS)
             estimate = attrs.evolve(estimate, converged=False).adding(warnings=[problem])
         if not fits.at_sites and counts.levels <= MOST_STORED_LEVELS:
-            estimate = attrs.evolve(estimate, model={"absorbed": (yield from self._effects(fits, estimate, profile))})
+            absorbed = yield from self._effects(fits, estimate, profile)
+            estimate = attrs.evolve(estimate, model={**estimate.model, "absorbed": absorbed})
         return estimate.adding(absorbed=attrs.asdict(counts))
 
     def _effects(self, fits: Fits, estimate: Estimate, profile: Profile) -> Rounds[dict[str, Any]]:
         """Each factor's keys and effects, beside the terms as they are reported."""
-        profile.move(fits.theta_of(estimate.estimate))
+        profile.move(theta_reached(fits, estimate))
         point, table = profile.point, profile.point.table
         spans = zip(table.crossed, table.keys, itertools.pairwise(table.starts), strict=True)
         found = {k: (keys, point.effects[first:stop]) for k, keys, (first, stop) in spans}
@@ -205,6 +232,9 @@ class Absorbing(FamilyRegression[Any]):
     def _rank(self, fits: Fits, estimate: Estimate) -> int:
         return super()._rank(fits, estimate) + int(estimate.details.get("absorbed", {}).get("rank", 0))
 
+    def _sandwich_rank(self, fits: Fits, estimate: Estimate) -> int:
+        return super()._rank(fits, estimate) + int(estimate.details.get("absorbed", {}).get("unnested_rank", 0))
+
     def measures(self, fits: Fits, estimate: Estimate) -> Rounds[Mapping[str, float]]:
         fit = yield from super().measures(fits, estimate)
         dropped = estimate.details.get("absorbed", {}).get("dropped_rows")
@@ -222,17 +252,17 @@ class Absorbing(FamilyRegression[Any]):
             notes.append(f"Levels with only zeros drop out of the fit: {dropped}.")
         if collinear := estimate.details.get("collinear"):
             notes.append(f"Beside the absorbed factors, nothing is left of {listed(collinear)}.")
-        warnings = [*remarks.warnings, *self._doubts(fits, counts)]
+        warnings = [*remarks.warnings, *self._doubts(fits, counts, (estimate.final and estimate.final.units) or 0.0)]
         return attrs.evolve(remarks, warnings=warnings, notes=[*remarks.notes, *notes])
 
-    def _doubts(self, fits: Fits, counts: Counts) -> Iterator[str]:
+    def _doubts(self, fits: Fits, counts: Counts, units: float) -> Iterator[str]:
         if fits.at_sites and self.cluster != self.absorb[0]:
             yield Caution(
                 "absorbed-by-site",
                 f"Ids do not leave a site, so each site has its own effects for {quoted(self.absorb[0])}. If levels"
                 " do lie within sites, name that column as the cluster too; if not, list it under categorical instead.",
             )
-        if self.robust and self._spends_units(fits, counts):
+        if self.robust and self._spends_units(fits, counts, units):
             other = "" if self.cluster or self.weighting else ", or set small_sample"
             yield Caution(
                 "uncorrected-sandwich",
@@ -240,11 +270,11 @@ class Absorbing(FamilyRegression[Any]):
                 f" an absorbed column as the cluster{other}.",
             )
 
-    def _spends_units(self, fits: Fits, counts: Counts) -> bool:
+    def _spends_units(self, fits: Fits, counts: Counts, units: float) -> bool:
         """Levels that lie within the clusters cost those nothing, and then there are at least as many of them."""
-        units = fits.local_total.units or 0
         if self.cluster:
             return self.cluster not in self.absorb and _MOST_SPENT * units < counts.rank < units
         if self.weighting == "sampling":
-            return bool(counts.rank > _MOST_SPENT * sum(summary.notes[EFFECTIVE][0] for summary in fits.summaries))
+            units = min(units, sum(summary.notes[EFFECTIVE][0] for summary in fits.summaries))
+            return counts.rank > _MOST_SPENT * units
         return not self.small_sample and counts.rank > _MOST_SPENT * units

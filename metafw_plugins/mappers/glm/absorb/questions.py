@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 
 from metafw import Evaluation, Floats, Indices, Keys, Question, RowWeights, kernels
-from metafw.regression import weighted_rows
+from metafw.regression import UnitMoments, weighted_rows
 from metafw_plugins.mappers.glm.absorb.rows import Panel, Point, Rows
 
 # An answer by level holds the levels' ids, so it counts as a cell too small for any site to send.
@@ -18,6 +18,12 @@ _BY_LEVEL = {"the ids of absorbed levels": np.array([[0.0], [1e-9]])}
 class Model(Protocol):
     @property
     def family(self) -> str: ...
+
+    @property
+    def cluster(self) -> str | None: ...
+
+    @property
+    def small_sample(self) -> bool: ...
 
 
 @attrs.frozen(eq=False)
@@ -79,16 +85,19 @@ class AtPoint:
 class Links:
     """`counts` has the nested levels that are kept and dropped, and the observations that are dropped.
 
-    For each pair of factors, `labels` gives every crossed level the lowest one that rows link it with.
+    For each pair of factors, `labels` gives every crossed level the lowest one that rows link it with. A factor's
+    `homes` add up to its levels only if each of those lies within one cluster.
     """
 
     counts: Floats
     labels: tuple[Indices, ...]
+    homes: Floats | None = None
 
     def __add__(self, other: "Links") -> "Links":
         pairs = zip(self.labels, other.labels, strict=True)
         labels = (kernels.components(np.tile(np.arange(len(a)), 2), np.append(a, b), len(a)) for a, b in pairs)
-        return Links(counts=self.counts + other.counts, labels=tuple(labels))
+        homes = None if self.homes is None or other.homes is None else self.homes + other.homes
+        return Links(counts=self.counts + other.counts, labels=tuple(labels), homes=homes)
 
 
 @attrs.frozen(eq=False)
@@ -105,7 +114,19 @@ class LinkLevels(AtPoint, Question[Links]):
         labels = (kernels.components(a, b, size + groups)[:size] for a, b in itertools.combinations(nodes, 2))
         lost = np.isinf(rows.nested_effects).sum() if rows.nested and rows.poisson else 0
         dropped = (data.frequencies[~kept] if data.repeats else ~kept).sum()
-        return Links(counts=np.array([groups - lost, lost, dropped], float), labels=tuple(labels))
+        homes = (
+            np.array([rows.homes(own) for own in data.extra], float) if mapper.cluster and mapper.small_sample else None
+        )
+        return Links(counts=np.array([groups - lost, lost, dropped], float), labels=tuple(labels), homes=homes)
+
+
+@attrs.frozen(eq=False)
+class WeighUnits(AtPoint, Question[UnitMoments]):
+    """How evenly the terms are spread over the rows or clusters that have not dropped out."""
+
+    @np.errstate(all="ignore")
+    def answer(self, mapper: Model, data: Panel) -> UnitMoments:
+        return UnitMoments.of(data, self.rows(mapper, data).kept)
 
 
 @attrs.frozen(eq=False)

@@ -127,6 +127,25 @@ class Rows:
     def kept(self) -> Mask:
         return self.eta != -np.inf if self.poisson else np.ones(len(self.sample.y), bool)
 
+    @property
+    def units(self) -> float:
+        """The clusters, or else rows, that have not dropped out."""
+        sample = self.sample
+        if not self.poisson:
+            return sample.units
+        if sample.clusters is None:
+            return float(sample.weighted(self.kept.astype(float)).sum())
+        return float(np.logical_or.reduceat(self.kept, sample.clusters[:-1]).sum())
+
+    def homes(self, factor: Factor) -> int:
+        """The factor's levels among the rows kept, and one more if any is in several clusters."""
+        assert self.sample.clusters is not None
+        sizes = np.diff(self.sample.clusters)
+        clusters, codes = np.repeat(np.arange(len(sizes)), sizes)[self.kept], factor.codes[self.kept]
+        homes = np.full(len(factor.keys), -1)
+        homes[codes] = clusters
+        return int(np.count_nonzero(homes >= 0) + np.any(homes[codes] != clusters))
+
     @cached_property
     def weights(self) -> Floats | None:
         """Those of the least-squares problem that a Newton step is."""
@@ -168,7 +187,7 @@ class Rows:
             variability=attrs.evolve(sample, design=design).variability(residuals) if variability else None,
             loss=float(loss),
             pearson=pearson,
-            units=sample.units,
+            units=self.units,
             sums={"weight": np.array([len(left) if self.weights is None else self.weights.sum()]), **self._misfit()},
         )
 

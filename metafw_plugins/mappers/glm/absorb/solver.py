@@ -8,7 +8,7 @@ import numpy as np
 
 from metafw import Evaluation, Floats, Request, Rounds, ask, kernels
 from metafw.numerics import Basis, Inverse
-from metafw_plugins.mappers.glm.absorb.questions import CountLevels, LinkLevels, Multiply, Project, SumSwept
+from metafw_plugins.mappers.glm.absorb.questions import CountLevels, LinkLevels, Links, Multiply, Project, SumSwept
 from metafw_plugins.mappers.glm.absorb.rows import Point, Table
 
 MOST_ITERATIONS = 10_000
@@ -42,9 +42,13 @@ def first_point(basis: Basis, factors: int, nested: int | None, *, poisson: bool
 
 @attrs.frozen(kw_only=True)
 class Counts:
-    """`rank` is the number of dummies that the factors stand for. The others are what a Poisson fit drops."""
+    """`rank` is the number of dummies that the factors stand for, of which `small_sample` counts `unnested_rank`.
+
+    The others are what a Poisson fit drops.
+    """
 
     rank: int
+    unnested_rank: int
     levels: int
     dropped_levels: int
     dropped_rows: float
@@ -65,10 +69,21 @@ class Counts:
             rank = yield from _formed_rank(point)
         return cls(
             rank=int(nested + rank),
+            unnested_rank=int(min(nested + rank, _unnested_rank(point, links))),
             levels=int(nested + lost + table.size),
             dropped_levels=int(lost + np.sum(~kept)),
             dropped_rows=float(dropped),
         )
+
+
+def _unnested_rank(point: Point, links: Links) -> float:
+    """As in fixest and reghdfe, a factor whose levels each lie within a cluster leaves only the intercept."""
+    if links.homes is None:
+        return np.inf
+    table, levels = point.table, np.full(len(links.homes), links.counts[0])
+    for factor, span in zip(table.crossed, itertools.pairwise(table.starts), strict=True):
+        levels[factor] = np.isfinite(point.effects[slice(*span)]).sum()
+    return float(1 + np.sum(levels - 1, where=links.homes > levels))
 
 
 def _formed_rank(point: Point) -> Rounds[int]:
@@ -86,9 +101,12 @@ def without_absorbed(at: Evaluation) -> Evaluation:
     real = diagonal > _ABSORBED * at.sums["weight"][0]
     scale = real / np.sqrt(np.where(real, diagonal, 1.0))
     pivots = kernels.ordered_pivots(at.sensitivity * np.outer(scale, scale), _COLLINEAR)
-    # The error of the sweep can hide that a sum of terms is absorbed.
-    real &= (pivots > _COLLINEAR) | ~Inverse.of(at.sensitivity * np.outer(real, real)).kept
-    return at.through(np.diag(real * 1.0))
+    # The error of the sweep can hide that a sum of terms is absorbed. Its last term is made exactly that of the others.
+    spanned, change = real & (pivots <= _COLLINEAR), np.diag(real * 1.0)
+    if spanned.any():
+        others = Inverse.of(at.sensitivity * np.outer(real & ~spanned, real & ~spanned)).matrix
+        change[:, spanned] = np.triu(others @ at.sensitivity)[:, spanned]
+    return at.through(change)
 
 
 @attrs.define(eq=False, kw_only=True)

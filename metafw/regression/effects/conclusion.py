@@ -1,0 +1,135 @@
+"""From the sums over all rows to effects with their errors, or to the reason why there are none."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+
+import attrs
+import numpy as np
+
+from metafw.contracts.estimate import Estimate
+from metafw.contracts.fits import Fits
+from metafw.contracts.rounds import Rounds, ask
+from metafw.errors import Refused, listed, quoted
+from metafw.foundation.arrays import Floats
+from metafw.foundation.cautions import Caution
+from metafw.regression.effects.causes import Cause, Predictive
+from metafw.regression.effects.sums import EffectSums, SumEffects
+from metafw.regression.limit import Limit
+
+# A gradient has rounding error of about a thousandth of this share of itself.
+_ALONG_FLAT = 1e-5
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class _Effect:
+    """One of a cause's effects: that of a `level`, or a `slope`, or else the change from 0 to 1."""
+
+    name: str
+    cause: Cause
+    level: str | None
+    slope: bool
+    mean: float
+    gradient: Floats
+
+
+def with_effects(mapper: Predictive, fits: Fits, estimate: Estimate) -> Rounds[Estimate]:
+    """By the delta method, so under whatever variance the estimates have."""
+    limit, unknown = Limit.of(estimate.estimate, estimate.covariance, estimate.model), estimate.unknown(fits)
+    if unknown and not limit.receding.size:
+        return _incomplete(estimate, f"{listed(unknown, 5)} cannot be estimated")
+    try:
+        found = yield from ask(SumEffects(theta=fits.theta_of(limit.estimate), basis=fits.basis))
+    except Refused as refusal:
+        return _incomplete(estimate, str(refusal).removesuffix("."))
+    effects, rows, lacking = list(_effects(mapper, fits, found)), [], defaultdict[str, list[str]](list)
+    reported = fits.reporting_basis.to(fits.basis, fits.absorb)
+    for effect in effects:
+        value, error = effect.mean, _error(effect.gradient @ reported, estimate, limit)
+        if obstacle := _obstacle(mapper, effect, estimate, unknown):
+            value = error = np.nan
+            lacking[obstacle].append(effect.name)
+        rows.append({"term": effect.name, "estimate": value, "std_error": error})
+    estimate = attrs.evolve(estimate, effects=rows)
+    for obstacle, names in lacking.items():
+        estimate = _incomplete(estimate, f"there is none for {listed(names, 5)}, since {obstacle}")
+    if estimate.covariance.ndim != 2:
+        estimate = _incomplete(estimate, "their errors need the terms' covariance, which exact or dlsa gives")
+    if found.graded is None and any(effect.slope for effect in effects):
+        estimate = _incomplete(
+            estimate, "a site runs an earlier release, so a 0/1 column has its slope, not its change"
+        )
+    return _with_remarks(mapper, estimate, effects)
+
+
+def _effects(mapper: Predictive, fits: Fits, found: EffectSums) -> Iterator[_Effect]:
+    causes = [Cause.of(mapper, fits.schema, column) for column in mapper.effects]
+    endings = [f"@{outcome}" for outcome in mapper.outcomes(fits.schema)] or [""]
+    each = ((cause, level, end) for cause in causes for level in cause.levels[1:] or [None] for end in endings)
+    for k, (cause, level, ending) in enumerate(each):
+        changes = found.changes if found.graded is not None and not found.graded[k] else None
+        means = (found.sums if changes is None else changes)[k] / found.weight
+        name = cause.column + ("" if level is None else f"[{level}]") + ending
+        slope = level is None and changes is None
+        yield _Effect(name=name, cause=cause, level=level, slope=slope, mean=means[0], gradient=means[1:])
+
+
+def _error(gradient: Floats, estimate: Estimate, limit: Limit) -> float:
+    if estimate.covariance.ndim != 2 or np.isnan(estimate.variance[np.isfinite(estimate.estimate)]).any():
+        return np.nan
+    return limit.error(gradient)
+
+
+def _obstacle(mapper: Predictive, effect: _Effect, estimate: Estimate, separated: list[str]) -> str | None:
+    """Why the mean that was summed is not the effect."""
+    cause, size = effect.cause, np.abs(effect.gradient).max()
+    if not np.isfinite(effect.mean):
+        if effect.slope:
+            return "some rows have no derivative"
+        if absorbed := [use.column for use in mapper.shift_uses() if cause.moves(use.column)]:
+            return f"the absorbed {listed(absorbed)} would change too; list that under categorical instead"
+        return "some rows have no prediction at another value of the column"
+    if effect.slope and size == 0:
+        return "the prediction changes only in steps; compute the step under source.derive, and ask for its effect"
+    if own := _among(mapper, effect, separated):
+        return f"{listed(own, 5)} is separated"
+    flat = estimate.flat
+    if flat is not None and np.any(np.abs(effect.gradient @ flat) > _ALONG_FLAT * size * np.abs(flat).max(axis=0)):
+        return "it depends on how the fit is shared among collinear terms"
+    return None
+
+
+def _among(mapper: Predictive, effect: _Effect, names: list[str]) -> list[str]:
+    """Those of these terms that have the effect's own column or level."""
+    cause, own = effect.cause, set[str]()
+    for block in mapper.terms(cause.schema).blocks:
+        columns = [column for name in block.numeric + block.factors for column in mapper.parsed.inputs(name)]
+        if any(map(cause.moves, columns)):
+            other_levels = [level for level in cause.levels[1:] if level != effect.level]
+            coded = set(cause.factors) & set(block.factors)
+            marks = [
+                f"{column}[{level}]" for column in columns if coded and cause.moves(column) for level in other_levels
+            ]
+            own |= {term for term in block.names if not any(f":{mark}:" in f":{term}:" for mark in marks)}
+    return [name for name in names if name in own or name.rpartition("@")[0] in own]
+
+
+def _with_remarks(mapper: Predictive, estimate: Estimate, effects: list[_Effect]) -> Estimate:
+    causes = {effect.cause.column: effect for effect in effects if np.isfinite(effect.mean)}
+    if flags := [column for column, effect in causes.items() if not (effect.slope or effect.level)]:
+        estimate = estimate.adding(notes=[f"The effect of {listed(flags)} is the change from 0 to 1."])
+    for column, effect in causes.items():
+        if derived := effect.cause.derived:
+            steps = " A slope leaves out any steps in them." * effect.slope
+            estimate = estimate.adding(notes=[f"In the effect of {column}, {listed(derived)} change with it.{steps}"])
+        if effect.slope and (tied := effect.cause.tied(mapper)):
+            warning = Caution(
+                "effect-holds-fixed",
+                f"The effect of {quoted(column)} holds {listed(tied)} fixed, though all come from one column. For the"
+                " whole effect, list that column under effects.",
+            )
+            estimate = estimate.adding(warnings=[warning])
+    return estimate
+
+
+def _incomplete(estimate: Estimate, cause: str) -> Estimate:
+    return estimate.adding(warnings=[Caution("effects-incomplete", f"The effects are incomplete: {cause}.")])
