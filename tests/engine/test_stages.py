@@ -3,6 +3,7 @@
 import polars as pl
 import pytest
 from helpers import REGRESSIONS, fit, study
+from models import pairs
 from troubled import answer
 
 import metafw
@@ -47,8 +48,7 @@ def test_a_subclass_with_its_own_fit_and_pool_is_fitted_by_them():
     assert sorted(fitted) == ["1", "2", "3"]
 
 
-@pytest.mark.parametrize("reducer", ["exact", "dlsa", "rao_cd"])
-@pytest.mark.parametrize("kind", REGRESSIONS)
+@pytest.mark.parametrize(("kind", "reducer"), pairs(["exact", "dlsa", "rao_cd"]))
 def test_matrices_in_a_scratch_file_give_the_same_answer(kind, reducer, monkeypatch):
     mapper = {**REGRESSIONS[kind], "standardize": True}
     expected, written = answer(fit(study(), mapper, reducer, 3)), []

@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 import pytest
 from helpers import REGRESSIONS, assert_same_answer, fit, study
+from models import ROBUST, pairs
 from scipy import stats
 
 import metafw
@@ -24,6 +25,8 @@ DATA = (
 SAMPLING, PRECISION = ({"weights": "sw", "weighting": kind} for kind in ("sampling", "precision"))
 SMALL, SHARES = {"small_sample": True}, {"family": "binomial", "weights": "trials"}
 SURVIVAL = {"time": "time", "event": "event", "weights": "w"}
+# Firth's penalty needs a likelihood.
+SURVEYS = [name for name in ROBUST if name != "firth"]
 
 
 def model(kind, response=None, **options):
@@ -81,10 +84,9 @@ def test_weights_of_one_leave_a_robust_proportion_alone():
     )
 
 
-@pytest.mark.parametrize("mapper", REGRESSIONS.values(), ids=REGRESSIONS)
-@pytest.mark.parametrize("reducer", ["exact", "fixed_effects"])
-def test_the_scale_of_sampling_weights_does_not_matter(mapper, reducer):
-    mapper = {**mapper, **SAMPLING, "standardize": True}
+@pytest.mark.parametrize(("name", "reducer"), pairs(["exact", "fixed_effects"], SURVEYS))
+def test_the_scale_of_sampling_weights_does_not_matter(name, reducer):
+    mapper = {**REGRESSIONS[name], **SAMPLING, "standardize": True}
     expected, result = (fit(DATA.with_columns(pl.col("sw") * scale), mapper, reducer, 2) for scale in (1, 1e-9))
     assert_same_answer(result, expected.estimate, expected.std_error, 1e-4)
     assert result.partitions.n.sum() == len(DATA)

@@ -6,6 +6,7 @@ import numpy as np
 import polars as pl
 import pytest
 from helpers import REGRESSIONS, fit, study
+from models import MODELS, ROBUST
 
 DATA = study(800)
 LINEAR = {"kind": "glm", "response": "y"}
@@ -15,17 +16,22 @@ def warning(result, word):
     return next((text for text in result.warnings if word in text), "")
 
 
-@pytest.mark.parametrize("mapper", REGRESSIONS.values(), ids=REGRESSIONS)
-def test_fractional_weights_ask_for_weighting(mapper):
-    assert "not whole numbers" in warning(fit(DATA, {**mapper, "weights": "amount"}, "dlsa", 2), "weighting")
+@pytest.mark.parametrize("name", MODELS)
+def test_fractional_weights_ask_for_weighting(name):
+    mapper, reducer = REGRESSIONS[name], MODELS[name].reducer("dlsa")
+    assert "not whole numbers" in warning(fit(DATA, {**mapper, "weights": "amount"}, reducer, 2), "weighting")
     assert not warning(fit(DATA, {**mapper, "weights": "amount", "weighting": "frequency"}), "weighting")
     assert not warning(fit(DATA, {**mapper, "weights": "w"}), "weighting")
 
 
-@pytest.mark.parametrize("mapper", REGRESSIONS.values(), ids=REGRESSIONS)
-def test_a_term_in_three_clusters_is_named_and_no_other(mapper):
-    data, mapper = DATA.with_columns(treated=pl.col("id") < 3), {**mapper, "cluster": "id"}
-    result = fit(data, {**mapper, "predictors": ["group", "x", "treated"]}, "dlsa", "site")
+@pytest.mark.parametrize("name", ROBUST)
+def test_a_term_in_three_clusters_is_named_and_no_other(name):
+    data = DATA.with_columns(treated=pl.col("id") < 3)
+    mapper = {**REGRESSIONS[name], "cluster": "id", "predictors": ["group", "x", "treated"]}
+    # Absorbing the ids would leave nothing of the term.
+    result = fit(
+        data, mapper | ({"absorb": "visit"} if "absorb" in mapper else {}), MODELS[name].reducer("dlsa"), "site"
+    )
     assert "effective clusters stand behind treated (3.1), so" in warning(result, "effective")
 
 

@@ -125,6 +125,17 @@ def test_logistic_predictions_match_statsmodels(logistic, oracle):
 
 BY_HAND = {
     "glm": lambda r: special.expit(r["(Intercept)"].estimate + slopes(r, NEW)),
+    "negative_binomial": lambda r: np.exp(r["(Intercept)"].estimate + slopes(r, NEW)),
+    "firth": lambda r: special.expit(r["(Intercept)"].estimate + slopes(r, NEW)),
+    "absorb": lambda r: (
+        slopes(r, NEW) + (DATA["y"].to_numpy() - slopes(r, DATA)).reshape(-1, 4).mean(axis=1)[NEW["id"]]
+    ),
+    "mixed": lambda r: r["(Intercept)"].estimate + slopes(r, NEW),
+    "multinomial": lambda r: (
+        special.softmax(
+            [np.zeros(len(NEW)), *(r[f"(Intercept)@{k}"].estimate + slopes(r, NEW, f"@{k}") for k in "123")], axis=0
+        ).T
+    ),
     "glm_lasso": lambda r: r["(Intercept)"].estimate + slopes(r, NEW),
     "gee": lambda r: r["(Intercept)"].estimate + slopes(r, NEW),
     "quantile": lambda r: r["(Intercept)"].estimate + slopes(r, NEW),
@@ -136,7 +147,7 @@ BY_HAND = {
 @pytest.mark.parametrize("kind", REGRESSIONS)
 def test_each_regression_predicts_from_its_coefficients(kind):
     result = fit(DATA, REGRESSIONS[kind])
-    np.testing.assert_allclose(result.predict(NEW.select("group", "z", "x")), BY_HAND[kind](result))
+    np.testing.assert_allclose(result.predict(NEW.select("group", "z", "x", "id")), BY_HAND[kind](result))
 
 
 @pytest.mark.parametrize("kind", REGRESSIONS)

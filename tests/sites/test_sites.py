@@ -4,6 +4,7 @@ import polars as pl
 import pytest
 from by_hand import LEVELS, MAPPERS, Study, periods
 from helpers import REGRESSIONS, assert_same_answer, study
+from models import MODELS
 
 import metafw
 from metafw.sites.files import digest
@@ -16,7 +17,8 @@ GRID = [
     (mapper, reducer)
     for mapper in MAPPERS
     for reducer in REDUCERS
-    if registry().find("reducer", reducer).needs <= registry().find("mapper", mapper).provides
+    if registry().find("reducer", reducer).needs <= registry().find("mapper", MAPPERS[mapper]["kind"]).provides
+    and (mapper not in MODELS or MODELS[mapper].reducer(reducer) == reducer)
 ]
 
 

@@ -16,6 +16,8 @@ LEVELS = {"group": ["a", "b", "c"]}
 MAPPERS = {
     **{kind: {**block, "levels": LEVELS} for kind, block in REGRESSIONS.items()},
     "ordinal": {**REGRESSIONS["ordinal"], "levels": {**LEVELS, "grade": [0, 1, 2, 3]}},
+    "multinomial": {**REGRESSIONS["multinomial"], "levels": {**LEVELS, "grade": [0, 1, 2, 3]}},
+    "absorb": {**REGRESSIONS["absorb"], "levels": LEVELS, "cluster": "id"},
     "lp": {"kind": "lp", "response": "y", "predictors": PREDICTORS, "levels": LEVELS, "order": 2},
     "estimates": {"kind": "estimates", "estimate": "y", "variance": "z"},
 }
@@ -57,7 +59,9 @@ class Study:
             reducer = {"kind": reducer, "check": False}
         spec = {**self.spec, "reducer": reducer, "partitioner": {"kind": "column", "by": "site"}}
         expected = metafw.run(spec, self.rows)
-        assert (outcome.names, outcome.rounds, outcome.rows) == (expected.names, expected.rounds, expected.rows)
+        # No site is asked for its absorbed levels' effects.
+        rounds = expected.rounds - ("absorbed" in expected.model)
+        assert (outcome.names, outcome.rounds, outcome.rows) == (expected.names, rounds, expected.rows)
         # The differences of a quantile's loss would tell which rows lie near the fit.
         assert outcome.fit == ({} if self.spec["mapper"]["kind"] == "quantile" else pytest.approx(expected.fit))
         np.testing.assert_allclose(outcome.estimate, expected.estimate, rtol=1e-10, atol=1e-13)

@@ -6,6 +6,8 @@ from pathlib import Path
 
 import numpy as np
 import polars as pl
+from models import MODELS
+from models import PREDICTORS as PREDICTORS
 
 import metafw
 
@@ -36,20 +38,13 @@ def study(rows=1200, seed=0):
             "grade": np.digitize(eta + rng.normal(size=rows), [-1, 0, 1]),
             "time": np.ceil(20 * np.minimum(life, follow_up)),
             "event": (life <= follow_up).astype(int),
+            "claims": rng.negative_binomial(2, 2 / (2 + 2 * np.exp(eta))),
         }
     )
 
 
-PREDICTORS = ["x", "z", "group"]
 # One mapper block for each regression, all on `study()`.
-REGRESSIONS = {
-    "glm": {"kind": "glm", "family": "binomial", "response": "binary", "predictors": PREDICTORS},
-    "glm_lasso": {"kind": "glm_lasso", "response": "y", "predictors": PREDICTORS, "penalty": 0.02},
-    "ordinal": {"kind": "ordinal", "response": "grade", "predictors": PREDICTORS},
-    "gee": {"kind": "gee", "response": "y", "predictors": PREDICTORS, "cluster": "id", "correlation": "exchangeable"},
-    "quantile": {"kind": "quantile", "response": "y", "predictors": PREDICTORS},
-    "cox": {"kind": "cox", "time": "time", "event": "event", "predictors": PREDICTORS},
-}
+REGRESSIONS = {name: model.block for name, model in MODELS.items()}
 
 
 def fit(data, mapper, reducer=None, partitioner=1, **blocks):
