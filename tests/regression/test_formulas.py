@@ -1,5 +1,6 @@
 """Formulas, against columns that were computed beforehand."""
 
+import edges
 import numpy as np
 import polars as pl
 import pytest
@@ -44,6 +45,20 @@ def test_a_computed_term(term, column):
 def test_interactions_are_coded_as_in_r(formula, names):
     result = glm(formula)
     assert (" ".join(result.names[1:]), result.warnings) == (names, [])
+
+
+@pytest.mark.parametrize(("formula", "expected"), edges.in_r("formulas").items())
+def test_a_formula_is_lms_model(formula, expected):
+    result = glm(formula, edges.spells()["months", "x", "a", "b"])
+    assert {"terms": len(result.names), "deviance": result.fit["deviance"]} == pytest.approx(expected)
+
+
+def test_a_columns_name_stands_for_its_spline_in_a_joint_test():
+    mapper, expected = {"kind": "glm", "formula": "months ~ ns(x, 3) * factor(a)"}, edges.in_r("spline_tests")
+    result = fit(edges.spells(), mapper, tests={name: [name] for name in expected})
+    assert {name: test.statistic for name, test in result.tests.items()} == pytest.approx(expected)
+    assert result.wald_test("ns(x,3)").terms == result.wald_test("x").terms
+    assert glm("y ~ log(z) + I(z^2) + x").wald_test("z").terms == ["log(z)", "I(z^2)"]
 
 
 def test_a_slope_for_each_level_survives_a_far_origin():

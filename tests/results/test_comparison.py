@@ -1,6 +1,7 @@
 import csv
 import io
 
+import numpy as np
 import polars as pl
 import pytest
 import statsmodels.formula.api as smf
@@ -49,6 +50,63 @@ def test_the_test_is_declined_with_the_reason(other, words):
     assert words in comparison.tests[0]
     assert "LR" not in comparison.to_csv()
     assert "No likelihood-ratio test" in comparison.summary()
+
+
+def derived(formula, v=None, where=None, **options):
+    source = {"derive": {"v": v} if v else {}, "where": where}
+    return fit(DATA, {"kind": "glm", "formula": formula, **options}, source=source)
+
+
+@pytest.mark.parametrize(
+    ("small", "large", "df"),
+    [
+        ({"formula": "y ~ visit"}, {"formula": "y ~ factor(visit)"}, 2),
+        ({"formula": "y ~ log(w) * x"}, {"formula": "y ~ x * factor(w)"}, 2),
+        ({"formula": "y ~ ns(x, 2) * site"}, {"formula": "y ~ site * ns(x, df = 4)"}, 6),
+        ({"formula": "y ~ v", "v": "(z - 15) / 10"}, {"formula": "y ~ z + I((z - 1)^2)"}, 1),
+        ({"formula": "v ~ x", "v": "LN(amount)"}, {"formula": "log(amount) ~ x + z"}, 1),
+        (
+            {"formula": "y ~ v", "v": "case when w > 1 then 'a' else 'b' end"},
+            {"formula": "y ~ 1 + x", "absorb": "w"},
+            2,
+        ),
+        ({"formula": "y ~ group", "max_levels": {"group": 1}}, {"formula": "y ~ 0 + group"}, 1),
+        ({"formula": "y ~ x + offset(z)"}, {"formula": "y ~ x + z"}, 1),
+        ({"formula": "y ~ 1", "where": "z is not null"}, {"formula": "y ~ z"}, 1),
+    ],
+)
+def test_nesting_goes_by_what_the_terms_mean(small, large, df):
+    small, large = derived(**small), derived(**large)
+    (test,) = metafw.compare(small, large).tests
+    assert (test.df, test.statistic) == pytest.approx((df, 400 * np.log(small.fit["deviance"] / large.fit["deviance"])))
+
+
+MIXED = {"kind": "mixed", "group": "id", "reml": False}
+
+
+@pytest.mark.parametrize(
+    ("small", "large", "words"),
+    [
+        ({"formula": "y ~ v", "v": "x > 0"}, {"formula": "y ~ v + z", "v": "x > 1"}, "not nested"),
+        ({"formula": "y ~ 0 + z"}, {"formula": "y ~ 0 + ns(z, 3)"}, "not nested"),
+        ({"formula": "y ~ ns(x, 3)"}, {"formula": "y ~ ns(x, 4)"}, "not nested"),
+        ({"formula": "y ~ x + offset(z)"}, {"formula": "y ~ x + w"}, "its offset"),
+        ({"formula": "v ~ 1", "v": "y", **MIXED}, {"formula": "v ~ x", "v": "y / 2", **MIXED}, "in response"),
+        ({"formula": "y ~ 1", "v": "w", "weights": "v"}, {"formula": "y ~ x", "v": "4 - w", "weights": "v"}, "weights"),
+        (
+            {"formula": "y ~ 1", "v": "visit", "where": "v < 2"},
+            {"formula": "y ~ x", "v": "3 - visit", "where": "v < 2"},
+            "conditions",
+        ),
+    ],
+)
+def test_the_same_names_do_not_make_models_nested(small, large, words):
+    assert words in metafw.compare(derived(**small), derived(**large)).tests[0]
+
+
+def test_another_response_under_the_same_name_shows_in_a_model_with_no_null_likelihood():
+    comparison = metafw.compare(glm("y ~ 1", **MIXED), glm("y ~ x", DATA.with_columns(pl.col("y") / 2), **MIXED))
+    assert "rows differ" in comparison.tests[0]
 
 
 def test_stored_results_go_by_their_names(tmp_path):

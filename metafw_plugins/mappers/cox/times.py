@@ -26,12 +26,14 @@ def slack_of(ticks: Floats, counts: Floats | None = None) -> float:
     """Given the event times: how close two times must be to count as one, as after rounding in stop − start.
 
     coxph's timefix takes a share of the mean time. Here that counts from the first event, or time stamps within half
-    a minute of each other would be tied. Only the last digits of a time are never trusted.
+    a minute of each other would be tied; and the median caps it, or a long tail would tie all the early events.
+    Only the last digits of a time are never trusted.
     """
     if not len(ticks):
         return 0.0
-    mean = np.average(ticks, weights=counts)
-    return float(np.floor(_TOLERANCE * max(mean - ticks.min(), 1e-4 * abs(mean))))
+    median = np.quantile(np.abs(ticks), 0.5, weights=counts, method="inverted_cdf")
+    scale = np.clip(np.average(ticks, weights=counts) - ticks.min(), 1e-4 * median, 4 * median)
+    return float(np.floor(_TOLERANCE * scale))
 
 
 def first_of_ties(moments: Moments, slack: float) -> Indices:

@@ -1,7 +1,7 @@
 import numpy as np
 import polars as pl
 import pytest
-from helpers import assert_same_answer, fit
+from helpers import assert_same_answer, fit, study
 from scipy.special import expit
 from sklearn.linear_model import ElasticNet, LassoCV, LogisticRegression
 from sklearn.model_selection import PredefinedSplit
@@ -84,3 +84,15 @@ def test_a_partition_without_events_does_not_stop_the_run():
     result = fit(data, {"kind": "glm_lasso", "family": "binomial", "response": "y"}, partitioner="site")
     assert np.isfinite(result.std_error).all()
     assert result.partitions.status[0] != "ok"
+
+
+@pytest.mark.parametrize("partitioner", [1, 3])
+def test_the_default_reducer_shows_what_was_selected(partitioner):
+    mapper = {"kind": "glm_lasso", "formula": "y ~ x + visit + w", "penalty": 0.2}
+    result, voted = (fit(study(), mapper, reducer, partitioner) for reducer in (None, "vote"))
+    np.testing.assert_allclose(result.columns["sparse_estimate"], voted.estimate)
+    assert (result.columns["sparse_estimate"] != 0).tolist() == [True, True, False, False]
+    assert "kept 1 of 3 terms: x." in " ".join(result.summary().split())
+    if partitioner == 1:
+        slope, deviation = np.polyfit(study()["x"], study()["y"], 1)[0], study()["x"].std(ddof=0)
+        assert result["x"].sparse_estimate == pytest.approx(slope - 0.2 / deviation)

@@ -3,12 +3,14 @@
 Under quadrature glmer leaves the saturated model's likelihood out of its own, so that is added back.
 """
 
+import edges
 import numpy as np
 import polars as pl
 import pytest
 from helpers import assert_same_answer, fit, study
 
 import metafw
+from metafw_plugins.mappers.mixed.sizes import gathered
 
 # Groups of one to four rows.
 DATA = (
@@ -115,3 +117,79 @@ def test_a_term_that_rests_on_few_groups_is_named():
 def test_refusals(options, blocks, words):
     with pytest.raises(metafw.InputError, match=words):
         fit(DATA, {**MIXED, **options}, **blocks)
+
+
+BY_G = {"kind": "mixed", "group": "g", "formula": "y ~ x"}
+
+
+@pytest.mark.parametrize(
+    ("table", "options", "partitioner"),
+    [
+        (edges.large_counts, {"family": "poisson"}, 1),
+        (edges.large_counts, {"family": "poisson"}, 5),
+        (edges.wide_intercepts, {"family": "binomial"}, 3),
+        (edges.precisions, {"weights": "w", "weighting": "precision"}, 1),
+        (edges.precisions, {"weights": "w", "weighting": "precision"}, 7),
+    ],
+)
+def test_the_edges_equal_r(table, options, partitioner):
+    result, expected = fit(table(), {**BY_G, **options}, partitioner=partitioner), edges.in_r(table.__name__)
+    assert_same_answer(result, expected["estimate"], np.array(expected["std_error"]), 2e-3)
+    assert result.fit["group_variance"] == pytest.approx(expected["variance"], rel=1e-3)
+    if "log_likelihood" in expected:
+        assert result.fit["log_likelihood"] == pytest.approx(expected["log_likelihood"], abs=1e-5)
+    assert result.warnings == []
+
+
+def test_groups_that_each_have_their_own_size_share_a_few():
+    sizes = np.random.default_rng(0).lognormal(size=5000)
+    kept, counts = np.array([(size, share.sum()) for size, _, share in gathered(sizes)]).T
+    assert len(kept) <= 100
+    assert counts @ np.log1p(3 * kept) == pytest.approx(np.log1p(3 * sizes).sum(), rel=1e-12)
+
+
+@pytest.mark.parametrize("partitioner", [1, "g"])
+def test_bic_counts_rows_of_trials_whatever_the_partitions(partitioner):
+    """glmer's likelihood is Laplace's, which is a little off."""
+    mapper = {**BY_G, "family": "binomial", "formula": "p ~ x", "weights": "n"}
+    measures = fit(edges.trials(), mapper, partitioner=partitioner).fit
+    assert measures["bic"] == pytest.approx(-2 * measures["log_likelihood"] + 3 * np.log(60))
+    assert measures["bic"] == pytest.approx(edges.in_r("trials")["bic"], abs=0.2)
+
+
+@pytest.mark.parametrize(("formula", "family"), [("y ~ x", "poisson"), ("cbind(y, 60 - y) ~ x", "binomial")])
+@pytest.mark.parametrize("noise", [0, 0.6])
+def test_overdispersion_within_groups_is_warned_of(formula, family, noise):
+    rng, data = np.random.default_rng(0), study(200).select("x", g="id")
+    eta = np.repeat(rng.normal(size=50), 4) + rng.normal(0, noise, 200)
+    y = rng.poisson(10 * np.exp(eta)) if family == "poisson" else rng.binomial(60, 1 / (1 + np.exp(-eta)))
+    result = fit(data.with_columns(y=y), {**BY_G, "family": family, "formula": formula}, partitioner=2)
+    assert ("overdispersion" in result.warning_codes) == bool(noise)
+
+
+@pytest.mark.parametrize(
+    ("y", "options", "words"),
+    [
+        (pl.col("binary"), {"family": "binomial", "group": "z"}, "one row for each value"),
+        (pl.col("binary").first().over("id"), {"family": "binomial"}, "no value with both outcomes"),
+        (pl.col("y").first().over("id"), {}, "response is constant"),
+        (pl.col("y").first().over("id") + 2 * pl.col("x"), {}, "follows the terms exactly"),
+    ],
+    ids=range(4),
+)
+def test_a_response_that_does_not_vary_within_groups_is_refused(y, options, words):
+    with pytest.raises(metafw.InputError, match=words):
+        fit(DATA.with_columns(y=y), {**MIXED, **options}, partitioner=3)
+
+
+@pytest.mark.parametrize(
+    ("y", "family"),
+    [
+        (pl.col("count").first().over("id"), "poisson"),
+        (pl.when(pl.col("id") < 12).then("binary").otherwise(pl.col("binary").first().over("id")), "binomial"),
+    ],
+    ids=range(2),
+)
+def test_a_response_that_hardly_varies_within_groups_is_warned_of(y, family):
+    result = fit(study(160).with_columns(y=y), {**MIXED, "formula": "y ~ x", "family": family})
+    assert "constant-in-groups" in result.warning_codes

@@ -1,3 +1,4 @@
+import edges
 import numpy as np
 import polars as pl
 import pytest
@@ -72,3 +73,14 @@ def test_the_overdispersion_warning_points_here():
 def test_refusals(options, words):
     with pytest.raises(metafw.InputError, match=words):
         fit(counts(1, 1), {**MODEL, **options})
+
+
+@pytest.mark.parametrize(("reducer", "partitioner"), [("exact", 6), ("dlsa", 1)])
+@pytest.mark.parametrize("terms", ["x", "far", "factor(g)"])
+def test_one_huge_count_does_not_hide_the_maximum(terms, reducer, partitioner):
+    mapper = {"kind": "glm", "family": "negative_binomial", "formula": f"y ~ {terms}"}
+    result, expected = fit(edges.outliers(), mapper, reducer, partitioner), edges.in_r(f"outliers {terms}")
+    assert_same_answer(result, expected["estimate"], np.array(expected["std_error"]), 1e-3)
+    assert result.converged
+    if reducer == "exact":
+        assert result.fit["theta"] == pytest.approx(expected["theta"], rel=1e-4)
