@@ -5,7 +5,7 @@ import numpy as np
 
 from metafw import Caution, Estimate, Evaluation, Fits, Floats, OptionError, Request, Rounds, ask
 from metafw.numerics import Inverse
-from metafw.regression import pooled_newton
+from metafw.regression import pooled_newton, theta_reached
 from metafw_plugins.mappers.cox.likelihood import Hazard
 from metafw_plugins.mappers.cox.questions import CountTimes, SumRisks, SumSpread
 from metafw_plugins.mappers.cox.risk_sets import Timeline
@@ -114,7 +114,7 @@ class CommonBaseline:
     def _bin_error(self, estimate: Estimate) -> Rounds[float]:
         assert self.slots.census is not None
         assert estimate.final is not None
-        theta, hazard = yield from self.hazard_near(self.fits.theta_of(estimate.estimate))
+        theta, hazard = yield from self.hazard_near(theta_reached(self.fits, estimate))
         timeline = hazard.timeline
         wider = Timeline.binned(self.slots.census, self.slots.fineness / 2, timeline.resolution, timeline.slack)
         moved = (yield from self.hazard(theta, wider)).score - hazard.score

@@ -25,7 +25,7 @@ from metafw import (
     kernels,
 )
 from metafw.errors import counted, listed, quoted
-from metafw.regression import Design, Sample, likelihoods, number_keys
+from metafw.regression import Design, Sample, likelihoods, number_keys, theta_reached
 from metafw_plugins.mappers.cox import proportional
 from metafw_plugins.mappers.cox.common import TIES_NEAR_TIMES, CommonBaseline, Slots
 from metafw_plugins.mappers.cox.curves import MOST_CURVES, stored_baseline
@@ -144,7 +144,9 @@ class Cox(CoxOptions):
         else:
             # A lone partition's risk sets are those of all rows, and need no bins.
             estimate = yield from super().solve(fits, tolerance=tolerance, rounds=rounds)
-        theta, hazard = yield from common.hazard_near(fits.theta_of(estimate.estimate))
+        # The hazard is that of a row at the means, which so small a change of θ leaves alone, however far they lie.
+        theta = theta_reached(fits, estimate)
+        _, hazard = yield from common.hazard_near(theta)
         estimate = yield from self._tested(fits, estimate, hazard)
         if len(hazard.timeline.starts) - 1 > MOST_CURVES:
             return estimate.adding(notes=[f"With over {MOST_CURVES:,} strata, no baseline hazards are stored."])
@@ -167,7 +169,7 @@ class Cox(CoxOptions):
     def _tested(self, fits: Fits, estimate: Estimate, common: Hazard | None) -> Rounds[Estimate]:
         if not (self.ph_test and _events(fits, estimate)):
             return estimate
-        trends = yield from proportional.trends_at(fits, fits.theta_of(estimate.estimate), common)
+        trends = yield from proportional.trends_at(fits, theta_reached(fits, estimate), common)
         predictors = defaultdict[str, list[int]](list)
         for parts, block in zip(fits.schema.predictors, self.terms(fits.schema).blocks, strict=True):
             predictors[":".join(map(self.parsed.whole, parts))] += block.terms

@@ -230,6 +230,10 @@ class FamilyRegression(Regression[Extra], metafw.HasNuisance, Generic[Extra]):
         mean = INVERSE[self.link_name](eta)
         return np.append(weights @ mean, design.score(weights * SLOPE[self.link_name](eta, mean)))[None]
 
+    def steepness(self, design: Design, theta: Floats, offset: Floats) -> list[Floats]:
+        eta = design.predict(theta) + offset
+        return [SLOPE[self.link_name](eta, INVERSE[self.link_name](eta))]
+
     def _notes_on(self, sample: Sample[Extra]) -> Sums:
         notes = dict(super()._notes_on(sample))
         # Only the fit to all rows has measures.

@@ -133,6 +133,10 @@ def _jointly(at: Evaluation, sigma: float) -> Evaluation:
     return attrs.evolve(at, score=np.append(at.score, score), sensitivity=joint)
 
 
+def _profiled(joint: Floats) -> Floats:
+    return np.asarray(joint[:-1, :-1] - np.outer(joint[-1, :-1], joint[-1, :-1]) / joint[-1, -1])
+
+
 def maximised(
     evaluate: Callable[[Floats, Sums], Rounds[Evaluation]], starts: list[Floats], sigma: float | None, newton: Newton
 ) -> Rounds[Solution | None]:
@@ -146,8 +150,8 @@ def maximised(
     if (found := (yield from attrs.evolve(newton, reported=reported).rounds(points, {}, joint))) is None:
         return None
     matrix, theta = found.at.sensitivity, found.estimate
-    profiled = matrix[:-1, :-1] - np.outer(matrix[-1, :-1], matrix[-1, :-1]) / matrix[-1, -1]
-    at = attrs.evolve(found.at, score=0 * theta[:-1], sensitivity=profiled)
+    former = found.former and Inverse.of(_profiled(found.former.source))
+    at = attrs.evolve(found.at, score=0 * theta[:-1], sensitivity=_profiled(matrix))
     # The likelihood is even in σ, so a maximum at zero is reached like any other, but for rounding.
     sigma = abs(theta[-1]) * (theta[-1] ** 2 * matrix[-1, -1] > 1e-6)
-    return attrs.evolve(found, theta=theta[:-1], at=at, nuisance={SIGMA: np.array([sigma])})
+    return attrs.evolve(found, theta=theta[:-1], at=at, nuisance={SIGMA: np.array([sigma])}, former=former)

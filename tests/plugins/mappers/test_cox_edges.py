@@ -59,6 +59,12 @@ def test_a_long_tail_does_not_tie_the_early_events():
     assert_same_answer(result, expected.estimate, expected.std_error)
 
 
+def test_survival_does_not_depend_on_a_columns_origin():
+    result = cox("Surv(stop, died) ~ x", data=DATA.with_columns(pl.col("x") + 1e8))
+    predicted = result.predict(pl.DataFrame({"x": [1e8 + 0.5]}), times=MONTHS)[0]
+    np.testing.assert_allclose(predicted, edges.in_r("stop")["survival"], 1e-5)
+
+
 def test_an_older_result_reaches_its_event_times_too(tmp_path):
     result = as_first_stored(cox("Surv(I(months / 12), died) ~ x"), tmp_path)
     predicted = result.predict(pl.DataFrame({"x": [0.5]}), times=MONTHS)[0]

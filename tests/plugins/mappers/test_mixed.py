@@ -96,6 +96,13 @@ def test_predictions_are_for_a_typical_group():
     np.testing.assert_allclose(result.predict(pl.DataFrame({"x": [0, 1]})), np.cumsum(result.estimate))
 
 
+def test_a_separated_level_leaves_the_others_their_predictions():
+    data, rows = DATA.with_columns(y=pl.col("many") * (pl.col("group") != "c")), pl.DataFrame({"x": 1, "group": ["b"]})
+    result, without = (fit(own, {**MIXED, "family": "poisson"}) for own in (data, data.filter(pl.col("group") != "c")))
+    assert "separation" in result.warning_codes
+    assert result.predict(rows) == pytest.approx(without.predict(rows), rel=1e-4)
+
+
 def test_a_term_that_rests_on_few_groups_is_named():
     data = DATA.with_columns(block=pl.col("id") % 6, treated=pl.col("id") % 2)
     (warning,) = fit(data, {**MIXED, "group": "block", "formula": "y ~ x + treated"}).warnings
