@@ -142,6 +142,10 @@ class SasShare(_DeclaringShare):
                 raise InputError(
                     f"the catalogue {os.path.basename(path)} cannot be read ({error.__cause__}); move it away"
                 ) from error
-            displays = self._metadata.variable_to_label.items()
-            return {name: formats.get(own) or formats.get(own.rstrip("0123456789."), {}) for name, own in displays}
+            labels = {_without_width(own): names for own, names in formats.items()}
+            return {name: labels.get(_without_width(own), {}) for name, own in self._metadata.variable_to_label.items()}
         return {}
+
+
+def _without_width(display: str) -> str:
+    return display.rstrip("0123456789.").upper()

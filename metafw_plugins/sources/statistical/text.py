@@ -84,7 +84,9 @@ class Decoder:
     def _guess(self, texts: Sequence[str]) -> Guess:
         if self.declared:
             return Guess(self.declared)
-        if _guessed(texts).encoding == "utf-8":
+        # Text in a code page is seldom UTF-8 by chance, so the rest is damage if half of it is.
+        fits = [_is_utf8(text) for text in texts if not text.isascii()]
+        if 2 * sum(fits) >= len(fits):
             return Guess("utf-8")
         if self._code_page is None or not self._code_page.sure:
             others = [text for text in self.labels if not _is_utf8(text)]

@@ -15,7 +15,7 @@ Standing = Literal["data", "unproven", "aside", "delta"]
 _DELTA_LOG = "_delta_log"
 _COMPRESSED = r"(\.(gz|bz2|xz|zst|zstd))?$"
 _SUFFIXES = (
-    "csv|tsv|tab|dat|psv|parquet|parq|pq|arrow|feather|ipc|xls[xmb]?|ods|zip|dta|z?sav|sas7bdat|xpt|jsonl|ndjson"
+    "csv|tsv|tab|dat|psv|parquet|parq|pq|arrow|feather|ipc|xls[xmb]?|ods|zip|dta|z?sav|por|sas7bdat|xpt|jsonl|ndjson"
 )
 _DATA = re.compile(rf"\.({_SUFFIXES}){_COMPRESSED}")
 _MARKER = re.compile(

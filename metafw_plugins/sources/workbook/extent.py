@@ -11,8 +11,7 @@ from metafw_plugins.sources.storage.expansion import check_expansion
 
 _CELL = 32
 _REMEDY = "save the sheet as CSV"
-# Not the cells that have only a style.
-_FILLED = re.compile(rb'<(?:\w+:)?c (?:[^>]*? )?r="([A-Z]{1,3})(\d{1,10})"[^>]*(?<!/)>(?!</)')
+_PLACE = re.compile(rb' r="([A-Z]{1,3})(\d{1,10})"')
 _SHARED = re.compile(rb' t="s"[^>]*>\s*<(?:\w+:)?v>(\d{1,10})<')
 _TAG = re.compile(rb"<table:(table|table-row|(?:covered-)?table-cell)([ /][^>]*)?>")
 _REPEATS = re.compile(rb'-repeated="(\d{1,18})"')
@@ -36,9 +35,9 @@ class Extent:
         long, text = self._long_texts(), 0
         columns, last_row = set[bytes](), 0
         for block in self._blocks(member, b"row>"):
-            if cells := _FILLED.findall(block):
-                columns.update(column for column, _ in cells)
-                last_row = max(last_row, *map(int, {row for _, row in cells}))
+            for cell in filter(None, map(_last_filled, block.split(b"row>"))):
+                columns.add(cell[1])
+                last_row = max(last_row, int(cell[2]))
             text += sum(long.get(index, 0) for index in _SHARED.findall(block)) if long else 0
         last_column, where = max(columns, key=_column_number, default=b""), f"sheet {sheet} of {self._name}"
         reach = f"{where}, which reaches to column {last_column.decode()} and row {last_row:,},"
@@ -74,6 +73,12 @@ class Extent:
                 whole, found, rest = (rest + block).rpartition(ending)
                 yield whole + found
         yield rest
+
+
+def _last_filled(row: bytes) -> re.Match[bytes] | None:
+    """A filled cell ends with a value or an inline string. Others have only a style."""
+    end = max(row.rfind(b"v>"), row.rfind(b"is>"), 0)
+    return _PLACE.match(row, max(row.rfind(b' r="', 0, end), 0)) if end else None
 
 
 def _open_document_sheets(blocks: Iterator[bytes]) -> Iterator[int]:

@@ -137,9 +137,9 @@ def test_an_spss_file_need_not_state_its_rows(tmp_path, suffix, small_parts):
         read(written(tmp_path, content[:-1001], "a.sav"), "x")
 
 
-def sas_file(name):
-    """ReadStat's C library wrote these, since pyreadstat cannot. Row k has k, k / 7 or 0, and k % 5."""
-    return bytearray(lzma.decompress((ROOT / f"tests/fixtures/sas/{name}.sas7bdat.xz").read_bytes()))
+def sas_file(name, suffix="sas7bdat"):
+    """ReadStat's C library wrote these, since pyreadstat cannot. It was built with pages of 4 KiB."""
+    return bytearray(lzma.decompress((ROOT / f"tests/fixtures/sas/{name}.{suffix}.xz").read_bytes()))
 
 
 @pytest.mark.parametrize("name", ["plain", "compressed"])
@@ -148,6 +148,12 @@ def test_each_page_of_a_sas_file_is_decoded_once(tmp_path, name, small_parts):
     assert pl.concat(frames_of(path, "v0", "v1", "v2")).rows() == [(k, k / 7 * (k % 3 > 0), k % 5) for k in range(700)]
     assert len(small_parts) > 3
     assert all(size < path.stat().st_size and skipped < 200 for size, skipped in small_parts)
+
+
+def test_sas_labels_come_from_the_catalogue_whatever_the_width_of_their_format(tmp_path):
+    written(tmp_path, sas_file("formats", "sas7bcat"), "formats.sas7bcat")
+    found = read(written(tmp_path, sas_file("labelled"), "a.sas7bdat"), "a", "b", role="category")
+    assert found["a"] == found["b"] == ["placebo", "élevé"]
 
 
 def test_a_deleted_sas_row_is_left_out(tmp_path, small_parts):

@@ -111,6 +111,14 @@ def test_a_stray_byte_matters_only_in_what_is_used(tmp_path, suffix):
     assert (len(set(odd["odd"])), [own.code for own in odd.warnings]) == (3, ["weak-encoding"])
 
 
+@pytest.mark.parametrize("suffix", ["dta", "sav"])
+def test_a_stray_byte_in_a_label_that_no_row_has_does_no_harm(tmp_path, suffix):
+    labels = {"town": {1: "Bogotá", 2: "QQ"}}
+    WRITERS[suffix](pd.DataFrame({"town": [1]}), path := tmp_path / "a", variable_value_labels=labels)
+    found = read(written(tmp_path, path.read_bytes().replace(b"QQ", b"\x81Q"), "a"), "town", role="category")
+    assert (found["town"], found.warnings) == (["Bogotá"], [])
+
+
 def test_spss_may_cut_text_within_a_character(tmp_path):
     pyreadstat.write_sav(pd.DataFrame({"größe": ["abcdefgQ", "ñ"]}), path := tmp_path / "a.sav")
     found = read(written(tmp_path, path.read_bytes().replace(b"fgQ", b"fg\xc3"), "a.sav"), "größe")
