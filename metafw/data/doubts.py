@@ -29,6 +29,8 @@ _MANY_DATES = 25
 _DATE_NAME = re.compile(r"(?i:(?<![a-z])(date|datum|fecha|day|dob|born|birthdate)(?![a-z]))|[a-z]Date(?![a-z])")
 # 1970 and 2064 as a spreadsheet numbers them. R, SAS and Stata give the present day a lower number.
 _SERIALS = (25_569, 60_000)
+# 2000 and 2035.
+_RECENT_SERIALS = (36_526, 49_310)
 
 
 def of_cells(text: pl.Series, typed: pl.Series, kind: Kind, place: str) -> str | None:
@@ -52,17 +54,29 @@ def of_cells(text: pl.Series, typed: pl.Series, kind: Kind, place: str) -> str |
 
 def of_numbers(values: pl.Series, place: str) -> str | None:
     """A spreadsheet exports a date that has lost its format as its serial number."""
-    if (
-        _DATE_NAME.search(values.name)
-        and (days := values.cast(pl.Float64)).is_between(*_SERIALS).any()
-        and days.is_between(1_000, _SERIALS[1]).all()
-    ):
+    if _may_be_serials(values) if _DATE_NAME.search(values.name) else _are_recent_serials(values):
         return Caution(
             "serial-dates",
             f"Column {quoted(values.name)} of {place} is read as plain numbers, but they look like a spreadsheet's"
             f" serial dates. To count from 1970 as other dates do, subtract {_SERIALS[0]} in source.derive.",
         )
     return None
+
+
+def _may_be_serials(values: pl.Series) -> bool:
+    days = values.cast(pl.Float64)
+    return days.is_between(*_SERIALS).any() and days.is_between(1_000, _SERIALS[1]).all()
+
+
+def _are_recent_serials(values: pl.Series) -> bool:
+    """Few quantities have many values and all in this narrow band, unless they are a stretch of a sorted column."""
+    first = next((value for value in values.head(5) if value is not None), 0)
+    if not _RECENT_SERIALS[0] <= first <= _RECENT_SERIALS[1]:
+        return False
+    days = values.drop_nulls().cast(pl.Float64)
+    if not (days.is_between(*_RECENT_SERIALS) & (days == days.floor())).all():
+        return False
+    return days.n_unique() >= _MANY_DATES and not (days.is_sorted() or days.is_sorted(descending=True))
 
 
 def of_words(column: str, found: Merged) -> Iterator[str]:

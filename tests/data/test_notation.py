@@ -85,6 +85,18 @@ def test_serial_dates_are_warned_of_under_the_name_of_a_date(tmp_path):
     assert (found["visit_date"], found.warnings) == ([DAY, DAY + 6], [])
 
 
+def test_serial_dates_under_another_name_are_told_by_their_narrow_band(tmp_path):
+    steps = [k * 37 % 101 for k in range(40)]
+    path = table(
+        tmp_path,
+        visit=[44594 + k for k in steps],
+        income=[44594 + 100 * k for k in steps],
+        number=range(44594, 44634),
+    )
+    (warning,) = read(path, "visit", "income", "number").warnings
+    assert (warning.code, '"visit"' in warning) == ("serial-dates", True)
+
+
 def test_two_currencies_are_warned_of(tmp_path):
     assert "Amounts in $, €" in column(tmp_path, ["$5", "€5"]).warnings[0]
 
