@@ -12,7 +12,7 @@ import polars as pl
 from metafw.contracts.mapper import Layout
 from metafw.contracts.needs import Needs, Schema, Use
 from metafw.contracts.source import Source, Table
-from metafw.data.batch import FrameBatch
+from metafw.data.batch import FrameBatch, in_slices
 from metafw.data.kinds import Mistyped
 from metafw.data.labels import Dictionary, Merged
 from metafw.data.levels import final_levels
@@ -83,7 +83,7 @@ def read_rows(
         # A model with only an intercept still needs some column to count the rows by.
         columns = tuple(dict.fromkeys([*scan.columns, *kept])) or table.columns[:1]
         scan = attrs.evolve(scan, columns=columns, numeric=scan.numeric.difference(kept))
-        for frame in share.frames(scan):
+        for frame in in_slices(recipe, share.frames(scan)):
             try:
                 rows = NewRows.of(FrameBatch(recipe, frame, share, offset=offset), schema, uses)
             except Mistyped as error:

@@ -117,10 +117,12 @@ def _with_remarks(mapper: Predictive, estimate: Estimate, effects: list[_Effect]
     causes = {effect.cause.column: effect for effect in effects if np.isfinite(effect.mean)}
     if flags := [column for column, effect in causes.items() if not (effect.slope or effect.level)]:
         estimate = estimate.adding(notes=[f"The effect of {listed(flags)} is the change from 0 to 1."])
+    if derived := [name for effect in causes.values() for name in effect.cause.derived]:
+        steps = " A slope leaves out any steps." * any(one.slope and one.cause.derived for one in causes.values())
+        estimate = estimate.adding(
+            notes=[f"The effects follow {listed(dict.fromkeys(derived))} through derive.{steps}"]
+        )
     for column, effect in causes.items():
-        if derived := effect.cause.derived:
-            steps = " A slope leaves out any steps in them." * effect.slope
-            estimate = estimate.adding(notes=[f"In the effect of {column}, {listed(derived)} change with it.{steps}"])
         if effect.slope and (tied := effect.cause.tied(mapper)):
             warning = Caution(
                 "effect-holds-fixed",
