@@ -129,8 +129,10 @@ IDS = [uuid.uuid5(uuid.NAMESPACE_OID, str(k % 30)) for k in range(90)]
 @pytest.mark.parametrize("make", ["parquet", "pandas", "dict"])
 def test_uuids_are_their_text(tmp_path, make):
     data = study(90).select("x", "y")
-    pd.DataFrame(data.to_dict(as_series=False) | {"who": IDS}).to_parquet(tmp_path / "a.parquet")
     columns = data.to_dict(as_series=False) | {"who": IDS}
+    if make == "parquet":
+        pytest.importorskip("pyarrow", minversion="24", reason="older ones cannot write a UUID")
+        pd.DataFrame(columns).to_parquet(tmp_path / "a.parquet")
     given = {"parquet": tmp_path / "a.parquet", "pandas": pd.DataFrame(columns), "dict": columns}[make]
     mapper = {"kind": "glm", "response": "y", "predictors": ["x"], "cluster": "who"}
     expected = fit(data.with_columns(who=pl.Series(map(str, IDS))), mapper)

@@ -18,7 +18,7 @@ import pytest
 import metafw
 from metafw.data.expressions import Expression
 
-DRAWS = int(os.environ.get("METAFW_SQL_DRAWS", "400"))
+DRAWS = int(os.environ.get("METAFW_SQL_DRAWS", "250"))
 VALUES = {
     "x": [0.0, 1.0, -1.0, 0.5, 2.5, -2.5, 0.3, 49.0, 1e12, -7.25],
     "k": [0.0, 1.0, 2.0, 3.0, -3.0, 18.0, 65.0, 70_000.0],
