@@ -9,12 +9,15 @@ PREDICTORS = ["x", "z", "group"]
 class Model:
     """`block` is its plainest spec on `study()`.
 
-    The random test adds one item from each list of `choices`, and options that all regressions have. Two partitionings
-    agree to `within` standard errors. Not every model has a `robust` variance, or suits the `one_round` reducers.
+    Not every model has a `robust` variance, or suits the `one_round` reducers. In each of its `draws`, the random test
+    adds one item from each list of `choices`, and options that all regressions have. On about that many `rows`, two
+    partitionings agree to `within` standard errors.
     """
 
     block: dict
     choices: list[list[dict]] = attrs.field(factory=list)
+    draws: int = 6
+    rows: int = 480
     within: float = 1e-4
     one_round: bool = True
     robust: bool = True
@@ -76,7 +79,10 @@ MODELS = {
         _block("quantile", response="y"),
         # A quantile that the rows do not divide evenly has one optimum.
         [_each("tau", 0.4871, [0.3137, 0.7093]), _each("density", "kernel", "nid")],
-        within=0.05,
+        # Partitions reach only the neighbourhood of the optimum, and with few rows a term the errors feel that.
+        rows=8000,
+        within=0.1,
+        draws=2,
     ),
     "cox": Model(
         _block("cox", time="time", event="event"),

@@ -1,0 +1,144 @@
+"""Models and options at random. Under `exact`, nothing in a result may depend on how its rows were arranged.
+
+METAFW_DRAWS=20 asks for twenty times as many draws. A test's name has its seed.
+"""
+
+import json
+import os
+
+import numpy as np
+import polars as pl
+import pytest
+from draws import Draw
+from models import MODELS
+
+from metafw.regression import Regression
+from metafw.spec.registry import registry
+
+TIMES = int(os.environ.get("METAFW_DRAWS", 1))
+DRAWS = [(name, seed) for name, model in MODELS.items() for seed in range(TIMES * model.draws)]
+ONE = {"kind": "random", "count": 1}
+# Warnings about single terms.
+BY_TERM = {"few-effective-clusters", "not-proportional"}
+# All else in a stored result is compared. `model` is compared through the predictions.
+ABOUT_PARTITIONS = {
+    *("spec", "partitions", "rounds", "q", "i2", "warnings", "notes", "model"),
+    *("convergence", "penalties"),
+}
+
+
+def test_every_regression_is_in_the_list():
+    kinds = {kind for kind, (cls, *_) in registry().classes["mapper"].items() if issubclass(cls, Regression)}
+    assert kinds == {model.block["kind"] for model in MODELS.values()}
+
+
+@pytest.mark.parametrize(("name", "seed"), DRAWS)
+def test_a_draw(name, seed):
+    draw = Draw.of(name, seed)
+    print({key: value for key, value in draw.mapper.items() if value})
+    result = draw.fit(draw.table, ONE)
+    assert result.converged
+    check_effects(draw, result)
+    check_arrangement(draw, result)
+    check_units(draw, result)
+
+
+def check_effects(draw, result):
+    """Each is a difference of mean predictions."""
+    mapper, table = draw.mapper, draw.table
+    weights = table[mapper["weights"]] if mapper.get("weights") and mapper.get("weighting") != "precision" else None
+
+    def mean(column, values):
+        return np.average(result.predict(table.with_columns(**{column: values})), axis=0, weights=weights)
+
+    expected = []
+    for column in mapper.get("effects", ()):
+        if column in ("group", "flag") or f"factor({column})" in mapper["formula"]:
+            reference, *others = (mean(column, pl.lit(value)) for value in table[column].unique().sort())
+            expected += [other - reference for other in others]
+        else:
+            expected.append((mean(column, pl.col(column) + 1e-5) - mean(column, pl.col(column) - 1e-5)) / 2e-5)
+    found = column_of(result.effects, "estimate")
+    assert_close(found[known := ~np.isnan(found)], np.ravel(expected)[known], 1e-6, "effects")
+    assert known.all() or {"collinear", "separation"} & set(result.warning_codes)
+
+
+def check_arrangement(draw, result):
+    partitioner = draw.partitioner()
+    print(partitioner)
+    other = draw.fit(draw.table.sample(fraction=1, shuffle=True, seed=draw.rng.randrange(2**32)), partitioner)
+    ours, theirs = (dict(leaves(comparable(one))) for one in (result, other))
+    assert ours.keys() == theirs.keys()
+    for place, value in ours.items():
+        expected = pytest.approx(value, rel=draw.within, abs=draw.within) if isinstance(value, float) else value
+        assert theirs[place] == expected, place
+    theirs = predictions(other, draw.table)
+    for name, expected in predictions(result, draw.table).items():
+        assert_close(theirs[name], expected, draw.within, name)
+
+
+def check_units(draw, result):
+    rng, response = draw.rng, draw.mapper["formula"].split()[0]
+    scales = {name: 10.0 ** rng.randint(-6, 6) for name in ("x", "z", "dose")}
+    # An offset of a linear model is in the response's units.
+    stretch = 10.0 ** rng.randint(-6, 6) if response in ("y", "amount") else 1.0
+    scales |= {response: stretch, "exposure": stretch} if response == "y" else {"amount": stretch}
+    shift = rng.choice([0, -draw.shift, draw.shift])
+    print(scales, shift, partitioner := draw.partitioner())
+    table = draw.table.with_columns(pl.col("x") + shift).with_columns(pl.col(name) * by for name, by in scales.items())
+    other = draw.fit(table, partitioner)
+    # A power of x is another column after a shift, and may rest on other rows.
+    assert {*causes(other)} ^ {*causes(result)} <= (BY_TERM if shift else set())
+    units = np.array([stretch / scales.get(row["term"].partition("@")[0], 1.0) for row in result.effects])
+    for field in ("estimate", "std_error"):
+        expected, errors = column_of(result.effects, field), column_of(result.effects, "std_error")
+        assert_close(column_of(other.effects, field) / units / errors, expected / errors, draw.within, field)
+    assert_close(column_of(other.ph_tests, "statistic")[-1:], column_of(result.ph_tests, "statistic")[-1:], draw.within)
+    if stretch == 1:
+        assert other.fit == pytest.approx(result.fit, rel=draw.within)
+    theirs = predictions(other, table)
+    for name, expected in predictions(result, draw.table).items():
+        if name != "link":
+            assert_close(theirs[name] / stretch, expected, draw.within, name)
+
+
+def comparable(result):
+    """Estimates and their covariance are in standard errors, so that one tolerance suits all."""
+    stored, errors = json.loads(result.to_json()), result.std_error
+    for row in [*stored["terms"], *stored.get("effects", ())]:
+        if error := row["std_error"]:
+            row |= {field: row[field] / error for field in ("estimate", "ci_low", "ci_high")}
+            row |= {field: np.log(row[field]) / error for field in row if field.startswith("ratio") and row[field]}
+            row["std_error"] = np.log(error)
+    correlations = np.nan_to_num(result.covariance / errors / errors[:, None], nan=2.0)
+    return {**stored, "covariance": (correlations + 1).tolist(), "warning_codes": causes(result)}
+
+
+def causes(result):
+    return sorted(set(result.warning_codes) - {"heterogeneity"})
+
+
+def leaves(value, place=()):
+    if isinstance(value, dict | list):
+        for key, item in value.items() if isinstance(value, dict) else enumerate(value):
+            yield from () if key in ABOUT_PARTITIONS else leaves(item, (*place, key))
+    else:
+        yield place, value
+
+
+def predictions(result, table):
+    mapper, table = result.spec["mapper"], table[:40]
+    if mapper["kind"] == "cox":
+        # A hazard is relative to the origin.
+        link = result.predict(table, "link")
+        return {"hazard": link - link[0], "survival": result.predict(table, times=[3, 10.5, 30])}
+    interval = None if mapper.get("absorb") else "confidence"
+    return {scale: result.predict(table, scale, interval=interval) for scale in ("response", "link")}
+
+
+def column_of(rows, field):
+    return np.array([row[field] for row in rows], float)
+
+
+def assert_close(found, expected, within, name=""):
+    np.testing.assert_allclose(found, expected, rtol=within, atol=within, err_msg=name)
