@@ -156,6 +156,8 @@ class RegressionOptions(Plugin, ABC):
         formula = parse_formula(self.formula, others) if self.formula else Formula()
         for name in formula.mentioned:
             columns.require(name, "formula")
+        if empty := [spline.name for spline in self.parsed.splines if spline not in formula.splines]:
+            raise OptionError("formula", f"no term is left of the product with {empty[0]}; remove it")
         predictors = formula.terms if self.formula else self._listed(others, columns)
         self._check_predictors(predictors, formula, columns)
         names = list(dict.fromkeys(name for parts in predictors for name in parts))

@@ -164,6 +164,7 @@ def test_a_new_row_where_the_formula_is_undefined_has_no_prediction():
         ("y ~ x:I(z > 15)", {}, "where it is false"),
         ("factor(count) ~ x", {"family": "poisson"}, "response is a number"),
         ("factor(grade) ~ x", {"family": "binomial"}, "has 4 levels"),
+        ("y ~ w + ns(x, 2):(z - .)", {}, "no term is left"),
         ("y ~ log(site)", {}, "site"),
     ],
 )
