@@ -13,6 +13,7 @@ import attrs
 
 from metafw.errors import InputError
 from metafw.results import tables
+from metafw.results.damage import suspected
 from metafw.results.nesting import RatioTest, incomparable, ratio_test
 from metafw.results.record import Record
 from metafw.results.result import load
@@ -176,10 +177,15 @@ def compare(*results: Record | str | os.PathLike[str], names: Sequence[str] | No
     if names is not None and (isinstance(names, str) or len(names) != len(results)):
         raise InputError(f"give a name for each of the {len(results)} results, or none")
     loaded = tuple(one if isinstance(one, Record) else load(one) for one in results)
-    usual = [_name(one) for one in results]
-    if len(set(usual)) < len(usual) or not all(usual):
-        usual = [f"({k})" for k in range(1, len(results) + 1)]
-    return Comparison(loaded, tuple(names or usual), tuple(itertools.starmap(ratio_test, itertools.pairwise(loaded))))
+    with suspected(*loaded):
+        usual = [_name(one) for one in results]
+        if len(set(usual)) < len(usual) or not all(usual):
+            usual = [f"({k})" for k in range(1, len(results) + 1)]
+        tests = tuple(itertools.starmap(ratio_test, itertools.pairwise(loaded)))
+        comparison = Comparison(loaded, tuple(names or usual), tests)
+        # Damage that only the table would meet shows here, where the files can be named.
+        comparison.summary()
+    return comparison
 
 
 def _name(result: Record | str | os.PathLike[str]) -> str:

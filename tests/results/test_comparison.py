@@ -1,5 +1,6 @@
 import csv
 import io
+import json
 
 import numpy as np
 import polars as pl
@@ -119,6 +120,15 @@ def test_stored_results_go_by_their_names(tmp_path):
     }
     assert (rows["z"]["small"], float(rows["z"]["large std_error"])) == ("", large["z"].std_error)
     assert float(rows["AIC"]["small"]) == small.fit["aic"]
+
+
+@pytest.mark.parametrize(("field", "key"), [("spec", "mapper"), ("fit", "log_likelihood"), ("model", "schema")])
+def test_a_damaged_result_is_named(tmp_path, field, key):
+    document = json.loads((whole := glm("y ~ x")).to_json())
+    del document[field][key]
+    (tmp_path / "result.json").write_text(json.dumps(document))
+    with pytest.raises(metafw.InputError, match=r"result\.json .*damaged"):
+        metafw.compare(tmp_path, whole)
 
 
 def test_names_stay_text_in_every_format():
