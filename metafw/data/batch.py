@@ -11,31 +11,18 @@ from numpy.typing import NDArray
 from metafw import kernels
 from metafw.contracts.source import Share
 from metafw.data import doubts
-from metafw.data.expressions import Expression, room_for_text
-from metafw.data.kinds import LARGEST_EXACT, Kind, Misfit, Mistyped, as_doubles, as_kind, as_text, is_plain_number
+from metafw.data.deriving import Deriver
+from metafw.data.expressions import room_for_text
+from metafw.data.kinds import Kind, as_doubles, as_kind, is_plain_number
 from metafw.data.labels import binary_as_text, keys_of, labels_of
 from metafw.data.recipe import WHERE, Recipe
 from metafw.data.sql.lengths import text_bytes
-from metafw.data.sql.operands import as_written
-from metafw.data.value_labels import Mislabelled, ValueLabels, Word
-from metafw.errors import OptionError, first_line, quoted
+from metafw.data.value_labels import ValueLabels
+from metafw.errors import OptionError, quoted
 from metafw.foundation.arrays import Floats, Indices, Keys
-from metafw.foundation.cautions import Caution
-from metafw.text import composed
 
 TEXT_TYPES = (pl.String, pl.Categorical, pl.Enum)
 _DERIVED_BYTES = 2**29
-
-
-class Unevaluated(Mistyped):
-    """An expression failed, perhaps because of a column's kind. The first argument after the message is its key."""
-
-    def __init__(self, columns: tuple[str, ...], message: str, key: str) -> None:
-        super().__init__(columns, message)
-        self.args, self.key = (columns, message, key), key
-
-    def misfit(self) -> Misfit:
-        return Misfit(self.columns, OptionError(self.key, str(self)))
 
 
 def value_labels(recipe: Recipe, share: Share) -> dict[str, ValueLabels]:
@@ -80,11 +67,8 @@ class FrameBatch:
         self.doubts: dict[str, str] = {}
         self._raw = {column.name: _flat(column, source) for column in frame}
         self._typed = {name: self._in_kind(name, recipe.kind(name)) for name in recipe.typed}
-        # The labelled column whose codes a column holds.
-        self._coded = {name: name for name in self.labelled}
-        room = room_for_text([self._raw[name] for name in recipe.inputs if recipe.held[1]], frame.height)
-        for name, expression in recipe.derived.items():
-            self._raw[name] = self._typed[name] = self._evaluated(name, expression, frame.height, room)
+        if recipe.derived:
+            Deriver(recipe, source.name, self._raw, self._typed, self.labelled, self.doubts).derive(frame.height)
         self._kept = self._where() if WHERE in recipe.derived else None
         self.read, self.rows = frame.height, frame.height if self._kept is None else len(self._kept)
         self._keys: dict[str, Keys] = {}
@@ -142,92 +126,11 @@ class FrameBatch:
             self.doubts[name] = doubt
         return typed
 
-    def _means_labels(self, name: str, words: frozenset[Word]) -> bool:
-        """Whether an expression that looks for these words in the column is after its value labels."""
-        if name in self.labelled:
-            return self.labelled[name].are_sought(words, name)
-        if (source := self._coded.get(name)) and any(map(self.labelled[source].has, words)):
-            raise Mislabelled(
-                f"it looks for a label in a copy of the codes of {quoted(source)}; use that column itself"
-            )
-        unmatched = [word.text for word in words if (word.exact or word.pattern) and not word.fits_a_number]
-        numbers = name in self.recipe.derived or self.recipe.types.census[name].kind == "number"
-        if unmatched and numbers and self._raw[name].dtype.is_numeric() and self._raw[name].count():
-            self.doubts[name] = _never_matched(name.removeprefix("\0="), min(unmatched))
-        return False
-
-    def _input(self, name: str, *, textual: bool) -> pl.Series:
-        values, raw = self._typed[name], self._raw[name]
-        if textual and values.dtype.is_numeric():
-            return as_text(raw)
-        if values.dtype == pl.String:
-            return _in_order(values.str.normalize("NFC"), raw.dtype)
-        if name in self.recipe.derived or values.dtype != pl.Float64:
-            return values
-        if self.recipe.types.census[name].long_ids:
-            whole = as_text(self._raw[name]).cast(pl.Int128, strict=False)
-            return whole if whole.null_count() == values.null_count() else as_text(self._raw[name])
-        if name not in self.recipe.types.settled and (values.abs() >= LARGEST_EXACT).any():
-            raise Mistyped((name,), f"{self.source.name}: column {quoted(name)} has numbers too long for a double")
-        return (as_written(raw) if raw.dtype == pl.Float32 else values).fill_nan(None)
-
-    def _inputs(self, derived: str, expression: Expression) -> Iterator[tuple[str, pl.Series]]:
-        for root, name in expression.inputs.items():
-            if (words := expression.program.words.get(root)) and self._means_labels(name, words):
-                yield root, self.labelled[name].as_text(self._raw[name])
-                continue
-            if name in self._coded and root in expression.program.handed_on:
-                self._coded[derived] = self._coded[name]
-            yield root, self._input(name, textual=root in expression.textual)
-
-    def _evaluated(self, name: str, expression: Expression, rows: int, room: float) -> pl.Series:
-        try:
-            inputs = dict(self._inputs(name, expression))
-            values = expression.evaluate(pl.DataFrame(inputs) if inputs else pl.select(pl.repeat(0.0, rows)), room)
-        except Mislabelled as error:
-            raise OptionError(expression.key, str(error)) from None
-        except pl.exceptions.PolarsError as error:
-            kinds = ", ".join(f"{root} is {_described(values)}" for root, values in inputs.items())
-            message = f"cannot be computed ({first_line(error)}); {kinds or 'it uses no column'}"
-            raise Unevaluated(tuple(sorted(self.recipe.inputs)), message, expression.key) from error
-        if values.dtype.is_nested():
-            raise OptionError(expression.key, "it must give one number, text or date for each row")
-        # Whole numbers become doubles too, since their products would wrap around silently.
-        narrow = values.dtype.is_numeric() and not (
-            values.dtype.is_integer() and (values.cast(pl.Float64).abs() >= LARGEST_EXACT).any()
-        )
-        if values.dtype == pl.Enum:
-            return values.cast(pl.String)
-        return values.cast(pl.Float64).fill_nan(None) if narrow else values
-
     def _where(self) -> Indices:
         condition = self._typed[WHERE]
         if condition.dtype != pl.Boolean:
             raise OptionError("source.where", 'it must be a condition, such as "month <= 6"')
         return np.flatnonzero(condition.fill_null(False).to_numpy())
-
-
-def _in_order(text: pl.Series, stored: pl.DataType) -> pl.Series:
-    """So that severity >= 'moderate' follows the order of the levels, if they have one, and not the alphabet."""
-    if not isinstance(stored, pl.Enum):
-        return text
-    return text.cast(pl.Enum(list(dict.fromkeys(map(composed, stored.categories)))))
-
-
-def _never_matched(column: str, word: str) -> str:
-    return Caution(
-        "word-among-numbers",
-        f"An expression looks for {quoted(word)} in {quoted(column)}, which holds numbers without labels, so no row has"
-        " it. Write the number that stands for it.",
-    )
-
-
-def _described(values: pl.Series) -> str:
-    if values.dtype in TEXT_TYPES:
-        words = values.drop_nulls().cast(pl.String)
-        words = words.filter(words.cast(pl.Float64, strict=False).is_null())
-        return f"text, such as {quoted(words[0])}" if len(words) else "used as text (CAST gives numbers)"
-    return "a number" if values.dtype.is_numeric() else "a boolean" if values.dtype == pl.Boolean else "a date"
 
 
 def _flat(values: pl.Series, share: Share) -> pl.Series:
