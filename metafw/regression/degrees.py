@@ -51,7 +51,7 @@ class Corrections(RegressionOptions, Explains):
     def _degrees(self, fits: Fits, estimate: Estimate) -> Degrees:
         at = estimate.final or fits.local_total
         if self.small_sample:
-            return self._small_sample(at, self._sandwich_rank(fits, estimate))
+            return self._small_sample(at, self.sandwich_rank(fits, estimate))
         dispersed = any(own.pearson is not None for own in (at, *(local.at for local in fits.locals)))
         if dispersed and not (self.variance == "robust" or estimate.robust):
             return Degrees.residual(at.n, self._rank(fits, estimate))
@@ -60,7 +60,7 @@ class Corrections(RegressionOptions, Explains):
     def _rank(self, fits: Fits, estimate: Estimate) -> int:
         return len(fits.layout.terms) - len(estimate.details.get("collinear", ()))
 
-    def _sandwich_rank(self, fits: Fits, estimate: Estimate) -> int:
+    def sandwich_rank(self, fits: Fits, estimate: Estimate) -> int:
         """The terms that `small_sample` allows for."""
         return self._rank(fits, estimate)
 

@@ -90,8 +90,10 @@ def check_units(draw, result):
     # A power of x is another column after a shift, and may rest on other rows.
     assert {*causes(other)} ^ {*causes(result)} <= (BY_TERM if shift else set())
     units = np.array([stretch / scales.get(row["term"].partition("@")[0], 1.0) for row in result.effects])
+    # A level that enters no term has an effect of exactly zero.
+    errors = np.where((errors := column_of(result.effects, "std_error")) == 0, 1.0, errors)
     for field in ("estimate", "std_error"):
-        expected, errors = column_of(result.effects, field), column_of(result.effects, "std_error")
+        expected = column_of(result.effects, field)
         assert_close(column_of(other.effects, field) / units / errors, expected / errors, draw.within, field)
     assert_close(column_of(other.ph_tests, "statistic")[-1:], column_of(result.ph_tests, "statistic")[-1:], draw.within)
     if stretch == 1:

@@ -3,6 +3,7 @@
 import numpy as np
 import polars as pl
 import pytest
+from by_hand import Study
 from helpers import fit, study
 from reference import ROWS, in_r
 
@@ -138,3 +139,12 @@ def test_levels_that_drop_out_hide_no_warning(options, code, absorb, partitioner
     assert code in result.warning_codes
     assert result.warnings == expected.warnings
     np.testing.assert_allclose(result.intervals(), expected.intervals(), rtol=1e-6)
+
+
+def test_sites_count_only_the_clusters_that_stay(tmp_path, monkeypatch):
+    monkeypatch.setattr("metafw.sites.coordinator.save_folder", lambda result, out: None)
+    rows = ROWS.with_columns(site=(pl.col("state") % 3).replace_strict({0: "east", 1: "north", 2: "west"}))
+    options = {"family": "poisson", "absorb": "firm", "cluster": "state", "small_sample": True}
+    result = Study(tmp_path, {"kind": "glm", "formula": "count ~ x", **options}, rows=rows).finish()
+    assert (result["x"].estimate, result["x"].std_error) == pytest.approx(in_r("states drop out")["x"], rel=1e-5)
+    assert "Standard errors allow for 11 clusters of state." in result.notes

@@ -1,5 +1,5 @@
 # Writes rows.csv and answers.csv, for test_effects.py, test_predictions.py and test_absorb.py. Run it in this folder.
-# R 4 with fixest.
+# Made with R 4.5.3 and fixest 0.14.2.
 library(fixest)
 
 set.seed(25)

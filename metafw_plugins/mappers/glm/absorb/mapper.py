@@ -232,7 +232,7 @@ class Absorbing(FamilyRegression[Any]):
     def _rank(self, fits: Fits, estimate: Estimate) -> int:
         return super()._rank(fits, estimate) + int(estimate.details.get("absorbed", {}).get("rank", 0))
 
-    def _sandwich_rank(self, fits: Fits, estimate: Estimate) -> int:
+    def sandwich_rank(self, fits: Fits, estimate: Estimate) -> int:
         return super()._rank(fits, estimate) + int(estimate.details.get("absorbed", {}).get("unnested_rank", 0))
 
     def measures(self, fits: Fits, estimate: Estimate) -> Rounds[Mapping[str, float]]:
