@@ -76,6 +76,7 @@ def table(tmp_path):
         ("CASE day - DATE '2020-01-01' WHEN 60 THEN 1 ELSE 0 END", [0, 0, 1, 0]),
         ("CAST(day - DATE '2020-01-01' AS INT) + FLOOR((day - DATE '2020-01-01') / 7)", [0, 1, 68, None]),
         ("(day - DATE '2020-01-01') / INTERVAL '12 hours'", [0, 2, 120, None]),
+        ("TRY_CAST(SPLIT_PART('dose: ' || row, ':', 2) AS DOUBLE)", [1, 2, 3, 4]),
         ("row + INTERVAL 12 HOUR", [1.5, 2.5, 3.5, 4.5]),
     ],
 )

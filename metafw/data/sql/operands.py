@@ -35,6 +35,8 @@ def prepared(operation: str, arguments: Sequence[Argument], operands: Sequence[p
         ready = _timed(operation, arguments, ready, own)
     if operation not in _ORDERINGS:
         ready = [one.cast(pl.String) if one.dtype == pl.Enum else one for one in ready]
+    if operation == "CAST TO NUMBER":
+        ready = [one.str.strip_chars() if one.dtype == pl.String else one for one in ready]
     if operation in ARITHMETIC or operation in DIVISIONS:
         ready = [_widened(one) if k in own else one for k, one in enumerate(ready)]
     if operation in DIVISIONS and isinstance(last := arguments[-1], int) and ready[last].dtype.is_numeric():
