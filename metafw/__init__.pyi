@@ -39,6 +39,7 @@ from .contracts.pooling import Explains as Explains
 from .contracts.pooling import Merges as Merges
 from .contracts.pooling import Pools as Pools
 from .contracts.pooling import Surveys as Surveys
+from .contracts.pooling import Withholds as Withholds
 from .contracts.reducer import Reducer as Reducer
 from .contracts.rounds import Question as Question
 from .contracts.rounds import Rounds as Rounds
@@ -59,6 +60,9 @@ from .contracts.summary import LocalFit as LocalFit
 from .contracts.summary import Request as Request
 from .contracts.summary import Summary as Summary
 from .contracts.summary import Sums as Sums
+from .contracts.tables import Chart as Chart
+from .contracts.tables import Findings as Findings
+from .contracts.tables import Shown as Shown
 from .engine.run import run as run
 from .errors import InputError as InputError
 from .errors import MetafwError as MetafwError

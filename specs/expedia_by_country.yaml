@@ -7,9 +7,11 @@ mapper:
   kind: lp
   response: booking_bool
   order: 2
+  cluster: srch_id            # the hotels of one search are not independent
+  categorical: [site_id, prop_country_id]
+  missingness: true           # that a value is missing may tell as much as the value
   exclude:
-    - srch_id                 # identifiers
-    - date_time
+    - date_time               # identifiers
     - prop_id
     - srch_destination_id
     - position                # display settings

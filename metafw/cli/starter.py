@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from metafw.cli.survey import Column, surveyed
@@ -12,6 +12,7 @@ from metafw.spec.loading import load_source
 from metafw.text import printable, without_credentials
 
 _MOST_LEVELS = 30
+_MOST_IN_A_REGRESSION = 25
 _YAML = r"""[\[{].*|'[^']*'|"[^"]*\""""
 _RESPONSE_NAMES = re.compile(r"y|target|label|outcome|response|survived|class|score|price", re.IGNORECASE)
 
@@ -46,7 +47,9 @@ def starter_spec(path: str, response: str | None, settings: Sequence[str]) -> st
 
 
 def _response(columns: list[Column], chosen: str | None, source: str) -> Column:
-    usable = [column for column in columns if not column.objection and (column.kind != "text" or column.distinct == 2)]
+    usable = [
+        column for column in columns if not column.objection() and (column.kind != "text" or column.distinct == 2)
+    ]
     named = [
         column
         for column in (columns if chosen else usable)
@@ -58,27 +61,55 @@ def _response(columns: list[Column], chosen: str | None, source: str) -> Column:
 
 
 def _model_lines(outcome: Column, others: list[Column], *, guessed: bool) -> list[str]:
-    ranked = outcome.kind == "text" and outcome.distinct != 2
-    binary = outcome.distinct == 2
-    lines = ["  kind: lp"] if ranked else ["  kind: glm", f"  family: {'binomial' if binary else 'gaussian'}"]
-    lines.append(f"  response: {_scalar(outcome.name)}  # {outcome.comment}{'; a guess' * guessed}")
-    event = [outcome] if binary and outcome.kind == "number" else []
-    if coded := [*event, *(column for column in others if column.labelled and not (column.objection or ranked))]:
-        comment = "  # the response's larger value is the event" * bool(event)
-        lines.append(f"  categorical: [{', '.join(_scalar(column.name) for column in coded)}]{comment}")
-    lines.append("  predictors:" if any(not column.objection for column in others) else "  predictors: []")
-    for column in others:
-        lines.append(
-            f"    {'# ' * bool(column.objection)}- {_scalar(column.name)}  # {column.objection or column.comment}"
-        )
-    wide = [
-        c
-        for c in others
-        if (c.kind == "text" or c.labelled) and c.distinct > _MOST_LEVELS and not c.objection and not ranked
+    """A regression; or a screening, for a response that only has an order or for very many columns."""
+    screening = (outcome.kind == "text" and outcome.distinct != 2) or len(others) > _MOST_IN_A_REGRESSION
+    cluster, cluster_lines = _cluster(others)
+    others = [column for column in others if column is not cluster]
+    objections = {column: column.objection(screening=screening) for column in others}
+    predictors = [column for column in others if not objections[column]]
+    family = "binomial" if outcome.distinct == 2 else "gaussian"
+    return [
+        *(["  kind: lp  # ranks the predictors one by one"] if screening else ["  kind: glm", f"  family: {family}"]),
+        f"  response: {_scalar(outcome.name)}  # {outcome.comment}{'; a guess' * guessed}",
+        *cluster_lines,
+        *(_screening_lines(predictors) if screening else _regression_lines(outcome, predictors, others)),
+        "  predictors:" if predictors else "  predictors: []",
+        *(f"    {'# ' * bool(why)}- {_scalar(own.name)}  # {why or own.comment}" for own, why in objections.items()),
     ]
-    if wide:
-        lines.append(f"  max_levels: {{{', '.join(f'{_scalar(column.name)}: {_MOST_LEVELS}' for column in wide)}}}")
-    return lines
+
+
+def _cluster(columns: list[Column]) -> tuple[Column | None, list[str]]:
+    """It is set if both the name and the rows' order point to it, and otherwise only suggested."""
+    if not (able := [column for column in columns if column.may_cluster]):
+        return None, []
+    best = max(able, key=lambda column: (column.named_as_id, column.in_blocks, column.distinct))
+    rows = f"about {best.rows / best.distinct:,.0f} rows share each value"
+    if best.named_as_id and best.in_blocks:
+        return best, [f"  cluster: {_scalar(best.name)}  # {rows}, so they may depend on each other"]
+    return None, [f"  # cluster: {_scalar(best.name)}  # {rows}; set this if they depend on each other"]
+
+
+def _screening_lines(predictors: list[Column]) -> Iterator[str]:
+    yield "  order: 2  # trends and U shapes"
+    if nominal := [c for c in predictors if c.named_as_id or ((c.kind == "text" or c.labelled) and c.distinct > 2)]:
+        yield f"  categorical: {_listed(nominal)}  # ids and labels, which have no order"
+    if any(column.census.present < column.rows for column in predictors):
+        yield "  missingness: true  # also ask whether a gap goes with the response"
+
+
+def _regression_lines(outcome: Column, predictors: list[Column], others: list[Column]) -> Iterator[str]:
+    event = [outcome] if outcome.distinct == 2 and outcome.kind == "number" else []
+    if coded := [*event, *(column for column in predictors if column.labelled)]:
+        comment = "  # the response's larger value is the event" * bool(event)
+        yield f"  categorical: {_listed(coded)}{comment}"
+    if ids := [c for c in others if c.named_as_id and c.repeats and c.distinct <= _MOST_LEVELS]:
+        yield f"  # To compare the values of an id, list it under both categorical and predictors: {_listed(ids)}"
+    if wide := [c for c in predictors if (c.kind == "text" or c.labelled) and c.distinct > _MOST_LEVELS]:
+        yield f"  max_levels: {{{', '.join(f'{_scalar(column.name)}: {_MOST_LEVELS}' for column in wide)}}}"
+
+
+def _listed(columns: list[Column]) -> str:
+    return f"[{', '.join(_scalar(column.name) for column in columns)}]"
 
 
 def _scalar(text: str) -> str:

@@ -13,16 +13,23 @@ from metafw.errors import InputError, counted
 _FIRST_ROWS = 5_000
 _MOST_ROWS = 2_000_000
 _ID_NAMES = re.compile(r"(?i:(.*[_. ])?(id|uuid|key|rownames|index))|.*[a-z](Id|ID)")
+_UNIT_NAMES = re.compile(r"(?i:subject|patient|person|participant|respondent|household|cluster|psu)s?")
+# Fewer make a category rather than clusters.
+_FEWEST_GROUPS = 30
 
 
 @attrs.define(eq=False)
 class Column:
-    """A tally of some of a column's rows. It is `whole` once it is known to cover all of them."""
+    """A tally of some of a column's rows. It is `whole` once it is known to cover all of them.
+
+    `runs` counts the stretches of equal values.
+    """
 
     name: str
     census: Census = attrs.field(factory=Census)
     values: set[str] = attrs.field(factory=set)
     rows: int = 0
+    runs: int = 0
     nested: bool = False
     whole: bool = False
     codes: Mapping[float, str] = attrs.field(factory=dict)
@@ -32,6 +39,7 @@ class Column:
         self.nested |= values.dtype.is_nested() or values.dtype == pl.Binary
         if not self.nested:
             self.census += Census.of(values, share)
+            self.runs += 1 + int(values.ne_missing(values.shift()).slice(1).sum())
             text = values if values.dtype == pl.String else as_text(values)
             # Asking polars costs more than it saves on the short columns of a wide table.
             self.values.update(filter(None, (text.unique() if len(text) > _FIRST_ROWS else text).to_list()))
@@ -55,14 +63,35 @@ class Column:
         return not self.nested and (self.distinct < 2 or self.census.present < self.rows / 2)
 
     @property
-    def objection(self) -> str | None:
-        """Why it is a poor predictor, if it is."""
+    def named_as_id(self) -> bool:
+        return bool(
+            _ID_NAMES.fullmatch(self.name) or (_UNIT_NAMES.fullmatch(self.name) and self.distinct >= _FEWEST_GROUPS)
+        )
+
+    @property
+    def repeats(self) -> bool:
+        return 1 < self.distinct <= self.census.present / 2
+
+    @property
+    def in_blocks(self) -> bool:
+        """Whether it marks many groups whose rows stand together."""
+        return self.repeats and self.distinct >= max(0.95 * self.runs, _FEWEST_GROUPS)
+
+    @property
+    def may_cluster(self) -> bool:
+        many = self.named_as_id and self.distinct >= _FEWEST_GROUPS and self.distinct < 0.9 * self.census.present
+        return self.census.present == self.rows and (self.in_blocks or many)
+
+    def objection(self, *, screening: bool = False) -> str | None:
+        """Why it is a poor predictor, if it is. A screening can use gaps, and ids that repeat."""
         present = self.census.present
         if self.nested:
             return "holds neither numbers, text nor dates"
-        if _ID_NAMES.fullmatch(self.name) or (self.kind == "text" and self.distinct > max(present / 2, 10)):
+        if (self.named_as_id and not (screening and self.repeats)) or (
+            self.kind == "text" and self.distinct > max(present / 2, 10)
+        ):
             return "looks like an id"
-        if present < self.rows / 2:
+        if not present or (present < self.rows / 2 and not screening):
             return f"is {'mostly' if present else 'always'} missing{self._scope}"
         return "does not vary" if self.distinct < 2 and self.whole else None
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from metafw.contracts.fits import Fits
 from metafw.contracts.summary import Evaluation
+from metafw.contracts.tables import Findings
 from metafw.errors import listed
 from metafw.foundation.arrays import Floats, Mask
 from metafw.foundation.cautions import Caution
@@ -28,6 +29,7 @@ class Estimate:
     Where terms are collinear, the fit is the same along each column of `flat`, a direction in the common basis.
     `root` is R with RᵀR = covariance, where that keeps digits that the covariance has lost.
     `fit`, `effects` and `ph_tests` become the result's fields of those names, and `model` is JSON for `predict`.
+    Each of the `tables` becomes a field too. `pooled` is the answer of the undivided rows, where a check worked it out.
     """
 
     estimate: Floats
@@ -46,6 +48,8 @@ class Estimate:
     effects: Sequence[Mapping[str, Any]] = ()
     ph_tests: Sequence[Mapping[str, Any]] = ()
     model: Mapping[str, Any] = attrs.field(factory=dict)
+    tables: Mapping[str, Findings] = attrs.field(factory=dict)
+    pooled: "Estimate | None" = None
     warnings: Sequence[str] = ()
     notes: Sequence[str] = ()
     details: Mapping[str, Any] = attrs.field(factory=dict)

@@ -22,7 +22,8 @@ class Fits:
     """Summaries in partition order. Every `LocalFit` is in the common `basis`.
 
     `arbitrary` partitions mean nothing, so that only the pooled answer does. `at_sites`, a round may take a day.
-    `moments` has the terms' means and standard deviations, where the basis does not.
+    `moments` has the terms' means and standard deviations, where the basis does not. The partitioner has kept the rows
+    that are equal in the columns `grouped_by` together. `level` is that of the intervals.
     """
 
     mapper: Mapper[Any]
@@ -34,6 +35,8 @@ class Fits:
     arbitrary: bool = attrs.field(default=False, kw_only=True)
     at_sites: bool = attrs.field(default=False, kw_only=True)
     moments: Basis | None = None
+    grouped_by: tuple[str, ...] = attrs.field(default=(), kw_only=True)
+    level: float = attrs.field(default=0.95, kw_only=True)
 
     @classmethod
     def gather(

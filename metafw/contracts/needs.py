@@ -59,13 +59,15 @@ def positions_of(name: str, header: Sequence[str]) -> list[int]:
 class Columns:
     """The source's named columns. `reserved` are those that the partitioner reads.
 
-    `derived` has the columns that each derived one is computed from.
+    `derived` has the columns that each derived one is computed from. `at_site`, the rows are one site's, and a
+    category's labels would have to be agreed with the others.
     """
 
     source: str
     names: tuple[str, ...] = attrs.field(converter=_as_header)
     reserved: tuple[str, ...] = ()
     derived: Mapping[str, Sequence[str]] = attrs.field(factory=dict)
+    at_site: bool = attrs.field(default=False, kw_only=True)
 
     def __contains__(self, name: str) -> bool:
         return bool(positions_of(name, self.names))
@@ -129,7 +131,8 @@ class Needs:
     `weights` and `cluster` are read without being listed in `uses`. `predictors`, each a product of columns, is
     handed back in the `Schema`. With `dummies` a category among them gets a term per level, so one that looks like
     an identifier is refused. Unless a weight `repeats` its row, counts of rows ignore it. A row that fails one of the
-    `filters` is dropped, with its `problem` as the cause. `by_margins` codes interactions as R does.
+    `filters` is dropped, with its `problem` as the cause. `by_margins` codes interactions as R does. `gaps` names
+    further predictors, each handed back only if its optional column has a gap; a gap then counts as a value.
     For each column in `what_ifs`, a partition holds the `what_if` of those uses that are derived from it. `derived`
     is handed back in the `Schema`.
     """
@@ -142,6 +145,7 @@ class Needs:
     repeats: bool = True
     cluster: str | None = None
     predictors: tuple[tuple[str, ...], ...] = ()
+    gaps: Mapping[str, str] = attrs.field(factory=dict)
     dummies: bool = False
     levels: Mapping[str, Sequence[str]] = attrs.field(factory=dict)
     max_levels: Mapping[str, int] = attrs.field(factory=dict)

@@ -66,6 +66,16 @@ class Merges(Capability):
         """The summary that the undivided rows would have."""
 
 
+class Withholds(Capability):
+    """Parts of a summary rest on some of the rows only, and the rest is of use without them."""
+
+    provides = frozenset({"withhold"})
+
+    @abstractmethod
+    def withheld(self, summary: Summary, schema: Schema, min_rows: int) -> Summary:
+        """The summary that a site sends: without the parts that would single out fewer rows than that."""
+
+
 class Surveys(Capability):
     provides = frozenset({"survey"})
 

@@ -22,10 +22,12 @@ class Question(ABC, Generic[Answer]):
     """A frozen attrs class, as is its answer. A plugin lists the classes that it asks in its `questions`.
 
     Both travel as JSON, by their annotations: numbers, text, arrays, such classes, and tuples, mappings and optional
-    values of these. The answers are merged as they arrive, unless the class keeps them `apart`.
+    values of these. The answers are merged as they arrive, unless the class keeps them `apart`. A site that cannot
+    answer an `optional` question stays in the study, and `Refused` is raised where it was asked.
     """
 
     apart: ClassVar[bool] = False
+    optional: ClassVar[bool] = False
 
     @abstractmethod
     def answer(self, mapper: Any, data: Any) -> Answer:

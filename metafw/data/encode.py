@@ -27,13 +27,17 @@ T = TypeVar("T")
 
 @attrs.define(eq=False)
 class Encoder:
-    """Encodes one share's batches, and keeps its tallies. `orders` has the level order of ordered column types."""
+    """Encodes one share's batches, and keeps its tallies. `orders` has the level order of ordered column types.
+
+    `gappy` has those of the needs' `gaps` that a used row lacks.
+    """
 
     recipe: Recipe
     weight: float = 0.0
     dropped: Counter[str] = attrs.field(factory=Counter)
     dictionaries: dict[str, Dictionary] = attrs.field(factory=dict)
     orders: dict[str, list[str]] = attrs.field(factory=dict)
+    gappy: set[str] = attrs.field(factory=set)
 
     def __attrs_post_init__(self) -> None:
         self.dictionaries = {name: Dictionary() for form, name in self.recipe.slots if form == "category"}
@@ -52,7 +56,8 @@ class Encoder:
             return labels[use.name][0] < 0 if form == "category" else batch.keys(use.column) == MISSING_KEY
 
         used = np.ones(batch.rows, bool)
-        none_present = np.full(batch.rows, any(not use.required for _, use in deciding))
+        optional = not self.recipe.needs.gaps and any(not use.required for _, use in deciding)
+        none_present = np.full(batch.rows, optional)
         for form, use in deciding:
             if use.required:
                 self._drop(used, missing(form, use), f"missing {use.column}")
@@ -65,6 +70,8 @@ class Encoder:
         for rule in self.recipe.needs.filters:
             self._drop(used, ~rule.holds(*(widened(numbers[name]) for name in rule.columns)), rule.problem)
         weights = weights if self.recipe.needs.repeats else None
+        unseen = set(self.recipe.needs.gaps.values()) - self.gappy
+        self.gappy |= {name for (form, name), use in slots if name in unseen and (missing(form, use) & used).any()}
         self._check(batch, numbers, finite, used)
         for name, own in self._labelled_predictors(batch.labelled):
             own.meet(widened(numbers[name])[used])

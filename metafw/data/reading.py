@@ -41,6 +41,7 @@ class ShareReport:
     detected: Mapping[str, Any]
     warnings: Sequence[str]
     doubtful: bool = False
+    gappy: frozenset[str] = frozenset()
 
 
 @attrs.frozen(eq=False)
@@ -129,6 +130,7 @@ class ShareReader:
             detected=share.detected(),
             warnings=[*share.warnings(), *doubts.values(), *encoder.doubts(labelled)],
             doubtful=len(share.warnings()) > known,
+            gappy=frozenset(encoder.gappy),
         )
 
     def _batches(self, piece: Piece, labelled: Mapping[str, ValueLabels]) -> Iterator[FrameBatch]:

@@ -1,6 +1,7 @@
 """From a reducer's estimate to a result: inference, heterogeneity, and the warnings that apply to any model."""
 
 import platform
+import re
 import sys
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -11,10 +12,11 @@ import numpy as np
 from metafw.contracts.estimate import Estimate, Remarks
 from metafw.contracts.fits import Fits
 from metafw.contracts.pooling import Explains
+from metafw.contracts.tables import Findings
 from metafw.data.ingest import Ingested
 from metafw.engine.heterogeneity import Heterogeneity
 from metafw.engine.plan import Plan
-from metafw.errors import InputError, OptionError, listed
+from metafw.errors import InputError, OptionError, RunError, listed, quoted
 from metafw.foundation.arrays import Floats
 from metafw.foundation.cautions import Caution
 from metafw.foundation.files import plain
@@ -22,6 +24,7 @@ from metafw.numerics import distributions
 from metafw.results.parts import Partitions, Rows
 from metafw.results.result import Result
 from metafw.results.selecting import select_terms
+from metafw.results.storage import RESERVED
 from metafw.spec.model import Analysis
 from metafw.version import __version__
 
@@ -51,7 +54,7 @@ def assemble(analysis: Analysis, fits: Fits, estimate: Estimate, rounds: int, re
     if remarks.ratio:
         columns |= _ratios(columns, fits.layout.unpenalised)
     warnings = [*_about_rows(reading), *estimate.warnings, *remarks.warnings]
-    notes = [*remarks.notes, *estimate.notes, *reading.notes]
+    notes = [*remarks.notes, *estimate.notes, *heterogeneity.about_thin(fits), *reading.notes]
     if not analysis.reducer.allows_heterogeneity:
         disagreement = heterogeneity.remark(fits, at_random=reading.at_random)
         # A pooled answer does not rest on the partitions, so how arbitrary ones compare is no fault of the answer.
@@ -71,7 +74,7 @@ def assemble(analysis: Analysis, fits: Fits, estimate: Estimate, rounds: int, re
         level=analysis.reducer.level,
         names=fits.layout.terms,
         columns=columns,
-        covariance=estimate.covariance if estimate.covariance.ndim == 2 else np.diag(estimate.covariance),
+        covariance=estimate.covariance,
         joint=estimate.covariance.ndim == 2,
         ranked=remarks.ranked,
         ratio=remarks.ratio,
@@ -86,6 +89,8 @@ def assemble(analysis: Analysis, fits: Fits, estimate: Estimate, rounds: int, re
         fit=plain(estimate.fit),
         effects=plain(_effects(estimate, analysis.reducer.level)),
         ph_tests=plain(estimate.ph_tests),
+        tables=_own_tables(estimate),
+        arbitrary=fits.arbitrary,
         warnings=warnings,
         notes=notes,
         details=plain({**remarks.details, **estimate.details, **(estimate.description or {}), **reading.details}),
@@ -102,6 +107,13 @@ def assemble(analysis: Analysis, fits: Fits, estimate: Estimate, rounds: int, re
         libraries=_libraries(),
     )
     return _with_tests(analysis, result)
+
+
+def _own_tables(estimate: Estimate) -> Mapping[str, Findings]:
+    """Their names become fields of the JSON, and names of files."""
+    if odd := [name for name in estimate.tables if name in RESERVED or not re.fullmatch("[a-z][a-z0-9_]*", name)]:
+        raise RunError(f"a plugin's table cannot be called {quoted(odd[0])}; give it a plain name that no field has")
+    return estimate.tables
 
 
 def _wald(values: Floats, variances: Floats, df: Floats | None, level: float) -> dict[str, Floats]:

@@ -40,7 +40,10 @@ def catalogue_of(
             if needs.dummies and any(name in parts for parts in needs.predictors):
                 _refuse_identifier(use, len(levels[name]), found.weights.sum())
     numeric = frozenset(name for form, name in recipe.slots if form == "number" and WHAT_IF not in name)
-    schema = Schema(needs.predictors, numeric, levels, by_margins=needs.by_margins, derived=needs.derived)
+    gappy = frozenset[str]().union(*(report.gappy for report in ingested.reports))
+    flags = [(name,) for name, column in needs.gaps.items() if column in gappy]
+    predictors = tuple(dict.fromkeys([*needs.predictors, *flags]))
+    schema = Schema(predictors, numeric, levels, by_margins=needs.by_margins, derived=needs.derived)
     layout = analysis.mapper.layout(schema)
     if repeated := [term for term, count in Counter(layout.terms).items() if count > 1]:
         raise OptionError(

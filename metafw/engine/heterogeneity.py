@@ -19,43 +19,55 @@ _LEVEL, _LEVEL_AT_RANDOM = 0.05, 0.001
 # By simulation: with fewer degrees of freedom than these, noise in the variances raises Q by a quarter or more.
 _FEW_FOR_A_SANDWICH = 30
 _FEW_FOR_A_DISPERSION = 10
+# With fewer effective rows, one row alone can add more than 2 to Q.
+_THIN = 0.5
 
 
 @attrs.frozen(eq=False, kw_only=True)
 class Heterogeneity:
-    """By term. `count` is the partitions that are compared."""
+    """By term. `count` is the partitions that are compared, and `thin` those that have too few effective rows."""
 
     q: Floats
     i2: Floats
     count: Floats
+    thin: Floats
 
     @classmethod
     def of(cls, fits: Fits) -> "Heterogeneity":
-        studies = Studies.of(fits.estimates, fits.variances)
-        if len(fits.names) > 1 and fits.locals and (noise := _Noise.of(fits)).matters:
-            return cls._of_noisy(fits, noise)
-        q, i2 = studies.heterogeneity()
-        return cls(q=q, i2=i2, count=studies.count)
+        thin = np.isfinite(fits.estimates) & (_noted(fits, "effective rows") < _THIN) & (len(fits.names) > 1)
+        variances = np.where(thin, np.nan, fits.variances)
+        if len(fits.names) > 1 and (noise := _Noise.of(fits)).matters:
+            return cls._of_noisy(fits, variances, noise, thin.sum(axis=0))
+        q, i2 = (studies := Studies.of(fits.estimates, variances)).heterogeneity()
+        return cls(q=q, i2=i2, count=studies.count, thin=thin.sum(axis=0))
 
     @classmethod
-    def _of_noisy(cls, fits: Fits, noise: "_Noise") -> "Heterogeneity":
+    def _of_noisy(cls, fits: Fits, variances: Floats, noise: "_Noise", thin: Floats) -> "Heterogeneity":
         """Each deviation is a t statistic, and enters as the normal one with the same tail."""
-        df = np.maximum(noise.df, 1.0)[:, None]
-        own = Studies.of(fits.estimates, fits.variances * np.where(noise.df >= 1, noise.inflation, np.nan)[:, None])
+        df = np.fmax(noise.df, 1.0)
+        own = Studies.of(fits.estimates, variances * np.where(noise.df >= 1, noise.inflation, np.nan))
         # A variance that is small by chance would pull the mean to its partition, and away from all others.
         mean = Studies(own.y, np.where(np.isfinite(own.v), 1 / fits.sizes[:, None], np.inf)).pooled()[0]
         mean_variance = np.sum(fits.sizes[:, None] ** 2 * own.v, axis=0, where=np.isfinite(own.v))
         mean_variance /= np.maximum((fits.sizes @ np.isfinite(own.v)) ** 2, 1e-300)
         q = np.sum((df - 0.5) * np.log1p((own.y - mean) ** 2 / np.maximum(own.v, mean_variance) / df), axis=0)
         q = np.where(own.count > 1, q, np.nan)
-        return cls(q=q, i2=np.maximum(q - own.count + 1, 0.0) / np.maximum(q, 1e-300), count=own.count)
+        return cls(q=q, i2=np.maximum(q - own.count + 1, 0.0) / np.maximum(q, 1e-300), count=own.count, thin=thin)
+
+    def about_thin(self, fits: Fits) -> list[str]:
+        """How arbitrary partitions compare is of no interest."""
+        terms = [
+            f"{fits.layout.terms[k]} ({self.thin[k]:,})" for k in np.argsort(-self.thin, kind="stable") if self.thin[k]
+        ]
+        note = f"Partitions with too few effective rows stay out of Q and I² for {listed(terms, 3)}."
+        return [note] if terms and not fits.arbitrary else []
 
     def remark(self, fits: Fits, *, at_random: bool) -> list[str]:
         # Wilson and Hilferty's normal approximation to χ² is close enough for a warning, and spares importing SciPy.
         df = np.maximum(self.count - 1, 1)
         chance = distributions.cdf((1 - 2 / (9 * df) - np.cbrt(self.q / df)) / np.sqrt(2 / (9 * df)))
         # Among many terms some I² is large by chance, so the test is corrected for their number.
-        large = (self.i2 > _LARGE) & (chance < (_LEVEL_AT_RANDOM if at_random else _LEVEL) / len(df))
+        large = (self.i2 > _LARGE) & (chance < (_LEVEL_AT_RANDOM if at_random else _LEVEL) / max(len(df), 1))
         terms = [f"{fits.layout.terms[k]} (I² {self.i2[k]:.0%})" for k in np.argsort(-self.i2) if large[k]]
         advice = _advice(fits, at_random=at_random)
         return (
@@ -67,7 +79,7 @@ class Heterogeneity:
 
 @attrs.frozen(eq=False, kw_only=True)
 class _Noise:
-    """By partition: the degrees of freedom of its variances, and the factor by which its own fit made them small."""
+    """A row for each partition: its variances' degrees of freedom, and the factor by which its fit made them small."""
 
     df: Floats
     inflation: Floats
@@ -75,6 +87,9 @@ class _Noise:
 
     @classmethod
     def of(cls, fits: Fits) -> "_Noise":
+        if not fits.locals:
+            df = np.minimum(_noted(fits, "df"), 1e9)
+            return cls(df=df, inflation=np.ones(1), matters=bool(np.any(df < _FEW_FOR_A_SANDWICH)))
         at, rank = [local.at for local in fits.locals], Inverse.of(fits.local_total.sensitivity).rank
         if fits.robust and all(own.units is not None for own in at):
             units = np.array([own.units for own in at], float)
@@ -83,9 +98,15 @@ class _Noise:
             effective = np.array([summary.notes.get(EFFECTIVE, [np.inf])[0] for summary in fits.summaries])
             spare = np.minimum(left, np.maximum(effective - rank, 0))
             df, matters = spare / 2, statistics.median(spare) < max(_FEW_FOR_A_SANDWICH, 4 * rank)
-            return cls(df=df, inflation=units / np.maximum(left, 1), matters=bool(matters))
+            return cls(df=df[:, None], inflation=(units / np.maximum(left, 1))[:, None], matters=bool(matters))
         df = np.array([1e9 if own.pearson is None else own.n - rank for own in at])
-        return cls(df=df, inflation=np.ones(len(df)), matters=bool(statistics.median(df) < _FEW_FOR_A_DISPERSION))
+        return cls(df=df[:, None], inflation=np.ones(1), matters=bool(statistics.median(df) < _FEW_FOR_A_DISPERSION))
+
+
+def _noted(fits: Fits, name: str) -> Floats:
+    """Partitions by terms; infinite where the mapper does not say."""
+    plenty = np.full(len(fits.layout.terms), np.inf)
+    return np.array([summary.notes.get(name, plenty) for summary in fits.summaries])
 
 
 def _advice(fits: Fits, *, at_random: bool) -> str:

@@ -65,7 +65,8 @@ def make_plan(analysis: Analysis, table: Table, *, site: bool = False, pieces: P
     columns = attrs.evolve(columns, derived=_derived(names))
     with analysis.blaming("mapper"):
         # Sites may hold their columns in different orders, and default predictors must not depend on it.
-        needs = analysis.mapper.needs(attrs.evolve(columns, names=tuple(sorted(columns.names))) if site else columns)
+        columns = attrs.evolve(columns, names=tuple(sorted(columns.names)), at_site=True) if site else columns
+        needs = analysis.mapper.needs(columns)
         if needs.cluster:
             columns.require(needs.cluster, "cluster")
             partitioner, pieces = partitioner.for_clusters(needs.cluster), pieces and pieces.for_clusters(needs.cluster)

@@ -57,7 +57,7 @@ def drive(reducer: Reducer, fits: Fits, answers: Callable[[Round], Iterable[Any]
         _check(current, reducer, fits)
         return answers(current)
 
-    return answered(_concluded(reducer, fits), numbered), next(numbers) - 1
+    return answered(_concluded(reducer, attrs.evolve(fits, level=reducer.level)), numbered), next(numbers) - 1
 
 
 def _concluded(reducer: Reducer, fits: Fits) -> Rounds[Estimate]:

@@ -79,7 +79,8 @@ def _analysed(plan: Plan, loaded: Loaded, journal: Journal) -> Result:
     with analysis.blaming("mapper"):
         summaries = [archive.kept(summary) for summary in stages.summaries()]
         fits = Fits.gather(analysis.mapper, catalogue.schema, catalogue.layout, loaded.names, summaries, archive.kept)
-        fits = attrs.evolve(fits, arbitrary=reading.at_random or analysis.partitioner.arbitrary)
+        by = tuple(name for names in analysis.partitioner.columns().values() for name in names)
+        fits = attrs.evolve(fits, arbitrary=reading.at_random or analysis.partitioner.arbitrary, grouped_by=by)
         estimate, rounds = drive(analysis.reducer, fits, stages.answers)
     details = loaded.describe() if estimate.description is None else {}
     reading = attrs.evolve(reading, notes=[*reading.notes, *journal.notes], details=details)

@@ -1,6 +1,6 @@
 """What every regression shares: one design matrix, one Newton solver and one sandwich."""
 
-from metafw.regression.cautions import not_converged, separation
+from metafw.regression.cautions import few_clusters, fractional_weights, not_converged, separation
 from metafw.regression.change import Change, reported_shift
 from metafw.regression.design import Design
 from metafw.regression.estimating import EstimatingFunction, Rows
@@ -32,7 +32,9 @@ __all__ = [
     "Solution",
     "UnitMoments",
     "estimate_of",
+    "few_clusters",
     "first_guess",
+    "fractional_weights",
     "gram_of_rows",
     "likelihoods",
     "not_converged",

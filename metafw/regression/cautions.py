@@ -2,13 +2,26 @@
 
 from collections.abc import Iterable
 
-from metafw.errors import counted, listed
+from metafw.errors import counted, listed, quoted
 from metafw.foundation.cautions import Caution
 
 
 def not_converged(how: str, rounds: int | None = None) -> Caution:
     after = "" if rounds is None else f" after {counted(rounds, 'round')}"
     return Caution("not-converged", f"Not converged{after}: {how}")
+
+
+def few_clusters(units: float, noun: str, remedy: str = "") -> Caution:
+    text = f"With only {counted(units, noun)}, the robust standard errors are too small. {remedy}"
+    return Caution("few-clusters", text.rstrip())
+
+
+def fractional_weights(column: str) -> Caution:
+    return Caution(
+        "fractional-weights",
+        f"The weights in {quoted(column)} are not whole numbers, yet were taken as frequencies, so the standard errors"
+        " may be far off. Set weighting to sampling, precision or frequency.",
+    )
 
 
 def separation(terms: Iterable[str], *, pooled: bool, remedy: str = "") -> Caution:

@@ -6,6 +6,7 @@ from metafw.contracts.estimate import Estimate, Remarks
 from metafw.contracts.fits import Fits
 from metafw.errors import counted, listed, quoted
 from metafw.foundation.cautions import Caution
+from metafw.regression.cautions import few_clusters, fractional_weights
 from metafw.regression.leverage import few_units_warnings, units_of
 from metafw.regression.options import RegressionOptions
 from metafw.regression.terms import Terms
@@ -57,12 +58,7 @@ def _about_scaling(terms: Terms, fits: Fits) -> Remarks:
 def _about_weights(model: RegressionOptions, fits: Fits) -> Remarks:
     weights = f"The weights in {quoted(model.weights)}"
     if any("fractional weights" in summary.notes for summary in fits.summaries):
-        warning = Caution(
-            "fractional-weights",
-            f"{weights} are not whole numbers, yet were taken as frequencies, so the standard errors may be far off."
-            " Set weighting to sampling, precision or frequency.",
-        )
-        return Remarks(warnings=[warning])
+        return Remarks(warnings=[fractional_weights(str(model.weights))])
     note = (
         f"{weights} are taken as counts, {fits.sizes.sum():,.0f} in all. For survey weights, set weighting: sampling."
     )
@@ -85,7 +81,4 @@ def _about_units(model: RegressionOptions, terms: Terms, fits: Fits, estimate: E
 def _too_few(units: float, noun: str, terms: int, *, corrected: bool) -> Iterator[str]:
     correctable = units >= max(_FEW_WITH_CORRECTION, terms + 1)
     if not correctable or (units < _FEW_UNITS and not corrected):
-        remedy = " Set small_sample: true." if correctable else ""
-        yield Caution(
-            "few-clusters", f"With only {counted(units, noun)}, the robust standard errors are too small.{remedy}"
-        )
+        yield few_clusters(units, noun, "Set small_sample: true." if correctable else "")

@@ -12,7 +12,7 @@ from pathlib import Path
 import attrs
 
 from metafw.errors import InputError
-from metafw.results import tables
+from metafw.results import wording
 from metafw.results.damage import suspected
 from metafw.results.nesting import RatioTest, incomparable, ratio_test
 from metafw.results.record import Record
@@ -63,15 +63,15 @@ class Comparison:
 
     def summary(self) -> str:
         rows = [[printable(cell) for cell in row] for row in (self._header, *self._terms(), [], *self._measures())]
-        widths = [max(map(tables.width, column)) for column in zip(*filter(None, rows), strict=True)]
+        widths = [max(map(wording.width, column)) for column in zip(*filter(None, rows), strict=True)]
 
         def line(row: list[str]) -> str:
-            pads = [" " * (width - tables.width(cell)) for cell, width in zip(row, widths, strict=False)]
+            pads = [" " * (width - wording.width(cell)) for cell, width in zip(row, widths, strict=False)]
             return "  ".join(
                 pad + cell if k else cell + pad for k, (cell, pad) in enumerate(zip(row, pads, strict=True))
             )
 
-        return "\n".join([*(line(row).rstrip() for row in rows), "", *tables.wrapped(self._legend)])
+        return "\n".join([*(line(row).rstrip() for row in rows), "", *wording.wrapped(self._legend)])
 
     def __repr__(self) -> str:
         return self.summary()
@@ -133,10 +133,10 @@ class Comparison:
     def _terms(self) -> Iterator[list[str]]:
         for name in self._names:
             terms = [result[name] if name in result.names else None for result in self.results]
-            yield [name, *((tables.number(term.estimate) or "none") if term else "" for term in terms)]
+            yield [name, *((wording.number(term.estimate) or "none") if term else "" for term in terms)]
             yield [
                 "",
-                *(f"({error})" if term and (error := tables.number(term.std_error, 3)) else "" for term in terms),
+                *(f"({error})" if term and (error := wording.number(term.std_error, 3)) else "" for term in terms),
             ]
 
     def _values(self) -> Iterator[tuple[str, list[float]]]:
@@ -150,7 +150,7 @@ class Comparison:
         for name, values in self._values():
             digits = 0 if name in ("rows", "events", "LR df") else 4 if "R²" in name else 2
             shown = (
-                tables.p_value(v) if name == "LR p" else "" if math.isnan(v) else f"{v:,.{digits}f}" for v in values
+                wording.p_value(v) if name == "LR p" else "" if math.isnan(v) else f"{v:,.{digits}f}" for v in values
             )
             yield [name, *shown]
 

@@ -7,6 +7,7 @@ from typing import Any
 import attrs
 import numpy as np
 
+from metafw.contracts.tables import Findings
 from metafw.errors import InputError, listed, quoted, suggestion
 from metafw.foundation.arrays import Floats
 from metafw.foundation.cautions import code_of
@@ -21,7 +22,7 @@ class Record:
 
     Unless `joint` is true the terms were combined one by one, and `covariance` has only its diagonal. `ratio` is
     what exp(estimate) is called, if anything. `sources` tells how each file was read, and `model` is what
-    `predict` needs.
+    `predict` needs. `tables` are the plugins' own. `arbitrary` partitions mean nothing.
     """
 
     version: str
@@ -34,7 +35,8 @@ class Record:
     level: float
     names: tuple[str, ...]
     columns: Mapping[str, Floats]
-    covariance: Floats
+    # Only the diagonal is held of one that has nothing else, since there may be very many terms.
+    _covariance: Floats
     joint: bool
     ranked: bool
     ratio: str | None
@@ -43,12 +45,22 @@ class Record:
     fit: Mapping[str, float] = attrs.field(factory=dict)
     effects: Sequence[Mapping[str, Any]] = attrs.field(factory=list)
     ph_tests: Sequence[Mapping[str, Any]] = attrs.field(factory=list)
+    tables: Mapping[str, Findings] = attrs.field(factory=dict)
+    arbitrary: bool = False
     warnings: Sequence[str]
     notes: Sequence[str]
     details: Mapping[str, Any]
     sources: Sequence[Mapping[str, Any]]
     model: Mapping[str, Any]
     libraries: Mapping[str, str]
+
+    @cached_property
+    def covariance(self) -> Floats:
+        return self._covariance if self._covariance.ndim == 2 else np.diag(self._covariance)
+
+    def _block(self, positions: Sequence[int]) -> Floats:
+        own = self._covariance
+        return own[np.ix_(positions, positions)] if own.ndim == 2 else np.diag(own[positions])
 
     @property
     def warning_codes(self) -> list[str]:
@@ -95,7 +107,7 @@ class Record:
                 "a joint test needs the terms' covariance; use a regression with exact, dlsa, rao_cd or fixed_effects"
             )
         precision, values = (
-            Inverse.of(self.covariance[np.ix_(positions, positions)]),
+            Inverse.of(self._block(positions)),
             self.estimate[positions],
         )
         if not precision.kept.all():

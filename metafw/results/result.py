@@ -42,23 +42,25 @@ class Result(Record):
         return predict(self, data, scale, times, interval)
 
     def plot(self, kind: str = "estimates", term: str | None = None) -> Figure:
-        """A figure of the report, such as estimates, effects, splines, survival or forest."""
+        """A figure of the report, such as estimates, effects, shape, survival or forest."""
         from metafw.results.report.plots import plot
 
         return plot(self, kind, term)
 
-    def to_polars(self, table: Literal["terms", "partitions"] = "terms") -> pl.DataFrame:
+    def to_polars(self, table: str = "terms") -> pl.DataFrame:
+        """`terms`, `partitions`, or one of the plugins' `tables`."""
         import polars as pl
 
         return pl.DataFrame(tables.columns_of(self, table), nan_to_null=True)
 
-    def to_pandas(self, table: Literal["terms", "partitions"] = "terms") -> Any:
+    def to_pandas(self, table: str = "terms") -> Any:
         import pandas
 
         return pandas.DataFrame(tables.columns_of(self, table))
 
-    def summary(self) -> str:
-        return tables.summary(self)
+    def summary(self, table: str | None = None) -> str:
+        """What the terminal shows; or the same with another table in the leading one's place."""
+        return tables.summary(self, table)
 
     def __repr__(self) -> str:
         return "\n".join([self.summary(), *tables.warning_lines(self)])
@@ -77,7 +79,7 @@ class Result(Record):
         return storage.json_of(self)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write one `.json` file; or, to any other path, a folder with the JSON, two CSV tables and the report."""
+        """Write one `.json` file; or, to any other path, a folder with the JSON, the tables as CSV and the report."""
         if Path(path).suffix == ".json":
             write_texts({Path(path): self.to_json()})
         else:
@@ -85,11 +87,22 @@ class Result(Record):
 
 
 def save_folder(result: Result, folder: Path) -> None:
-    texts = {f"{table}.csv": tables.csv_of(result, table) for table in ("terms", "partitions")}
+    texts = {f"{table}.csv": tables.csv_of(result, table) for table in tables.names_of(result)}
     # The mark makes a spreadsheet read the tables as UTF-8.
     texts = {name: text if text.isascii() else "\ufeff" + text for name, text in texts.items()}
     texts |= {"report.html": result.to_html(), "result.json": result.to_json()}
+    stale = [folder / f"{name}.csv" for name in _tables_in(folder) if name not in result.tables]
     write_texts({folder / name: text for name, text in texts.items()})
+    for path in stale:
+        path.unlink(missing_ok=True)
+
+
+def _tables_in(folder: Path) -> list[str]:
+    """Those of the result that is about to be replaced. Left beside the new one, they would pass for its own."""
+    try:
+        return [name for name in read_stored(folder / "result.json").get("tables", ()) if name.isidentifier()]
+    except (InputError, TypeError, AttributeError):
+        return []
 
 
 def load(path: str | os.PathLike[str]) -> Result:

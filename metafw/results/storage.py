@@ -6,9 +6,10 @@ from typing import Any
 import attrs
 import numpy as np
 
+from metafw.contracts.tables import Chart, Findings, Shown
 from metafw.foundation.cautions import UNCODED, Caution
 from metafw.foundation.files import FORMAT, Json, dumps, plain
-from metafw.results.parts import Partitions, Rows, WaldTest
+from metafw.results.parts import TERM_FIELDS, Partitions, Rows, WaldTest
 from metafw.results.record import Record
 
 _AS_THEY_ARE = (
@@ -29,7 +30,9 @@ _AS_THEY_ARE = (
     "libraries",
 )
 # The first release did not write these.
-_OPTIONAL = ("fit", "effects", "ph_tests")
+_OPTIONAL = ("fit", "effects", "ph_tests", "arbitrary")
+RESERVED = frozenset({*(field.alias for field in attrs.fields(Record)), "format", "terms", "warning_codes", "analyses"})
+_MOST_IN_A_DIAGONAL = 1000
 
 
 def json_of(result: Record) -> str:
@@ -49,7 +52,9 @@ def json_of(result: Record) -> str:
         "rows": attrs.asdict(result.rows),
         "terms": _records({"term": result.names, **result.columns}),
         "tests": {name: plain(attrs.asdict(test, filter=_is_given)) for name, test in result.tests.items()},
-        "covariance": plain(result.covariance),
+        **{name: _records(table.columns) for name, table in result.tables.items()},
+        "tables": {name: _presentation(table) for name, table in result.tables.items()},
+        "covariance": plain(result.covariance) if result.joint or len(result.names) <= _MOST_IN_A_DIAGONAL else None,
         "partitions": _records(fields),
     }
     return dumps(document) + "\n"
@@ -64,10 +69,16 @@ def fields_of(document: Json) -> dict[str, Any]:
         names=tuple(column("partitions", "name")),
         n=np.array(column("partitions", "n"), float),
         status=tuple(column("partitions", "status")),
-        estimate=np.array(column("partitions", "estimate"), float),
+        estimate=np.array(column("partitions", "estimate"), float).reshape(len(shrunken), len(document["terms"])),
         std_error=np.array(column("partitions", "std_error"), float),
         shrunken=None if shrunken[0] is None else np.array(shrunken, float),
     )
+    fields = (
+        [field for field in document["terms"][0] if field != "term"]
+        if document["terms"]
+        else [*TERM_FIELDS, "p_adjusted"]
+    )
+    columns = {field: np.array(column("terms", field), float) for field in fields}
     codes = document.get("warning_codes", [UNCODED] * len(document["warnings"]))
     return dict(
         **{name: document[name] for name in _AS_THEY_ARE},
@@ -75,11 +86,34 @@ def fields_of(document: Json) -> dict[str, Any]:
         warnings=[Caution(code, text) for code, text in zip(codes, document["warnings"], strict=True)],
         rows=Rows(**document["rows"]),
         names=tuple(column("terms", "term")),
-        columns={field: np.array(column("terms", field), float) for field in document["terms"][0] if field != "term"},
-        covariance=np.array(document["covariance"], float),
+        columns=columns,
+        covariance=np.array(
+            columns["std_error"] ** 2 if document["covariance"] is None else document["covariance"], float
+        ),
+        tables={name: _table(own, document[name]) for name, own in document.get("tables", {}).items()},
         partitions=partitions,
         tests={name: WaldTest(**test) for name, test in document["tests"].items()},
     )
+
+
+def _presentation(table: Findings) -> Json:
+    """The rows are a field of their own. This tells what their fields hold, and how they are shown."""
+    kinds = {name: "number" if isinstance(values, np.ndarray) else "text" for name, values in table.columns.items()}
+    presentation: Json = plain(attrs.asdict(attrs.evolve(table, columns={"term": ()})))
+    return {**presentation, "columns": kinds}
+
+
+def _table(presentation: Json, rows: list[Json]) -> Findings:
+    values = {name: [row[name] for row in rows] for name in presentation["columns"]}
+    converted: Json = {
+        "columns": {
+            name: np.array(own, float) if presentation["columns"][name] == "number" else own
+            for name, own in values.items()
+        },
+        "shown": [Shown(**shown) for shown in presentation["shown"]],
+        "chart": presentation["chart"] and Chart(**presentation["chart"]),
+    }
+    return Findings(**presentation | converted)
 
 
 def _is_given(field: object, value: object) -> bool:

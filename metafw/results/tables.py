@@ -3,21 +3,22 @@
 import csv
 import io
 import math
-import textwrap
-import unicodedata
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
-from metafw.errors import InputError, counted, listed
+from metafw.errors import InputError, counted, listed, quoted
 from metafw.foundation.arrays import Mask
 from metafw.results.parts import Term
 from metafw.results.record import Record
+from metafw.results.wording import WIDTH, aligned, line, number, p_value, shown_rows, width, wrapped
 from metafw.text import inert, printable
 
-WIDTH = 80
+NOTABLE_I2 = 0.4
 _MOST_RANKED = 20
+_FEW_TERMS = 4
+_MOST_IN_A_FORMULA = 12
 _FIT = (
     {"log_likelihood": "log-likelihood", "aic": "AIC", "bic": "BIC"},
     {
@@ -32,11 +33,22 @@ _FIT = (
 )
 
 
+def names_of(result: Record) -> list[str]:
+    return ["terms", "partitions", *result.tables]
+
+
+def leading(result: Record) -> str | None:
+    """The table that comes before the terms, if one does."""
+    return next((name for name, table in result.tables.items() if table.headline is not None), None)
+
+
 def columns_of(result: Record, table: str) -> dict[str, Any]:
     if table == "terms":
         return {"term": list(result.names), **result.columns}
+    if table in result.tables:
+        return dict(result.tables[table].columns)
     if table != "partitions":
-        raise InputError(f'the tables are "terms" and "partitions", not {table!r}')
+        raise InputError(f"the tables are {listed(map(quoted, names_of(result)))}, not {table!r}")
     own, size = result.partitions, len(result.names)
     matrices = {"estimate": own.estimate, "std_error": own.std_error, "shrunken": own.shrunken}
     return {
@@ -73,19 +85,6 @@ def _passing(result: Record) -> Mask:
     return result.columns["p_adjusted"] < 1 - result.level
 
 
-def number(value: float, digits: int = 4) -> str:
-    if not math.isfinite(value):
-        return ""
-    text = f"{value:#.{digits}g}".rstrip(".") if value else "0"
-    return f"{value:.{min(digits, 3) - 1}e}" if "e" in text or len(text.lstrip("-")) > 8 else text
-
-
-def p_value(value: float) -> str:
-    return (
-        "" if math.isnan(value) else "<1e-99" if value < 1e-99 else f"{value:.3f}" if value >= 0.001 else f"{value:.0e}"
-    )
-
-
 def title(result: Record) -> str:
     return str(result.spec["name"] or f"{result.spec['mapper']['kind']} analysis")
 
@@ -99,13 +98,25 @@ def overview(result: Record) -> list[str]:
     dropped = listed(f"{count:,} {'by where' if cause == 'where' else cause}" for cause, count in rows.dropped.items())
     dropped = dropped and f"; dropped: {dropped}"
     lines = [
+        *_formula(result),
         f"{mapper['kind']}{f' ({model})' if model else ''}{outcome} on {counted(len(result.partitions), 'partition')},"
         f" combined by {result.spec['reducer']['kind']}{rounds}.",
         f"{rows.used:,} of {rows.read:,} {'SIMULATED ' * result.simulated}rows used{dropped}.",
     ]
     if result.pooled_gap is not None:
         lines.append(f"Distance from the fit to all rows: {result.pooled_gap:.2f} standard errors.")
-    return lines
+    return [*lines, *(table.headline for table in result.tables.values() if table.headline)]
+
+
+def _formula(result: Record) -> Iterator[str]:
+    """A regression's own, or the one that its response and predictors amount to."""
+    mapper = result.spec["mapper"]
+    if mapper.get("formula"):
+        yield " ".join(mapper["formula"].split())
+    elif "formula" in mapper and mapper.get("response"):
+        parts = [":".join(parts) for parts in result.model["schema"]["predictors"]] or ["1"]
+        more = f" + {len(parts) - _MOST_IN_A_FORMULA:,} more" if len(parts) > _MOST_IN_A_FORMULA else ""
+        yield f"{mapper['response']} ~ {' + '.join(parts[:_MOST_IN_A_FORMULA])}{more}"
 
 
 def cells_of(result: Record, term: Term) -> dict[str, str]:
@@ -126,24 +137,57 @@ def cells_of(result: Record, term: Term) -> dict[str, str]:
     }
 
 
-def summary(result: Record) -> str:
-    lines = [title(result), *overview(result)]
+def summary(result: Record, table: str | None = None) -> str:
+    if table == "partitions" or table not in (None, *names_of(result)):
+        raise InputError(f"a summary shows one of {listed(['terms', *result.tables])}, not {quoted(table)}")
+    first = table or leading(result) or "terms"
+    # A few terms are the finding itself, with their intervals.
+    few = table is None and 0 < np.isfinite(result.estimate).sum() <= _FEW_TERMS
+    own, terms = _own_table(result, first, every=table is not None), _term_table(result)
+    shown = [terms] if first == "terms" else [own, terms if few else ([], [*_hidden_terms(result)])]
     tests = [
         f"Joint test of {name}: {t.symbol} = {t.statistic:,.2f} on {t.degrees} df, p = {t.p_value:.2g}."
         for name, t in result.tests.items()
     ]
     ratio = [f"The interval is that of the {result.ratio}, exp(estimate)."] if result.ratio else []
-    order = shown_order(result)
-    # A line about the last few would take as much room as they do.
-    shown = _MOST_RANKED if result.ranked and len(order) > _MOST_RANKED + 4 else len(order)
-    below = [*_left_out(result, order[shown:]), *fit_lines(result), *tests, *ratio, *result.notes]
+    below = [*(text for _, more in shown for text in more), *fit_lines(result), *tests, *ratio, *result.notes]
     parts = [
-        wrapped(lines),
-        _table(result, order[:shown]),
+        wrapped([title(result), *overview(result)]),
+        *(rows for rows, _ in shown),
         wrapped(below),
-        *map(_aligned, more_tables(result).values()),
+        *map(aligned, more_tables(result).values()),
     ]
     return "\n\n".join(text for part in parts if (text := "\n".join(part)))
+
+
+def _shown_count(count: int, most: int = _MOST_RANKED) -> int:
+    """A line about the last few would take as much room as they do."""
+    return most if count > most + 4 else count
+
+
+def _own_table(result: Record, name: str, *, every: bool) -> tuple[list[str], list[str]]:
+    """Its lines, and a sentence on the rows that are left out."""
+    if (table := result.tables.get(name)) is None:
+        return [], []
+    count = len(table) if every else _shown_count(len(table), table.chart.most if table.chart else _MOST_RANKED)
+    more = f"{len(table) - count:,} more {name} are in {name}.csv and the report, with --out."
+    rows = aligned(shown_rows(table, count), ends_in_text=table.shown[-1].style == "text")
+    return list(rows), [more] * (count < len(table))
+
+
+def _term_table(result: Record) -> tuple[list[str], list[str]]:
+    order = shown_order(result)
+    count = _shown_count(len(order)) if result.ranked else len(order)
+    return list(_table(result, order[:count])) if order else [], list(_left_out(result, order[count:]))
+
+
+def _hidden_terms(result: Record) -> Iterator[str]:
+    if result.names:
+        yield f"The {counted(len(result.names), 'term')} behind them are in terms.csv, or with --format csv."
+    i2 = np.nan_to_num(result.columns["i2"])
+    varied = [f"{result.names[k]} ({i2[k]:.0%})" for k in np.argsort(-i2, kind="stable")[:3] if i2[k] > NOTABLE_I2]
+    if varied and not result.arbitrary:
+        yield f"The partitions differ most, by I², in {listed(varied)}."
 
 
 def fit_lines(result: Record) -> list[str]:
@@ -153,8 +197,8 @@ def fit_lines(result: Record) -> list[str]:
         text = f"{value:,.1f}" if abs(value) >= 100 else number(value)
         return text if null is None else f"{text} (null {f'{null:,.1f}' if abs(null) >= 100 else number(null)})"
 
-    lines = [", ".join(f"{name} {shown(key)}" for key, name in line.items() if key in result.fit) for line in _FIT]
-    return [f"{line[0].upper()}{line[1:]}." for line in lines if line]
+    lines = [", ".join(f"{name} {shown(key)}" for key, name in own.items() if key in result.fit) for own in _FIT]
+    return [f"{text[0].upper()}{text[1:]}." for text in lines if text]
 
 
 def more_tables(result: Record) -> dict[str, list[list[str]]]:
@@ -178,21 +222,6 @@ def _tails(result: Record) -> tuple[str, str]:
     return f"{50 * (1 - result.level):.3g}%", f"{50 * (1 + result.level):.4g}%"
 
 
-def _aligned(rows: list[list[str]]) -> Iterator[str]:
-    widths = [max(map(len, column)) + 2 for column in list(zip(*rows, strict=True))[1:]]
-    room = min(max(width(printable(row[0])) for row in rows), WIDTH - sum(widths))
-    for name, *cells in rows:
-        yield from _line(name, room, "".join(map(str.rjust, cells, widths)))
-
-
-def _line(name: str, room: int, cells: str) -> Iterator[str]:
-    """A name that is too long gets a line of its own, since cutting it could make two alike."""
-    if width(name := printable(name)) > room:
-        yield from _wrap(name)
-        name = ""
-    yield (name + " " * (room - width(name)) + cells).rstrip()
-
-
 def _left_out(result: Record, terms: list[int]) -> Iterator[str]:
     if terms:
         yield (
@@ -203,24 +232,6 @@ def _left_out(result: Record, terms: list[int]) -> Iterator[str]:
 
 def warning_lines(result: Record) -> list[str]:
     return wrapped([f"warning: {warning}" for warning in result.warnings])
-
-
-def wrapped(lines: list[str]) -> list[str]:
-    return [piece for line in lines for piece in _wrap(printable(line), indent="  ")]
-
-
-def _wrap(text: str, indent: str = "") -> list[str]:
-    """textwrap counts characters, so text with wide ones needs fewer to a line."""
-    for most in range(WIDTH, WIDTH // 2 - 1, -1):
-        lines = textwrap.wrap(text, most, subsequent_indent=indent, break_on_hyphens=False)
-        if all(width(line) <= WIDTH for line in lines):
-            break
-    return lines
-
-
-def width(text: str) -> int:
-    """The columns that the text takes in a terminal."""
-    return sum(1 + (unicodedata.east_asian_width(c) in "WF") for c in text if not unicodedata.combining(c))
 
 
 def _table(result: Record, shown: list[int]) -> Iterator[str]:
@@ -237,4 +248,4 @@ def _table(result: Record, shown: list[int]) -> Iterator[str]:
     room = max(min(longest, WIDTH - sum(widths.values()) - gap * len(widths)), 4)
     yield "term".ljust(room) + "".join(head.rjust(own + gap) for head, own in widths.items())
     for term, row in zip(terms, rows, strict=True):
-        yield from _line(term.term, room, "".join(row[head].rjust(own + gap) for head, own in widths.items()))
+        yield from line(term.term, room, "".join(row[head].rjust(own + gap) for head, own in widths.items()))

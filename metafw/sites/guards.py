@@ -20,7 +20,7 @@ _ALONE_IN_GROUP, _ALONE_IN_CHANGE = 1.02, 1.1
 
 
 class Objection(InputError):
-    """The message is for the site's own user, and the `cause` is safe to send. A `step` may be asked again shorter."""
+    """The message is for the site's own user, and the `cause` is safe to send. The study outlives a refused `step`."""
 
     def __init__(self, cause: str, message: str = "", *, step: bool = False) -> None:
         super().__init__(message or cause)
@@ -66,9 +66,8 @@ class Limits:
                 f" {listed(small, 3)}. {question.remedy(loaded.tasks.mapper)}"
             )
             reducer = loaded.session.analysis.reducer.kind
-            raise Objection(
-                cause, f"site {site} cannot answer the {reducer} reducer: {cause}; --min-rows sets that limit"
-            )
+            message = f"site {site} cannot answer the {reducer} reducer: {cause}; --min-rows sets that limit"
+            raise Objection(cause, message, step=question.optional)
 
     def about_columns(self, loaded: Loaded, rows: float) -> Iterator[Objection]:
         """These hold of every reply."""

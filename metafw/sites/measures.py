@@ -79,7 +79,7 @@ class CountColumns(Question[Cells]):
     def _interactions(
         self, data: Partition, found: Mapping[str, Floats | None], counts: Floats | None
     ) -> Iterator[tuple[str, Floats | None]]:
-        for parts in data.schema.predictors:
+        for parts in (parts for parts in data.schema.predictors if len(parts) > 1):
             factors = [data.codes(name) for name in parts if name in data.schema.levels]
             numbers = [name for name in dict.fromkeys(parts) if name not in data.schema.levels]
             few = [name for name in numbers if found[name] is not None]

@@ -15,7 +15,7 @@ from metafw.sites.guards import Limits, Objection
 from metafw.sites.ledger import Ledger
 from metafw.sites.levels import checked_levels, own_labels
 from metafw.sites.review import in_plain_words
-from metafw.sites.site import Site
+from metafw.sites.site import Site, what_follows
 
 _PRIVATE = "its spec or its data must be fixed; the details may name values, so they stay on its own screen"
 
@@ -86,7 +86,7 @@ class Server:
         except Objection as objection:
             if not objection.step:
                 raise
-            self.box.say(f"Round {number}: {objection}. The coordinator may try a shorter step.")
+            self.box.say(f"Round {number}: {objection}. So {what_follows(question)}.")
             document = self._document("refusal", number, {**about, "cause": objection.cause})
         return self._put(name, self._approved(document), site.subject)
 
@@ -95,6 +95,10 @@ class Server:
         name = reply_name(self.name, number)
         if not (earlier := self.ledger.sent(study=self.box.study, name=name)):
             return self._put(name, self._approved(self._document(kind, 0, content)), subject)
+        if kind == "summary":
+            # The release that sent it may have had fewer notes.
+            notes = {key: own for key, own in content[kind]["notes"].items() if key in earlier[0][kind]["notes"]}
+            content = {**content, kind: {**content[kind], "notes": notes}}
         if any(difference(plain(own), earlier[0][key], tolerance=1e-9) is not None for key, own in content.items()):
             raise Objection(
                 "its rows or the levels have changed since it joined this study; start again in an empty folder"

@@ -9,7 +9,7 @@ from typing import Any
 import attrs
 
 from metafw.contracts.fits import Fits
-from metafw.contracts.pooling import Merges
+from metafw.contracts.pooling import Merges, Withholds
 from metafw.contracts.rounds import Question, answered, total
 from metafw.contracts.summary import Summary
 from metafw.data.ingest import Ingested
@@ -95,8 +95,10 @@ class Site:
             self.warnings.append(Caution("disclosure", f"With --strict this would be refused: {objection}."))
 
     def summary(self) -> Json:
-        schema = self.loaded.tasks.catalogue.schema.to_json()
-        own = {"simulated": self.reading.simulated, "schema": schema, "summary": self.codec.encode(self._fit())}
+        schema, summary = self.loaded.tasks.catalogue.schema, self._fit()
+        if mapper := Withholds.of(self.analysis.mapper):
+            summary = mapper.withheld(summary, schema, self.limits.min_rows)
+        own = {"simulated": self.reading.simulated, "schema": schema.to_json(), "summary": self.codec.encode(summary)}
         return {**self._head, **own}
 
     def _fit(self) -> Summary:
@@ -185,10 +187,12 @@ def map_site(
             if not objection.step:
                 raise
             send(refusal, "refusal", {**own.about(question), "cause": objection.cause})
-            raise InputError(
-                f"{objection}. Send {refusal} instead, and the coordinator will try a shorter step"
-            ) from None
+            raise InputError(f"{objection}. Send {refusal} instead, and {what_follows(question)}") from None
         return own.warnings
+
+
+def what_follows(refused: Question[Any]) -> str:
+    return f"the coordinator will {'go on without it' if refused.optional else 'try a shorter step'}"
 
 
 def _check_arguments(site: str, out: Path) -> None:

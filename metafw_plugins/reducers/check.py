@@ -70,7 +70,10 @@ class Check:
         """The estimate, with its gap and what there is to say about it."""
         # Pooled statistics send counts of single values, which no site should give for a mere check.
         if (statistics := Pools.of(self.fits.mapper)) and not self.fits.at_sites:
-            return self._beside((yield from statistics.pool(self.fits)), worked_out=True)
+            pooled = yield from statistics.pool(self.fits)
+            if not self.fits.layout.terms:
+                return attrs.evolve(self.estimate, pooled=pooled)
+            return self._beside(pooled, worked_out=True)
         if self.theta is None or self.at is None:
             return self.estimate
         stepped, long = self._stepped(self.theta, self.at) if self.at.finite else (None, True)
@@ -114,6 +117,7 @@ class Check:
         estimate = attrs.evolve(
             self.estimate,
             pooled_gap=float(gaps.max()) if measured.any() else None,
+            pooled=pooled if worked_out else None,
             columns={**self.estimate.columns, **columns},
         )
         warnings: list[str] = []

@@ -106,6 +106,19 @@ def test_a_starter_spec_pools_lp_statistics(cli, tmp_path):
     assert (spec["mapper"]["kind"], spec["reducer"]) == ("lp", {"kind": "exact"})
 
 
+def test_a_starter_spec_finds_the_ids_and_the_cluster(cli, tmp_path):
+    cli("simulate", "expedia", "--rows", "3000", "--out", "hotels.csv")
+    mapper = yaml.safe_load(spec := cli("init", "hotels.csv").out)["mapper"]
+    assert (mapper["kind"], mapper["cluster"], mapper["missingness"]) == ("lp", "srch_id", True)
+    assert {"site_id", "prop_country_id"} <= set(mapper["categorical"])
+    assert "clusters of srch_id" in cli("run", written(tmp_path, spec, "s.yaml")).out
+
+
+def test_a_cluster_that_is_not_sure_is_only_suggested(cli):
+    study(300).select("x", pl.col("id").alias("school"), "y").write_csv("pupils.csv")
+    assert "  # cluster: school  # about 4 rows share each value" in cli("init", "pupils.csv").out
+
+
 def test_init_refuses_a_header_that_appears_twice(cli, tmp_path):
     written(tmp_path, "note,x,note,y\n" + "".join(f"a,{k},b,{k % 7}\n" for k in range(30)))
     assert '"note" more than once, in columns 1 and 3' in cli("init", "data.csv", status=2).err

@@ -39,7 +39,7 @@ def hostile():
 
 @pytest.fixture(scope="session")
 def large(screening):
-    """200 terms in 2,000 partitions."""
+    """200 terms in 2,000 random partitions."""
     rng, shape = np.random.default_rng(0), (2000, 200)
     values = rng.normal(0, 0.2, shape)
     partitions = Partitions(
@@ -56,4 +56,5 @@ def large(screening):
         columns={name: np.tile(column, 50) for name, column in screening.columns.items()},
         covariance=np.eye(200),
         partitions=partitions,
+        arbitrary=True,
     )

@@ -83,10 +83,23 @@ def test_a_regression_shows_only_what_applies(hostile_page):
 
 def test_200_terms_in_2000_partitions_stay_small(large):
     page = large.to_html()
-    assert figures(page) == ["estimates", "forest", "heterogeneity", "confidence", "scores"]
+    assert figures(page) == ["variables", "shape", "estimates", "forest", "heterogeneity", "confidence", "scores"]
     assert len(page.encode()) < 300_000
     assert all(f"<td>{name}</td>" in page for name in large.names)
     assert "<td>too little data</td><td>1,000</td>" in page
+
+
+def test_what_describes_only_the_computation_is_folded_away_at_the_end(screening):
+    for arbitrary, folded in [(False, []), (True, ["forest", "heterogeneity"])]:
+        findings, computation = attrs.evolve(screening, arbitrary=arbitrary).to_html().split("How it was computed")
+        assert figures(computation) == [*folded, "confidence", "scores"]
+        assert figures(findings)[:2] == ["variables", "shape"]
+        assert findings.index("binary is 1 in 5") < findings.index("<svg")
+
+
+def test_a_regressions_heading_gives_its_formula(logistic):
+    assert '<p class="overview">binary ~ x + z + group<br>' in logistic._repr_html_()
+    assert fit(study(), {"kind": "glm", "formula": "y ~ x * z"}).summary().splitlines()[1] == "y ~ x * z"
 
 
 def test_warnings_and_simulation_come_before_the_estimates(logistic):

@@ -4,6 +4,7 @@ import warnings
 import attrs
 import matplotlib
 import numpy as np
+import polars as pl
 import pytest
 from helpers import REGRESSIONS, fit, study
 
@@ -50,6 +51,28 @@ def test_a_thinned_forest_keeps_the_extremes(large):
     centres, values = segments(axes)[:-1].mean(axis=1), large.partitions.estimate[:, 0]
     assert row_names(axes)[0] == "120 of 2,000 partitions"
     np.testing.assert_allclose(centres[[0, -1]], [values.min(), values.max()])
+
+
+def test_partitions_that_mean_something_are_named_however_many():
+    result = fit(study(), {"kind": "lp", "response": "y", "predictors": ["x"]}, "fixed_effects", "id")
+    assert sorted(row_names(result.plot("forest").axes[0])[:-1]) == sorted(map(str, range(300)))
+
+
+def test_a_categorys_levels_keep_their_order():
+    grades = ["low", "mid", "high", "top"]
+    data = study().with_columns(level=pl.Series(grades).gather(study()["w"] * (study()["visit"] > 0)))
+    data = data.with_columns(y=pl.col("y") + 200 * (pl.col("level") == "high") + (pl.col("level") == "top"))
+    result = fit(data, {"kind": "glm", "formula": "y ~ x + level", "levels": {"level": grades}})
+    assert row_names(result.plot().axes[0]) == ["level[mid]", "level[high]", "level[top]"]
+
+
+def test_a_shape_draws_the_means_and_their_intervals(screening):
+    (axes,), shape = screening.plot("shape", "x").axes, screening.to_polars("shapes").filter(variable="x")
+    np.testing.assert_allclose(axes.lines[1].get_ydata(), shape["estimate"])
+    np.testing.assert_allclose(np.array(axes.collections[0].get_segments())[..., 1], shape["ci_low", "ci_high"])
+    assert [label.get_text() for label in axes.get_xticklabels()] == shape["label"].to_list()
+    with pytest.raises(metafw.InputError, match='no shape plot for "xx"; did you mean "x"'):
+        screening.plot("shape", "xx")
 
 
 def test_the_confidence_curve_crosses_the_level_at_the_interval(logistic):

@@ -57,11 +57,13 @@ def test_a_ranking_leads_with_what_passes_and_says_where_the_rest_are():
     }
     result = fit(pl.DataFrame({**columns, "y": y}, nan_to_null=True), {"kind": "lp", "response": "y"})
     assert abs(result["LP1(rare)"].estimate) > result["LP1(sure)"].estimate
-    rows = [line.split() for line in result.summary().splitlines() if line.startswith("LP1(")]
+    rows = [line.split() for line in result.summary("terms").splitlines() if line.startswith("LP1(")]
     passing = np.sum(result.columns["p_adjusted"] < 0.05)
     assert [(rows[k][0], rows[k][-1]) for k in (0, passing)] == [("LP1(sure)", "4,000"), ("LP1(rare)", "8")]
     assert len(rows) == 20
-    assert "12 more terms (0 passing the adjusted test) are in terms.csv" in result.summary()
+    assert "12 more terms (0 passing the adjusted test) are in terms.csv" in result.summary("terms")
+    assert result.summary().split("\n\n")[1].splitlines()[1].split()[::3] == ["sure", "4,000"]
+    assert "22 more variables are in variables.csv" in result.summary()
     assert result.names == tuple(f"LP1({name})" for name in columns)
 
 
@@ -79,7 +81,7 @@ def test_data_frames_hold_the_terms_and_the_partitions(screening):
     assert terms["sparse_estimate"].null_count() == 4
     by_name = partitions.set_index(["partition", "term"])["estimate"]
     assert by_name["north", "LP1(x)"] == screening.partitions.estimate[1, 2]
-    with pytest.raises(metafw.InputError, match='"terms" and "partitions"'):
+    with pytest.raises(metafw.InputError, match='"terms", "partitions", "variables"'):
         screening.to_polars("rows")
 
 

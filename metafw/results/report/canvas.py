@@ -23,11 +23,11 @@ _WIDTHS = dict.fromkeys("fijlrt()[]:.,| ", 0.38)
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 
-def new_figure(height: float, *, top: float = 0.1, between: float = 0.0) -> Figure:
+def new_figure(height: float, *, top: float = 0.1, bottom: float = _BOTTOM, between: float = 0.0) -> Figure:
     """`height` is that of the plotting area, and `between` the gap between axes as a share of their mean height."""
-    whole = height + top + _BOTTOM
+    whole = height + top + bottom
     figure = Figure(figsize=(WIDTH, whole), facecolor="white")
-    figure.subplots_adjust(0.8 / WIDTH, _BOTTOM / whole, 1 - 0.4 / WIDTH, 1 - top / whole, 0.25, between)
+    figure.subplots_adjust(0.8 / WIDTH, bottom / whole, 1 - 0.4 / WIDTH, 1 - top / whole, 0.25, between)
     return figure
 
 

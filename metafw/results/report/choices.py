@@ -14,7 +14,8 @@ MOST_ROWS = 25
 MOST_BARS = 15
 MOST_PANELS = 6
 MOST_CURVES = 8
-MOST_NAMED_PARTITIONS = 40
+MOST_NAMED_PARTITIONS = 1000
+MOST_NAMED_IF_ARBITRARY = 40
 MOST_DRAWN_PARTITIONS = 120
 _WIDEST_SPREAD = 25
 
@@ -29,7 +30,7 @@ def drawable(result: Record, kind: str) -> list[int]:
         "estimates": np.isfinite(result.estimate),
         "forest": _compared(result),
         "confidence": np.isfinite(result.estimate) & np.isfinite(result.std_error) & (result.std_error > 0),
-        "scores": np.array([bool(functions.get(variable_of(name), {}).get("scores")) for name in result.names]),
+        "scores": np.array([bool(functions.get(variable_of(name), {}).get("scores")) for name in result.names], bool),
     }[kind]
     return [k for k in _leading(result) if able[k]]
 
@@ -42,7 +43,17 @@ def kinds(result: Record) -> list[str]:
         "survival": "baseline" in result.model,
     }
     method = {"dbic": "dbic_path" in result.details, "convergence": np.isfinite(steps(result)).sum() > 1}
-    return [*by_term[:1], *filter(meaning.get, meaning), *by_term[1:], *filter(method.get, method)]
+    return [*charted(result), *by_term[:1], *filter(meaning.get, meaning), *by_term[1:], *filter(method.get, method)]
+
+
+def charted(result: Record) -> dict[str, str]:
+    """The plugins' own tables that have a figure, by its kind."""
+    return {table.chart.kind: name for name, table in result.tables.items() if table.chart and len(table)}
+
+
+def of_computation(result: Record) -> list[str]:
+    """The kinds that tell how the answer was reached, and nothing about the world."""
+    return [*(("forest", "heterogeneity") if result.arbitrary else ()), "confidence", "scores", "convergence"]
 
 
 @attrs.frozen(eq=False)
@@ -77,13 +88,30 @@ def variable_of(term: str) -> str:
 
 def axis_groups(result: Record, terms: list[int]) -> list[list[int]]:
     """The terms of each axis. Intercepts and thresholds are not effects, so they never share an axis with one."""
-    baseline = _baselines(result)
+    baseline, terms = _baselines(result), _with_levels_in_order(result, terms)
     return [group for side in (False, True) for group in _by_scale(result, [k for k in terms if baseline[k] == side])]
+
+
+def _predictor(result: Record, term: int) -> str:
+    """The levels of a category share it, as do a model's thresholds."""
+    return re.sub(r"\[.*?\](?=:|@|$)|^[^[]*\|.*", "", result.names[term])
+
+
+def _with_levels_in_order(result: Record, terms: list[int]) -> list[int]:
+    """A category's levels stand together and in their own order, at the place of the leading one."""
+    places: dict[str, int] = {}
+    for k in terms:
+        places.setdefault(_predictor(result, k), len(places))
+    return sorted(terms, key=lambda k: (places[_predictor(result, k)], k))
 
 
 def _by_scale(result: Record, terms: list[int]) -> list[list[int]]:
     """The terms in groups that can share an axis without one flattening another. Ranked terms have one unit."""
     reach = np.abs(result.estimate) + np.nan_to_num(result.columns["ci_high"] - result.estimate, posinf=0)
+    widest: dict[str, float] = {}
+    for k in terms:
+        widest[_predictor(result, k)] = max(widest.get(_predictor(result, k), 0.0), reach[k])
+    reach[terms] = [widest[_predictor(result, k)] for k in terms]
     group_of, largest = dict[int, float](), np.inf
     for k in sorted(terms, key=lambda k: -reach[k]):
         if np.isinf(largest) or (not result.ranked and 0 < reach[k] < largest / _WIDEST_SPREAD):
@@ -111,4 +139,6 @@ def _leading(result: Record) -> list[int]:
 def _baselines(result: Record) -> Mask:
     """Which terms are intercepts or thresholds."""
     ordinal = result.spec["mapper"]["kind"] == "ordinal"
-    return np.array([n.startswith("(Intercept)") or (ordinal and "|" in n.partition("[")[0]) for n in result.names])
+    return np.array(
+        [n.startswith("(Intercept)") or (ordinal and "|" in n.partition("[")[0]) for n in result.names], bool
+    )

@@ -9,8 +9,7 @@ from metafw.errors import counted, quoted
 from metafw.results.record import Record
 from metafw.results.report import choices
 from metafw.results.report.svg import svg_of
-
-_NOTABLE_I2 = 0.4
+from metafw.results.tables import NOTABLE_I2
 
 
 @attrs.frozen
@@ -28,6 +27,9 @@ def sections(result: Record) -> list[Section]:
 
 
 def section(result: Record, kind: str) -> Section:
+    if name := choices.charted(result).get(kind):
+        table = result.tables[name]
+        return Section(kind=kind, heading=table.heading, caption=table.caption, images=[svg_of(result, kind)])
     heading, sentences = _WORDS[kind]
     terms = _forest_terms(result) if kind == "forest" else [None]
     return Section(
@@ -39,7 +41,7 @@ def section(result: Record, kind: str) -> Section:
 
 
 def _forest_terms(result: Record) -> list[str | None]:
-    varied = [k for k in choices.drawable(result, "heterogeneity")[:1] if result.columns["i2"][k] > _NOTABLE_I2]
+    varied = [k for k in choices.drawable(result, "heterogeneity")[:1] if result.columns["i2"][k] > NOTABLE_I2]
     terms = [*choices.drawable(result, "forest")[:1], *varied]
     return [result.names[k] for k in dict.fromkeys(terms)]
 
@@ -51,6 +53,8 @@ def _estimates(result: Record) -> Iterator[str]:
         which = f"The first {len(shown)} of {len(result.names):,} terms" if len(shown) < len(terms) else "The terms"
         rule = "|estimate| / standard error" if has_errors else "size"
         yield f"{which}, ranked by {'size, those that pass the adjusted test first' if result.ranked else rule}."
+    if not result.ranked and any("[" in result.names[k] for k in shown):
+        yield "A category's levels stand together, in their own order."
     if len(choices.axis_groups(result, shown)) > 1:
         yield "Terms on different scales have separate axes, and are ranked within each."
     if np.any((result.columns["ci_low"][shown] <= 0) & (result.columns["ci_high"][shown] >= 0)):
@@ -86,8 +90,10 @@ def _forest(result: Record) -> Iterator[str]:
     yield "Each line is one partition's own interval, and the diamond is the combined one."
     if "prediction_low" in result.columns:
         yield "The prediction interval is where a new partition's true value is expected."
-    if len(result.partitions) > choices.MOST_NAMED_PARTITIONS:
-        yield "Where there are too many partitions to name, they are sorted by estimate; partitions.csv has them all."
+    if len(result.partitions) > choices.MOST_NAMED_IF_ARBITRARY:
+        yield "So many partitions are sorted by estimate; partitions.csv has them all."
+    if len(result.partitions) > choices.MOST_NAMED_PARTITIONS and not result.arbitrary:
+        yield f"The {choices.MOST_NAMED_PARTITIONS:,} with most rows are drawn."
 
 
 def _heterogeneity(result: Record) -> Iterator[str]:
@@ -104,7 +110,8 @@ def _confidence(result: Record) -> Iterator[str]:
 
 
 def _scores(result: Record) -> Iterator[str]:
-    yield "LP1 is the response's correlation with the score T₁, LP2 with T₂, and so on."
+    yield "LP1 is the response's correlation with the score T₁, LP2 with T₂, and so on. The scores depend on the"
+    yield "predictor alone, so they do not show how the response moves."
     if (name := result.details.get("described_partition")) is not None:
         yield f"Each partition builds its own; these are the leading variables' in the largest, {quoted(name)}."
     else:

@@ -9,17 +9,19 @@ from metafw.numerics import distributions
 from metafw.results.parts import Term
 from metafw.results.record import Record
 from metafw.results.report import canvas
-from metafw.results.report.choices import MOST_DRAWN_PARTITIONS, MOST_NAMED_PARTITIONS
+from metafw.results.report.choices import MOST_DRAWN_PARTITIONS, MOST_NAMED_IF_ARBITRARY, MOST_NAMED_PARTITIONS
 
 _CROWD_ROWS = 14
 
 
 def forest(result: Record, terms: list[int]) -> Figure:
     k, own = terms[0], result.partitions
-    term, (shown, count) = result.terms[k], _shown_partitions(own.estimate[:, k])
-    named = count <= MOST_NAMED_PARTITIONS
-    rows = np.arange(count, dtype=float) if named else np.linspace(0, _CROWD_ROWS, len(shown))
-    figure = canvas.new_figure(canvas.ROW * (rows[-1] + 4), top=canvas.TITLED)
+    term, (shown, count) = result.terms[k], _shown_partitions(result, own.estimate[:, k])
+    named = count <= MOST_NAMED_IF_ARBITRARY or not result.arbitrary
+    rows = np.arange(len(shown), dtype=float) if named else np.linspace(0, _CROWD_ROWS, len(shown))
+    # A tall figure has its scale at the top too.
+    tall = named and len(rows) > MOST_NAMED_IF_ARBITRARY
+    figure = canvas.new_figure(canvas.ROW * (rows[-1] + 4), top=canvas.TITLED + 0.2 * tall)
     axes = canvas.new_axes(figure)
     values = own.estimate[shown, k]
     reach = distributions.quantile((1 + result.level) / 2, None) * own.std_error[shown, k]
@@ -38,20 +40,23 @@ def forest(result: Record, terms: list[int]) -> Figure:
     names = dict(zip(rows, (own.names[j] for j in shown), strict=True)) if named else {_CROWD_ROWS / 2: crowd}
     names |= _draw_combined(axes, term, rows[-1] + 1.5)
     canvas.name_rows(axes, list(names.values()), list(names))
+    axes.tick_params(axis="x", labeltop=tall)
     _limit(axes, term, values, reach)
     canvas.plain_numbers(axes)
     spread = f", I² = {term.i2:.0%}" if np.isfinite(term.i2) else ""
-    canvas.caption_axes(
-        axes, f"estimate, with {100 * result.level:g}% interval", title=canvas.label(term.term) + spread
-    )
+    canvas.caption_axes(axes, f"estimate, with {100 * result.level:g}% interval")
+    axes.set_title(canvas.label(term.term) + spread, fontsize=9.5, loc="left", y=1, pad=6 + 14 * tall, **canvas.LITERAL)
     return figure
 
 
-def _shown_partitions(values: Floats) -> tuple[Indices, int]:
-    """A few partitions keep their order. Many are sorted, and thinned evenly so that the shape is kept."""
+def _shown_partitions(result: Record, values: Floats) -> tuple[Indices, int]:
+    """A few partitions keep their order. Many are sorted; arbitrary ones are thinned evenly, which keeps the shape."""
     present = np.flatnonzero(np.isfinite(values))
-    if len(present) <= MOST_NAMED_PARTITIONS:
+    if len(present) <= MOST_NAMED_IF_ARBITRARY:
         return present, len(present)
+    if not result.arbitrary:
+        largest = present[np.argsort(-result.partitions.n[present], kind="stable")[:MOST_NAMED_PARTITIONS]]
+        return largest[np.argsort(values[largest])], len(present)
     ranks = np.linspace(0, len(present) - 1, min(len(present), MOST_DRAWN_PARTITIONS)).round().astype(int)
     return present[np.argsort(values[present])][ranks], len(present)
 

@@ -8,7 +8,7 @@ import numpy as np
 import yaml
 
 from metafw.errors import counted, listed
-from metafw.results import tables
+from metafw.results import tables, wording
 from metafw.results.record import Record
 from metafw.text import printable
 
@@ -32,9 +32,9 @@ def terms(result: Record) -> Listing:
     shown = [result.terms[k] for k in tables.shown_order(result)[:_MOST_TERMS]]
     cells = [tables.cells_of(result, term) for term in shown]
     for row, term in zip(cells, shown, strict=True):
-        row["τ²"] = tables.number(term.tau2, 3) if len(result.partitions) > 1 else ""
+        row["τ²"] = wording.number(term.tau2, 3) if len(result.partitions) > 1 else ""
         row["votes"] = f"{term.extra['votes']:.0f}" if "votes" in term.extra else ""
-    filled = [heading for heading in cells[0] if any(row[heading] for row in cells)]
+    filled = [heading for heading in (cells[0] if cells else ()) if any(row[heading] for row in cells)]
     notes = {
         f"The interval is that of the {result.ratio}, exp(estimate).": result.ratio and "std.err" in filled,
         "The p-values are adjusted by Benjamini and Hochberg's method.": "adj. p" in filled,
@@ -48,9 +48,20 @@ def terms(result: Record) -> Listing:
     )
 
 
+def own_table(result: Record, name: str) -> Listing:
+    table = result.tables[name]
+    headings, *rows = wording.shown_rows(table, _MOST_TERMS)
+    notes = {
+        table.caption: table.chart is None,
+        f"These are the first {_MOST_TERMS:,} rows; {name}.csv has them all.": len(rows) < len(table),
+    }
+    note = " ".join(note for note, applies in notes.items() if applies)
+    return Listing([_HEADINGS.get(own, own) for own in headings], rows, note, table.shown[-1].style == "text")
+
+
 def joint_tests(result: Record) -> Listing:
     rows = [
-        [name, f"{test.statistic:,.2f}", test.degrees, tables.p_value(test.p_value), listed(test.terms, 4)]
+        [name, f"{test.statistic:,.2f}", test.degrees, wording.p_value(test.p_value), listed(test.terms, 4)]
         for name, test in result.tests.items()
     ]
     symbol = " or ".join(dict.fromkeys(test.symbol for test in result.tests.values()))

@@ -18,6 +18,7 @@ def render_page(result: Record) -> str:
         "page.html",
         result,
         figures.sections(result),
+        folded=choices.of_computation(result),
         statuses=listings.statuses(result),
         row_counts=listings.row_counts(result),
         sources=listings.sources(result),
@@ -29,7 +30,8 @@ def render_page(result: Record) -> str:
 
 def render_fragment(result: Record) -> str:
     """The answer and its warnings, with styles that reach nothing outside them."""
-    sections = [figures.section(result, "estimates")] if choices.drawable(result, "estimates") else []
+    kinds = [*choices.charted(result), *["estimates"] * bool(choices.drawable(result, "estimates"))]
+    sections = [figures.section(result, kind) for kind in kinds[:1]]
     return _render("fragment.html", result, sections)
 
 
@@ -43,6 +45,8 @@ def _render(template: str, result: Record, sections: list[figures.Section], **mo
             overview=tables.overview(result),
             sections=sections,
             terms=listings.terms(result),
+            own={name: listings.own_table(result, name) for name in result.tables},
+            leading=tables.leading(result),
             fit=tables.fit_lines(result),
             more=listings.more_tables(result),
             tests=listings.joint_tests(result),

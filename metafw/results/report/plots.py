@@ -7,7 +7,7 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from metafw.errors import InputError, listed, quoted, suggestion
 from metafw.results.record import Record
-from metafw.results.report import canvas, choices, curves
+from metafw.results.report import canvas, charts, choices, curves
 from metafw.results.report.forest import forest
 
 
@@ -15,6 +15,8 @@ def plot(result: Record, kind: str = "estimates", term: str | None = None) -> Fi
     """One kind of figure, for one term or else for the leading ones."""
     if kind not in (kinds := choices.kinds(result)):
         raise InputError(f"this result has no {quoted(kind)} plot; it has {listed(kinds) or 'no plots'}")
+    if (name := choices.charted(result).get(kind)) and (chart := result.tables[name].chart):
+        return charts.draw(result.tables[name], chart, term)
     if kind in _OF_TERMS:
         return _OF_TERMS[kind](result, _chosen(result, kind, term))
     if term is not None:

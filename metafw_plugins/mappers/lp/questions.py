@@ -1,35 +1,14 @@
 """What pooled LP statistics ask of the partitions: the columns' atoms, and then sums by bin."""
 
-from collections.abc import Mapping
-from typing import Protocol
+from collections.abc import Iterable, Mapping
+from typing import ClassVar
 
 import attrs
 import numpy as np
 
-from metafw import Floats, Indices, Partition, Question, kernels, tally
+from metafw import Floats, Partition, Question, kernels, tally
 from metafw_plugins.mappers.lp.atoms import Atoms
-
-
-class Ranker(Protocol):
-    """What the questions need of the mapper."""
-
-    @property
-    def response(self) -> str: ...
-
-    @property
-    def weights(self) -> str | None: ...
-
-
-def weights_of(mapper: Ranker, partition: Partition) -> Floats | None:
-    return partition.numbers(mapper.weights) if mapper.weights else None
-
-
-def ordered(partition: Partition, column: str) -> Floats:
-    """Numbers in the column's order, with NaN for a gap."""
-    if column not in partition.schema.levels:
-        return partition.numbers(column)
-    codes = partition.codes(column)
-    return np.where(codes < 0, np.nan, codes)
+from metafw_plugins.mappers.lp.columns import Bins, Ranker, Units, ordered, weights_of
 
 
 @attrs.frozen(eq=False)
@@ -97,31 +76,26 @@ class CountValues(Question[Margins]):
         flags, predictors = (y == 1).view(np.uint8), []
         packed = getattr(data, "packed", None) if response.n == data.rows else None
         for name in self.predictors:
-            stored = packed(name) if packed and name not in data.schema.levels else None
+            stored = packed(name) if packed and name in data.schema.numeric else None
             quickly = stored and Atoms.of_packed(stored, flags, self.most)
             predictors.append(quickly or Atoms.of(ordered(data, name), y, None, self.most))
         return Margins(tuple(predictors), response, tuple(_binary_beside(x, response) for x in predictors))
 
     def cells(self, mapper: Ranker, data: Partition) -> Mapping[str, Floats]:
-        return _cross_tables(mapper, data, self.predictors)
+        return cross_tables(mapper, data, self.predictors)
 
     def remedy(self, mapper: Ranker) -> str:
         return f"{super().remedy(mapper)}, or have the first summaries combined by random_effects or fixed_effects"
 
 
-@attrs.frozen(eq=False)
-class Bins:
-    """Each of a column's `knots` is a bin, and so is each stretch between or beyond them."""
+@attrs.frozen(kw_only=True)
+class CountIfSafe(CountValues):
+    """For columns that the study can do without."""
 
-    column: str
-    knots: Floats
+    optional: ClassVar[bool] = True
 
-    def __len__(self) -> int:
-        return 2 * len(self.knots) + 1
-
-    def of(self, data: Partition) -> Indices:
-        """Each row's bin, which is odd at a knot; a gap gets the number of bins."""
-        return kernels.bins_of(ordered(data, self.column), self.knots)
+    def remedy(self, mapper: Ranker) -> str:
+        return "That predictor is left out"
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -147,25 +121,24 @@ class Tallied:
 class SumByBin(Question[Tallied]):
     tallies: tuple[Tally, ...]
 
-    def answer(self, mapper: Ranker, data: Partition) -> Tallied:
-        weights, latest = weights_of(mapper, data), dict[int, Indices]()
-        atoms = []
+    def answer(self, mapper: Ranker, data: Partition | Units) -> Tallied:
+        units, atoms = Units.of(mapper, data), []
         for one in self.tallies:
-            # Tallies in a row mostly share the response's bins.
-            latest = {id(b): latest[id(b)] if id(b) in latest else b.of(data) for b in (one.bins, one.other)}
-            own, other = latest.values()
-            values, counts, sums = kernels.tally_bins(own, len(one.bins), other, one.scores, weights)
+            own, other = units.binned(one.bins), units.binned(one.other)
+            values, counts, sums = kernels.tally_bins(own, len(one.bins), other, one.scores, units.weights)
             atoms.append(Atoms(values, counts, sums, most=len(one.bins)))
         return Tallied(tuple(atoms))
 
     def cells(self, mapper: Ranker, data: Partition) -> Mapping[str, Floats]:
-        columns = dict.fromkeys(bins.column for one in self.tallies for bins in (one.bins, one.other))
-        return _cross_tables(mapper, data, tuple(name for name in columns if name != mapper.response))
+        return cross_tables(mapper, data, [bins.column for one in self.tallies for bins in (one.bins, one.other)])
 
 
-def _cross_tables(mapper: Ranker, data: Partition, predictors: tuple[str, ...]) -> dict[str, Floats]:
+def cross_tables(mapper: Ranker, data: Partition, columns: Iterable[str]) -> dict[str, Floats]:
     """Counts and sums together can give away a whole table. A gap is a value too, found by subtraction."""
-    y, weights = ordered(data, mapper.response), weights_of(mapper, data)
-    return {
-        f"the values of {name} by {mapper.response}": tally([ordered(data, name), y], weights) for name in predictors
+    y, weights = ordered(data, mapper.response), weights_of(mapper, data) if mapper.repeats else None
+    tables = {
+        f"the values of {name} by {mapper.response}": tally([ordered(data, name), y], weights)
+        for name in dict.fromkeys(columns)
+        if name != mapper.response
     }
+    return tables or {f"the values of {mapper.response}": tally([y], weights)}

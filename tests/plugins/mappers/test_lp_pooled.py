@@ -107,10 +107,10 @@ def test_bins_that_cannot_be_fine_enough_are_a_warning(monkeypatch):
 
 
 def test_many_predictors_are_pooled_a_few_at_a_time(monkeypatch):
-    monkeypatch.setattr(pooled, "_MOST_ATOMS", 2 * 8192)
+    monkeypatch.setattr(pooled, "_MOST_ATOMS", 2 * 1200)
     mapper = {"kind": "lp", "response": "binary", "predictors": ["x", "z", "w", "count", "grade"], "order": 2}
     result = fit(study(), mapper, "exact", 7)
-    assert result.rounds == 3
+    assert result.rounds == 3 + 1, "the last is for the shapes"
     assert distance(result, study(), mapper) < 1e-8
 
 
@@ -150,8 +150,8 @@ def test_rare_columns_and_few_searches_a_partition_mislead_all_but_exact():
     mapper = {"kind": "lp", "response": "booked", "predictors": data.columns[2:], "order": 1}
     exact, combined = (fit(data, mapper, reducer, partitioner) for reducer in ("exact", "random_effects"))
     assert distance(exact, data, mapper) < 0.01
-    assert not exact.warnings
-    assert exact.summary().splitlines()[5].startswith("LP1(quality)")
+    assert exact.warning_codes == ["rests-on-few-rows", "groups-without-cluster"]
+    assert exact.tables["variables"].columns["term"][0] == "quality"
     assert np.nanmax(combined.estimate[1:]) > combined.estimate[0]
     assert combined.pooled_gap == pytest.approx(np.nanmax(np.abs(combined.estimate - exact.estimate) / exact.std_error))
     assert combined.pooled_gap > 5

@@ -1,0 +1,55 @@
+/* Summing tabulated influences by cluster. */
+#ifndef METAFW_INFLUENCE_H
+#define METAFW_INFLUENCE_H
+
+#include <stddef.h>
+#include <stdint.h>
+
+enum { MOST_ORDERS = 50 };
+
+/* A row in x's bin a and y's bin b has the influence by_x[a][j][0] * by_y[b][0] + by_x[a][j][1] + by_y[b][1 + j]. */
+typedef struct {
+    const int64_t *x, *y, *ends;
+    const double *by_x, *by_y, *weights;
+    ptrdiff_t rows, clusters, x_bins, y_bins;
+    int repeats;
+} Influences;
+
+/* `out` has Σqqᵀ and Σq⁴, and then the units, the rows and their squared weights. */
+static inline void add_unit(const double *q, ptrdiff_t m, double times, double *out) {
+    for (ptrdiff_t j = 0; j < m; j++) {
+        for (ptrdiff_t k = 0; k < m; k++) out[j * m + k] += times * q[j] * q[k];
+        out[m * m + j] += times * q[j] * q[j] * q[j] * q[j];
+    }
+    out[m * m + m] += times;
+}
+
+static inline void sum_orders(const Influences *of, ptrdiff_t m, double *out) {
+    double q[MOST_ORDERS], rows = 0, squares = 0;
+    ptrdiff_t i = 0;
+    for (ptrdiff_t unit = 0; unit < (of->ends ? of->clusters : of->rows); unit++) {
+        /* A row that stands for several is that many units, unless a cluster holds them all. */
+        int repeated = of->repeats && !of->ends;
+        double met = 0;
+        for (ptrdiff_t j = 0; j < m; j++) q[j] = 0;
+        for (ptrdiff_t end = of->ends ? of->ends[unit] : unit + 1; i < end; i++) {
+            if ((uint64_t)of->x[i] >= (uint64_t)of->x_bins || (uint64_t)of->y[i] >= (uint64_t)of->y_bins) continue;
+            const double *x = of->by_x + 2 * m * of->x[i], *y = of->by_y + (m + 1) * of->y[i];
+            double weight = of->weights ? of->weights[i] : 1, times = of->repeats ? weight : 1;
+            for (ptrdiff_t j = 0; j < m; j++) q[j] += (repeated ? 1 : weight) * (x[2 * j] * y[0] + x[2 * j + 1] + y[1 + j]);
+            met += times, squares += of->repeats ? weight : weight * weight;
+        }
+        if (met) add_unit(q, m, repeated ? met : 1, out);
+        rows += met;
+    }
+    out[m * m + m + 1] = rows, out[m * m + m + 2] = squares;
+}
+
+/* With the usual orders fixed, the compiler keeps a cluster's sums in registers. */
+static void sum_influences(const Influences *of, ptrdiff_t m, double *out) {
+    if (m == 1) sum_orders(of, 1, out);
+    else if (m == 2) sum_orders(of, 2, out);
+    else sum_orders(of, m, out);
+}
+
+#endif

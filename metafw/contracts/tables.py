@@ -1,0 +1,61 @@
+"""A plugin's own tables in a result. How one is shown is data too, so a stored result needs no plugin to show it."""
+
+from collections.abc import Mapping, Sequence
+from typing import Literal
+
+import attrs
+
+from metafw.foundation.arrays import Floats
+
+Style = Literal["text", "count", "number", "fixed", "p"]
+
+
+@attrs.frozen
+class Shown:
+    """A field that the terminal and the report print. `fixed` has three decimals, and `number` four digits."""
+
+    field: str
+    heading: str
+    style: Style = "number"
+
+
+@attrs.frozen(kw_only=True)
+class Chart:
+    """A figure of the field `value`, which `result.plot` knows as `kind`. `axis` says what the value is.
+
+    Without `panels`, each row is a bar with its `label` beside it. With them, the rows that are equal in that field
+    share a panel, as points named by `label`, with the intervals `ci_low` to `ci_high` and a line at the `reference`.
+    The `most` first bars or panels are drawn. Where the field `marked` is 0, a bar is grey and a point is not joined.
+    """
+
+    kind: str
+    value: str
+    axis: str
+    label: str
+    panels: str | None = None
+    marked: str | None = None
+    most: int = 20
+    reference: float | None = None
+    percent: bool = False
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class Findings:
+    """A named table. Its `columns` are text, or arrays with NaN for what does not apply; the first is `term`.
+
+    A table with a `headline` leads the result, before the terms and in their place. Its rows are ranked.
+    """
+
+    columns: Mapping[str, Sequence[str] | Floats]
+    heading: str
+    shown: Sequence[Shown]
+    caption: str = ""
+    headline: str | None = None
+    chart: Chart | None = None
+
+    def __attrs_post_init__(self) -> None:
+        if next(iter(self.columns), None) != "term" or len({len(values) for values in self.columns.values()}) > 1:
+            raise ValueError('a table\'s columns must be of one length, and start with "term"')
+
+    def __len__(self) -> int:
+        return len(self.columns["term"])

@@ -1,0 +1,59 @@
+"""Which way the response goes along a variable, in words."""
+
+import numpy as np
+
+from metafw import Floats
+from metafw_plugins.mappers.lp.shapes import Shape
+
+UNCLEAR, BY_LEVEL = "no clear relation", "differs by level"
+_TURNS = {1: "peaks in the middle", -1: "dips in the middle"}
+# In standard errors: for one statistic, and for the best of a shape's many differences.
+_CLEAR, _CLEAR_AMONG_MANY = 2, 3
+# A turn is worth telling if its lesser side has this share of the rows, and this share of the other's height.
+_SIDE_ROWS, _SIDE_HEIGHT = 0.03, 0.3
+
+
+def of_statistics(estimate: Floats, z: Floats) -> str:
+    """For a continuous predictor, the parabola's vertex is in the middle half if |LP₂| > |LP₁|/2."""
+    if len(z) > 1 and abs(z[1]) > _CLEAR and abs(estimate[1]) > abs(estimate[0]) / 2:
+        return _TURNS[-int(np.sign(estimate[1]))]
+    return _trend(estimate, z) or "rises and falls"
+
+
+def of_shape(shape: Shape, estimate: Floats, z: Floats) -> str:
+    """A parabola also bends where the response only levels off, so a turn must show in the means."""
+    usable = (shape.ordered > 0) & np.isfinite(shape.ci_high - shape.ci_low)
+    n, means, errors = shape.n[usable], shape.estimate[usable], (shape.ci_high - shape.ci_low)[usable] / 4
+    heights = {sign: _turn(n, sign * means, errors) for sign in _TURNS}
+    if max(heights.values()) > 0:
+        return _TURNS[max(heights, key=heights.__getitem__)]
+    return _trend(estimate, z) or of_statistics(estimate, z)
+
+
+def _trend(estimate: Floats, z: Floats) -> str | None:
+    leads = abs(estimate[0]) > np.nanmax(np.abs(estimate)) / 2
+    return (
+        ("rises" if estimate[0] > 0 else "falls") if leads and (abs(z[0]) > _CLEAR or np.isnan(z[1:]).all()) else None
+    )
+
+
+def _turn(n: Floats, means: Floats, errors: Floats) -> float:
+    """How far the clearest peak stands above its lesser side; zero if there is none."""
+    cells = np.array([n, means, errors])
+    sides = [
+        sorted(_drop(side, n.sum()) for side in (cells[:, : k + 1], cells[:, k:][:, ::-1]))
+        for k in range(1, len(n) - 1)
+    ]
+    if not sides:
+        return 0.0
+    tallest = max(greater for _, greater in sides)
+    return max((lesser for lesser, _ in sides if lesser >= _SIDE_HEIGHT * tallest), default=0.0)
+
+
+def _drop(cells: Floats, rows: float) -> float:
+    """The largest clear fall from the last cell to the mean of the first few."""
+    n, means, errors = cells
+    sizes = np.cumsum(n[:-1])
+    falls = means[-1] - np.cumsum(n * means)[:-1] / sizes
+    spread = np.sqrt(errors[-1] ** 2 + np.cumsum((n * errors) ** 2)[:-1] / sizes**2)
+    return float(falls.max(initial=0.0, where=(falls > _CLEAR_AMONG_MANY * spread) & (sizes >= _SIDE_ROWS * rows)))

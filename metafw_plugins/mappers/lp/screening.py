@@ -1,0 +1,94 @@
+"""The rounds that screen predictors once their values are counted. A partition answers them for its own fit too."""
+
+from collections.abc import Mapping
+
+import attrs
+import numpy as np
+
+from metafw import Floats, Partition, Question, Rounds, Schema, ask, kernels
+from metafw_plugins.mappers.lp.categories import ByLevel, Explained, Levels
+from metafw_plugins.mappers.lp.columns import Ranker, Units
+from metafw_plugins.mappers.lp.influence import Influence, influences
+from metafw_plugins.mappers.lp.pairs import Pair
+from metafw_plugins.mappers.lp.questions import cross_tables
+
+
+@attrs.frozen(eq=False)
+class UnitSums:
+    influences: tuple[Floats, ...]
+    levels: tuple[Levels, ...]
+
+    def __add__(self, other: "UnitSums") -> "UnitSums":
+        return UnitSums(
+            tuple(a + b for a, b in zip(self.influences, other.influences, strict=True)),
+            tuple(a + b for a, b in zip(self.levels, other.levels, strict=True)),
+        )
+
+
+@attrs.frozen(eq=False)
+class SumByUnit(Question[UnitSums]):
+    """Sums over clusters or rows: of ordered predictors' influences, and by the levels of the others."""
+
+    influences: tuple[Influence, ...]
+    levels: tuple[ByLevel, ...]
+
+    def answer(self, mapper: Ranker, data: Partition | Units) -> UnitSums:
+        units = Units.of(mapper, data)
+        return UnitSums(
+            tuple(one.sums(units) for one in self.influences), tuple(one.sums(units) for one in self.levels)
+        )
+
+    def cells(self, mapper: Ranker, data: Partition) -> Mapping[str, Floats]:
+        columns = [bins.column for one in self.influences for bins in (one.x, one.y)]
+        columns += [name for one in self.levels for name in (one.column, one.response.column)]
+        return cross_tables(mapper, data, columns)
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class Ranked:
+    """An ordered predictor on rows of this `weight`: its `kernels.lp_moments`, the response's `tails`, and any
+    `kernels.influence_sums`."""
+
+    weight: float
+    moments: Floats
+    tails: Floats
+    influences: Floats | None
+
+
+@attrs.define(eq=False)
+class Screened:
+    ranked: dict[str, Ranked] = attrs.field(factory=dict)
+    explained: dict[str, Explained] = attrs.field(factory=dict)
+    levels: dict[str, Levels] = attrs.field(factory=dict)
+
+    def in_order(self, schema: Schema, order: int) -> list[Ranked]:
+        """Of the schema's predictors. One that was left out has no rows."""
+        nothing = Ranked(
+            weight=0.0,
+            moments=np.full((3, order), np.nan),
+            tails=np.full(2, np.nan),
+            influences=np.zeros(order**2 + order + 3),
+        )
+        return [self.ranked.get(name, nothing) for (name,) in schema.predictors]
+
+    def screen(self, mapper: Ranker, pairs: Mapping[str, Pair]) -> Rounds[None]:
+        """Add these predictors."""
+        ranked = {name: pair for name, pair in pairs.items() if name not in mapper.categorical}
+        nominal = {name: pair.y for name, pair in pairs.items() if name in mapper.categorical}
+        # Unless a weight repeats its row, the rows must be counted too.
+        summed = ranked if mapper.robust or not mapper.repeats else {}
+        question = SumByUnit(
+            tuple((yield from influences(list(summed.values()), mapper.order))),
+            tuple(ByLevel(column=name, response=y.bins, scores=y.scores) for name, y in nominal.items()),
+        )
+        sums = (yield from ask(question)) if summed or nominal else UnitSums((), ())
+        by_unit = dict(zip(summed, sums.influences, strict=True))
+        self.ranked |= {name: _ranked(pair, mapper.order, by_unit.get(name)) for name, pair in ranked.items()}
+        for (name, response), levels in zip(nominal.items(), sums.levels, strict=True):
+            self.explained[name], self.levels[name] = Explained.of(mapper, levels, response), levels
+
+
+def _ranked(pair: Pair, order: int, by_unit: Floats | None) -> Ranked:
+    x = pair.x.atoms
+    moments = kernels.lp_moments(x.counts, x.sums, order) if pair.varies else np.full((3, order), np.nan)
+    return Ranked(weight=x.n, moments=moments, tails=pair.y.tails, influences=by_unit)
