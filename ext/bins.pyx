@@ -1,6 +1,5 @@
 """Sorted atoms and bins: merging, thinning, and counting rows between knots."""
 
-from libc.math cimport NAN
 from libc.stdint cimport int64_t
 
 import numpy as np
@@ -8,8 +7,6 @@ import numpy as np
 # Searches that run side by side, so that one's wait for memory is another's turn.
 cdef enum:
     LANES = 8
-    # Whole knots within this span are found by position.
-    SPAN = 1024
 
 
 def merge_atoms(
@@ -91,7 +88,6 @@ def bins_of(const double[::1] x not None, const double[::1] knots not None):
     if not size:
         return np.isnan(x).astype(np.int64)
     with nogil:
-        row = look_up(&x[0], rows, &knots[0], size, &bins[0])
         while row < rows:
             count = 0
             while count < LANES and row < rows:
@@ -100,33 +96,6 @@ def bins_of(const double[::1] x not None, const double[::1] knots not None):
             if count:
                 search(&x[0], present, count, &knots[0], size, &bins[0])
     return bins.base
-
-
-cdef Py_ssize_t look_up(const double *x, Py_ssize_t rows, const double *knots, Py_ssize_t size, int64_t *bins) noexcept nogil:
-    """The first rows' bins, as far as they are gaps or knots that have a place of their own. Returns how many those are."""
-    cdef int64_t table[SPAN + 1]
-    cdef double values[SPAN + 1]
-    cdef Py_ssize_t i, place
-    cdef double low = knots[0]
-    if rows < SPAN or not knots[size - 1] - low < SPAN:
-        return 0
-    for i in range(SPAN + 1):
-        table[i], values[i] = 2 * size + 1, NAN
-    for i in range(size):
-        place = place_of(knots[i] - low)
-        table[place], values[place] = 2 * i + 1, knots[i]
-    for i in range(rows):
-        place = place_of(x[i] - low)
-        if (values[place] != x[i]) & (x[i] == x[i]):
-            return i
-        bins[i] = table[place]
-    return rows
-
-
-cdef inline Py_ssize_t place_of(double step) noexcept nogil:
-    """NaN gets the place after the last."""
-    step = step if step < SPAN else SPAN
-    return <Py_ssize_t>(step if step > 0 else 0)
 
 
 cdef inline void search(const double *x, const Py_ssize_t *rows, Py_ssize_t count, const double *knots, Py_ssize_t left,

@@ -2,10 +2,9 @@
 #ifndef METAFW_INFLUENCE_H
 #define METAFW_INFLUENCE_H
 
-#include <stddef.h>
-#include <stdint.h>
+#include "dispatch.h"
 
-enum { MOST_ORDERS = 50 };
+enum { MOST_ORDERS = 50, LANES = 4, MOST_PAIRS = 1024 };
 
 /* A row in x's bin a and y's bin b has the influence by_x[a][j][0] * by_y[b][0] + by_x[a][j][1] + by_y[b][1 + j]. */
 typedef struct {
@@ -16,7 +15,7 @@ typedef struct {
 } Influences;
 
 /* `out` has Σqqᵀ and Σq⁴, and then the units, the rows and their squared weights. */
-static inline void add_unit(const double *q, ptrdiff_t m, double times, double *out) {
+INLINED void add_unit(const double *q, ptrdiff_t m, double times, double *out) {
     for (ptrdiff_t j = 0; j < m; j++) {
         for (ptrdiff_t k = 0; k < m; k++) out[j * m + k] += times * q[j] * q[k];
         out[m * m + j] += times * q[j] * q[j] * q[j] * q[j];
@@ -24,7 +23,7 @@ static inline void add_unit(const double *q, ptrdiff_t m, double times, double *
     out[m * m + m] += times;
 }
 
-static inline void sum_orders(const Influences *of, ptrdiff_t m, double *out) {
+INLINED void sum_orders(const Influences *of, ptrdiff_t m, double *out) {
     double q[MOST_ORDERS], rows = 0, squares = 0;
     ptrdiff_t i = 0;
     for (ptrdiff_t unit = 0; unit < (of->ends ? of->clusters : of->rows); unit++) {
@@ -45,10 +44,47 @@ static inline void sum_orders(const Influences *of, ptrdiff_t m, double *out) {
     out[m * m + m + 1] = rows, out[m * m + m + 2] = squares;
 }
 
+/* Unweighted clusters, where the pairs of bins are few. Each pair's influences and a 1 are tabulated, with zeros for
+   the bins out of range, so that a row costs one addition and no branch. */
+INLINED void sum_tabulated(const Influences *of, ptrdiff_t m, double *out) {
+    double table[MOST_PAIRS][LANES], rows = 0;
+    uint64_t x_bins = of->x_bins, y_bins = of->y_bins;
+    memset(table, 0, (x_bins + 1) * (y_bins + 1) * sizeof *table);
+    for (uint64_t a = 0; a < x_bins; a++)
+        for (uint64_t b = 0; b < y_bins; b++) {
+            const double *x = of->by_x + 2 * m * a, *y = of->by_y + (m + 1) * b;
+            for (ptrdiff_t j = 0; j < m; j++) table[a * (y_bins + 1) + b][j] = x[2 * j] * y[0] + x[2 * j + 1] + y[1 + j];
+            table[a * (y_bins + 1) + b][LANES - 1] = 1;
+        }
+    double sums[LANES * LANES] = {0};
+    for (ptrdiff_t unit = 0, i = 0; unit < of->clusters; unit++) {
+        double q[LANES] = {0};
+        for (ptrdiff_t end = of->ends[unit]; i < end; i++) {
+            uint64_t a = of->x[i], b = of->y[i];
+            const double *row = table[(a < x_bins ? a : x_bins) * (y_bins + 1) + (b < y_bins ? b : y_bins)];
+#ifdef HAS_QUADS
+            QUAD(q) += QUAD(row);
+#else
+            for (int j = 0; j < LANES; j++) q[j] += row[j];
+#endif
+        }
+        add_unit(q, m, q[LANES - 1] > 0, sums);
+        rows += q[LANES - 1];
+    }
+    memcpy(out, sums, (m * m + m + 1) * sizeof *out);
+    out[m * m + m + 1] = out[m * m + m + 2] = rows;
+}
+
+INLINED void sum_few_orders(const Influences *of, ptrdiff_t m, double *out) {
+    if (of->ends && !of->weights && of->x_bins < MOST_PAIRS / (of->y_bins + 1)) sum_tabulated(of, m, out);
+    else sum_orders(of, m, out);
+}
+
 /* With the usual orders fixed, the compiler keeps a cluster's sums in registers. */
-static void sum_influences(const Influences *of, ptrdiff_t m, double *out) {
-    if (m == 1) sum_orders(of, 1, out);
-    else if (m == 2) sum_orders(of, 2, out);
+VECTORISED void sum_influences(const Influences *of, ptrdiff_t m, double *out) {
+    if (m == 1) sum_few_orders(of, 1, out);
+    else if (m == 2) sum_few_orders(of, 2, out);
+    else if (m == 3) sum_few_orders(of, 3, out);
     else sum_orders(of, m, out);
 }
 

@@ -56,33 +56,35 @@ def cell_sums(
 
     W and S are a unit's Σw and Σwy in the cell. Units, `repeats` and rows out of range are as in `influence_sums`.
     """
-    cdef Py_ssize_t rows = cells.shape[0], first = 0, unit, end, i
+    cdef Py_ssize_t rows = cells.shape[0], first = 0, unit, end, i, met
     check_rows(rows, y.shape[0], weights, ends)
-    # The last two columns hold W and S of the unit at hand.
+    # The last two columns hold W and S of the unit at hand, which has rows in the cells that it has `touched`.
     cdef double[:, ::1] out = np.zeros((size, 9))
+    cdef int64_t[::1] touched = np.empty(rows + 1, np.int64)
     cdef bint weighted = weights is not None, clustered = ends is not None
-    cdef double weight, copies
+    cdef double weight, share
     cdef double *cell
     with nogil:
         for unit in range(ends.shape[0] if clustered else rows):
-            end = ends[unit] if clustered else unit + 1
+            end, met = ends[unit] if clustered else unit + 1, 0
             for i in range(first, end):
                 if 0 <= cells[i] < size:
                     cell, weight = &out[cells[i], 0], weights[i] if weighted else 1
+                    touched[met] = cells[i]
+                    met += cell[7] == 0
                     cell[0] += weight if repeats else 1
                     cell[3] += weight * y[i] * y[i]
                     cell[7] += weight
                     cell[8] += weight * y[i]
-            for i in range(first, end):
-                if 0 <= cells[i] < size and out[cells[i], 7] != 0:
-                    cell = &out[cells[i], 0]
-                    copies = cell[7] if repeats and not clustered else 1
-                    cell[1] += cell[7]
-                    cell[2] += cell[8]
-                    cell[4] += cell[7] * cell[7] / copies
-                    cell[5] += cell[7] * cell[8] / copies
-                    cell[6] += cell[8] * cell[8] / copies
-                    cell[7] = cell[8] = 0
+            for i in range(met):
+                cell = &out[touched[i], 0]
+                share = 1 / cell[7] if weighted and repeats and not clustered and cell[7] else 1
+                cell[1] += cell[7]
+                cell[2] += cell[8]
+                cell[4] += share * cell[7] * cell[7]
+                cell[5] += share * cell[7] * cell[8]
+                cell[6] += share * cell[8] * cell[8]
+                cell[7] = cell[8] = 0
             first = end
     return out.base[:, :7]
 

@@ -87,6 +87,11 @@ VECTORISED void tally_stored(const uint8_t *in, ptrdiff_t n, int width, const ui
     for (ptrdiff_t i = 0; i < n; i++) counts[cell[i]]++;
 }
 
+/* out[i] = table[value - low + 1], with the missing values at 0. */
+VECTORISED void look_up_stored(const uint8_t *in, ptrdiff_t n, int width, const int64_t *table, int low, int64_t *out) {
+    EACH_STORED(out[i] = table[(value - low + 1) & (missing - 1)])
+}
+
 INLINED void gather(const uint8_t *in, const int64_t *order, ptrdiff_t n, int width, uint8_t *out) {
     if (width == 1) GATHERED(int8_t);
     else if (width == 2) GATHERED(int16_t);

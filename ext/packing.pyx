@@ -16,6 +16,7 @@ cdef extern from "packing.h" nogil:
     enum: TALLY_COPIES
     void stored_range(const uint8_t *, Py_ssize_t, int, int *)
     void tally_stored(const uint8_t *, Py_ssize_t, int, const uint8_t *, int, uint32_t *)
+    void look_up_stored(const uint8_t *, Py_ssize_t, int, const int64_t *, int, int64_t *)
     void gather(const uint8_t *, const int64_t *, Py_ssize_t, int, uint8_t *)
     void shifted_moments(const double *, const double *, Py_ssize_t, double, double *)
 
@@ -227,6 +228,36 @@ cdef class Packed:
             raise ValueError("a value lies outside the table")
         return out.base
 
+    cdef bint is_short(self, int *ends):
+        """Whether the values are short integers of one scale in a range, left in `ends`, that is less than the rows."""
+        cdef Cursor at = self.start
+        cdef Py_ssize_t s
+        ends[0] = ends[1] = 0
+        for s in range(self.pieces):
+            if at.widths[s] > 2 or at.decimals[s] != at.decimals[0]:
+                return False
+            stored_range(at.data + at.offsets[s], at.sizes[s], <int>at.widths[s], ends)
+        return ends[1] - ends[0] < self.rows
+
+    def mapped(self, function):
+        """`function` of the values, which must give an integer for each. Short integers' are tabulated once."""
+        cdef Cursor at = self.start
+        cdef Py_ssize_t s, row = 0
+        cdef int[2] ends
+        if not self.is_short(ends):
+            return function(self.values())
+        possible = np.arange(ends[0] - 1, ends[1] + 1) / TENS[at.decimals[0]]
+        possible[0] = np.nan
+        cdef const int64_t[::1] table = function(possible)
+        if table.shape[0] != len(possible):
+            raise ValueError("the function must give an integer for each value")
+        cdef int64_t[::1] out = np.empty(self.rows, np.int64)
+        with nogil:
+            for s in range(self.pieces):
+                look_up_stored(at.data + at.offsets[s], at.sizes[s], <int>at.widths[s], &table[0], ends[0], &out[0] + row)
+                row += at.sizes[s]
+        return out.base
+
     def flagged_atoms(self, const uint8_t[::1] flags not None):
         """Three rows: the rising values, their counts, and how many of their rows are flagged.
 
@@ -234,14 +265,10 @@ cdef class Packed:
         """
         cdef Cursor at = self.start
         cdef Py_ssize_t s, row = 0, done, n
-        cdef int[2] ends = [0, 0]
+        cdef int[2] ends
         if flags.shape[0] != self.rows:
             raise ValueError("the column and the flags differ in length")
-        for s in range(self.pieces):
-            if at.widths[s] > 2 or at.decimals[s] != at.decimals[0]:
-                return None
-            stored_range(at.data + at.offsets[s], at.sizes[s], <int>at.widths[s], ends)
-        if not ends[1] - ends[0] < self.rows < 2 ** 32:
+        if not (self.rows < 2 ** 32 and self.is_short(ends)):
             return None
         cdef uint32_t[:, :, ::1] counts = np.zeros((ends[1] - ends[0] + 2, 2, TALLY_COPIES), np.uint32)
         with nogil:

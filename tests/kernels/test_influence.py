@@ -9,14 +9,16 @@ ENDS = np.array([0, 7, 8, 30, 50])
 CLUSTERS = np.repeat(np.arange(5), np.diff(ENDS, prepend=0))
 
 
-@pytest.mark.parametrize("orders", [1, 2, 5])
-def test_influences_are_summed_by_cluster(orders):
+@pytest.mark.parametrize("orders", [1, 2, 3, 5])
+@pytest.mark.parametrize("given", [WEIGHTS, None], ids=["weighted", "plain"])
+def test_influences_are_summed_by_cluster(orders, given):
+    weights = np.ones(50) if given is None else given
     by_x, by_y, used = RNG.normal(size=(5, orders, 2)), RNG.normal(size=(3, orders + 1)), (X >= 0) & (X < 5) & (Y < 3)
     x, y = by_x[X[used]], by_y[Y[used]]
-    rows = WEIGHTS[used, None] * (x[..., 0] * y[:, :1] + x[..., 1] + y[:, 1:])
+    rows = weights[used, None] * (x[..., 0] * y[:, :1] + x[..., 1] + y[:, 1:])
     q = np.array([rows[CLUSTERS[used] == k].sum(axis=0) for k in np.unique(CLUSTERS[used])])
-    expected = [*(q.T @ q).ravel(), *np.sum(q**4, axis=0), len(q), used.sum(), np.sum(WEIGHTS[used] ** 2)]
-    np.testing.assert_allclose(kernels.influence_sums(X, by_x, Y, by_y, WEIGHTS, ENDS, False), expected)
+    expected = [*(q.T @ q).ravel(), *np.sum(q**4, axis=0), len(q), used.sum(), np.sum(weights[used] ** 2)]
+    np.testing.assert_allclose(kernels.influence_sums(X, by_x, Y, by_y, given, ENDS, False), expected)
 
 
 def test_cells_are_summed_by_cluster():
@@ -33,8 +35,10 @@ def test_clusters_must_lie_within_the_rows(ends):
         kernels.cell_sums(X, 5, Y * 1.0, None, np.array(ends), True)
 
 
-@pytest.mark.parametrize("odd", [np.nan, 2.5, -7.0, 1e300, -np.inf])
-def test_whole_numbers_get_the_bins_that_a_search_gives(odd):
-    x, knots = np.insert(RNG.integers(-2, 5, 3000) * 1.0, 2000, odd), np.array([-2, -1, 0, 0.5, 1, 2, 3, 4.0])
-    expected = np.searchsorted(knots, x) + np.searchsorted(knots, x, "right")
-    np.testing.assert_array_equal(kernels.bins_of(x, knots), np.where(np.isnan(x), 17, expected))
+@pytest.mark.parametrize("values", [[-127, 0, 127], [-300, 5, 299], [0.25, -1.5, 2], [1, 1e6, 3], [np.pi, 1, 2]])
+def test_a_function_of_a_packed_column_is_that_of_its_values(values):
+    x, knots = RNG.choice([*values, np.nan], 900), np.array([-1.5, 0, 3.0])
+    stored, decimals = (kernels.narrowed(x), 0) if np.nansum(x % 1) == 0 else kernels.without_point(x)
+    pieces = np.array([[0, 400 * stored.itemsize], [400, 500], [stored.itemsize] * 2, [decimals] * 2])
+    found = kernels.Packed(stored.view(np.uint8), *pieces).mapped(lambda some: kernels.bins_of(some, knots))
+    np.testing.assert_array_equal(found, kernels.bins_of(x, knots))

@@ -18,6 +18,7 @@ MOST_NAMED_PARTITIONS = 1000
 MOST_NAMED_IF_ARBITRARY = 40
 MOST_DRAWN_PARTITIONS = 120
 _WIDEST_SPREAD = 25
+_LP_TERM = re.compile(r"LP\d+\((.*)\)", re.DOTALL)
 
 
 def drawable(result: Record, kind: str) -> list[int]:
@@ -25,12 +26,15 @@ def drawable(result: Record, kind: str) -> list[int]:
     if kind == "heterogeneity":
         i2 = np.where(_compared(result), result.columns["i2"], np.nan)
         return [int(k) for k in np.argsort(-i2, kind="stable") if np.isfinite(i2[k])]
-    functions = result.details.get("score_functions", {})
+    if kind == "scores":
+        functions = result.details.get("score_functions", {})
+        return [
+            k for k in _leading(result) if functions and functions.get(variable_of(result.names[k]), {}).get("scores")
+        ]
     able = {
         "estimates": np.isfinite(result.estimate),
         "forest": _compared(result),
         "confidence": np.isfinite(result.estimate) & np.isfinite(result.std_error) & (result.std_error > 0),
-        "scores": np.array([bool(functions.get(variable_of(name), {}).get("scores")) for name in result.names], bool),
     }[kind]
     return [k for k in _leading(result) if able[k]]
 
@@ -83,7 +87,7 @@ def steps(result: Record) -> Floats:
 
 def variable_of(term: str) -> str:
     """The x of LP2(x)."""
-    return re.sub(r"^LP\d+\((.*)\)$", r"\1", term, flags=re.DOTALL)
+    return match[1] if (match := _LP_TERM.fullmatch(term)) else term
 
 
 def axis_groups(result: Record, terms: list[int]) -> list[list[int]]:

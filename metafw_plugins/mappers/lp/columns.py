@@ -1,6 +1,6 @@
 """A partition's columns as LP reads them: ordered numbers, cluster by cluster."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Protocol
 
 import attrs
@@ -63,6 +63,23 @@ def ordered(partition: Partition, column: str) -> Floats:
     return np.where(keys == MISSING_KEY, np.nan, kernels.mix(keys, 0) >> np.uint64(11))
 
 
+def mapped(partition: Partition, column: str, function: Callable[[Floats], Indices]) -> Indices:
+    """`function` of the `ordered` values, worked out once for each where they are few."""
+    if gappy := flagged(partition.schema, column):
+        present, gap = function(np.array([0.0, 1.0]))
+        return mapped(partition, gappy, lambda values: np.isnan(values) * (gap - present) + present)
+    if 0 < (levels := len(partition.schema.levels.get(column, ()))) < partition.rows:
+        return function(np.append(np.arange(levels), np.nan))[partition.codes(column)]
+    stored = packed(partition, column)
+    return stored.mapped(function) if stored else function(ordered(partition, column))
+
+
+def packed(partition: Partition, column: str) -> kernels.Packed | None:
+    """A number as it is stored, if the partition offers that."""
+    offered = getattr(partition, "packed", None) if column in partition.schema.numeric else None
+    return offered(column) if offered else None
+
+
 @attrs.frozen(eq=False)
 class Bins:
     """Each of a column's `knots` is a bin, and so is each stretch between or beyond them."""
@@ -72,6 +89,10 @@ class Bins:
 
     def __len__(self) -> int:
         return 2 * len(self.knots) + 1
+
+    def of(self, values: Floats) -> Indices:
+        """Each value's bin, which is odd at a knot; a gap gets the number of bins."""
+        return kernels.bins_of(values, self.knots)
 
 
 class Units:
@@ -97,10 +118,13 @@ class Units:
         values = ordered(self.partition, name)
         return values if self._order is None else values[self._order]
 
+    def mapped(self, name: str, function: Callable[[Floats], Indices]) -> Indices:
+        values = mapped(self.partition, name, function)
+        return values if self._order is None else values[self._order]
+
     def binned(self, bins: Bins) -> Indices:
-        """Each row's bin, which is odd at a knot; a gap gets the number of bins."""
         if (found := self._binned.pop(bins, None)) is None:
-            found = kernels.bins_of(self.column(bins.column), bins.knots)
+            found = self.mapped(bins.column, bins.of)
         self._binned = dict([*self._binned.items(), (bins, found)][-3:])
         return found
 

@@ -14,7 +14,7 @@ from metafw_plugins.mappers.lp import directions
 from metafw_plugins.mappers.lp.categories import Explained
 from metafw_plugins.mappers.lp.columns import Ranker, flagged
 from metafw_plugins.mappers.lp.cuts import Cut, by_level, by_range
-from metafw_plugins.mappers.lp.pooled import Pooled, PooledEstimate
+from metafw_plugins.mappers.lp.pooled import MOST_DESCRIBED, Pooled, PooledEstimate
 from metafw_plugins.mappers.lp.response import Response
 from metafw_plugins.mappers.lp.shapes import Shape, shapes_of, shapes_table
 from metafw_plugins.mappers.lp.statistics import Statistics, by_predictor, terms_of
@@ -49,6 +49,9 @@ class Conclusions:
             tables["shapes"] = shapes_table(shapes, response, self.fits.level, drawn, remarks)
         notes = [*self._about_categories(), *self._without_shapes([name for name in leading if name not in shapes])]
         estimate = attrs.evolve(self.estimate, tables={**self.estimate.tables, **tables})
+        if len(self._positions) > MOST_DESCRIBED:
+            found = self._pooled.found if self._pooled else Pooled()
+            estimate = attrs.evolve(estimate, description=found.description(self.mapper.order))
         return estimate.adding(warnings=[*self._fragile(), *self._underrated()], notes=notes)
 
     @cached_property

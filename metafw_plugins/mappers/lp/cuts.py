@@ -24,6 +24,9 @@ class Cut:
     bins: Bins
     cells: Indices
 
+    def of(self, values: Floats) -> Indices:
+        return self.cells[self.bins.of(values)]
+
 
 def by_level(column: str, codes: Floats, weights: Floats, levels: Sequence[str]) -> tuple[Cut, list[str]]:
     """The cut and its cells' names. Many levels come commonest first."""

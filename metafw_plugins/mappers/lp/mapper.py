@@ -13,11 +13,11 @@ from metafw_plugins.mappers.lp.atoms import Atoms, score_functions
 from metafw_plugins.mappers.lp.columns import ordered, weights_of
 from metafw_plugins.mappers.lp.conclusions import Conclusions
 from metafw_plugins.mappers.lp.options import Options
-from metafw_plugins.mappers.lp.pooled import MOST_DESCRIBED, Pooled, PooledEstimate, first_question
+from metafw_plugins.mappers.lp.pooled import Pooled, PooledEstimate, first_question
 from metafw_plugins.mappers.lp.questions import CountIfSafe, CountValues, Margins, SumByBin
 from metafw_plugins.mappers.lp.screening import SumByUnit
 from metafw_plugins.mappers.lp.shapes import SumByCell
-from metafw_plugins.mappers.lp.statistics import Statistics, by_predictor, terms_of
+from metafw_plugins.mappers.lp.statistics import Statistics, terms_of
 from metafw_plugins.mappers.lp.summaries import own_fit, summary_of, totals_of, variables_of, without_small_cells
 
 _OF_OWN_FIT = ("categorical", "missingness", "weighting", "variance", "cluster")
@@ -82,8 +82,7 @@ class LP(
             return PooledEstimate.of(Statistics.within(fits, terms, fits.estimates[0], fits.variances[0]), terms, found)
         yield from found.pool(self, fits, variables_of(self, fits.schema))
         estimate = PooledEstimate.of(Statistics.of(self, found.in_order(fits.schema, self.order)), terms, found)
-        functions = {name: score_functions(x.atoms, self.order) for name, x in found.margins.items() if x.atoms.n}
-        return remarks.about_bins(attrs.evolve(estimate, description={"score_functions": functions}), found)
+        return remarks.about_bins(attrs.evolve(estimate, description=found.description(self.order)), found)
 
     def merged(self, fits: Fits) -> Rounds[Summary]:
         found = Pooled()
@@ -94,12 +93,8 @@ class LP(
         return without_small_cells(self, summary, schema, min_rows)
 
     def describe(self, data: Partition) -> Mapping[str, Any]:
-        names, functions = [name for (name,) in data.schema.predictors], {}
-        if len(names) > MOST_DESCRIBED:
-            own = own_fit(self, data, ())[0]
-            evidence = by_predictor(own.estimate**2 / own.variance, terms_of(data.schema, self.order))
-            names = [names[k] for k in np.argsort(-np.nansum(evidence, axis=1))[:MOST_DESCRIBED]]
-        for name in names:
+        functions = {}
+        for (name,) in data.schema.predictors:
             x = ordered(data, name)
             if (atoms := Atoms.of(x, x, weights_of(self, data), most=data.rows)).n:
                 functions[name] = score_functions(atoms, self.order)

@@ -5,11 +5,13 @@ A column with too many distinct values is put in bins, which are made finer unti
 
 import math
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import attrs
 import numpy as np
 
 from metafw import Estimate, Fits, Mask, Refused, Rounds, Schema, ask
+from metafw_plugins.mappers.lp.atoms import score_functions
 from metafw_plugins.mappers.lp.columns import Ranker, flagged
 from metafw_plugins.mappers.lp.pairs import Margin, Pair, paired, response_of
 from metafw_plugins.mappers.lp.questions import CountIfSafe, CountValues
@@ -46,6 +48,11 @@ class Pooled(Screened):
                 yield from self._add(mapper, CountIfSafe(predictors=(name,), most=most))
             except Refused:
                 self.refused.append(name)
+
+    def description(self, order: int) -> dict[str, Any]:
+        return {
+            "score_functions": {name: score_functions(x.atoms, order) for name, x in self.margins.items() if x.atoms.n}
+        }
 
     def _add(self, mapper: Ranker, question: CountValues) -> Rounds[None]:
         pairs, most = (yield from _counted(mapper, question)), question.most

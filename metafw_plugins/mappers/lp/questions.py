@@ -8,7 +8,7 @@ import numpy as np
 
 from metafw import Floats, Partition, Question, kernels, tally
 from metafw_plugins.mappers.lp.atoms import Atoms
-from metafw_plugins.mappers.lp.columns import Bins, Ranker, Units, ordered, weights_of
+from metafw_plugins.mappers.lp.columns import Bins, Ranker, Units, flagged, ordered, packed, weights_of
 
 
 @attrs.frozen(eq=False)
@@ -49,8 +49,17 @@ def _binary_beside(x: Atoms, response: Atoms) -> Atoms | None:
     n, events = x.n, x.sums.sum()
     if n == response.n:
         return None
-    atoms = np.array([atom for atom in [(0.0, n - events, 0.0), (1.0, events, 0.0)] if atom[1]]).reshape(-1, 3).T.copy()
-    return Atoms(values=atoms[0], counts=atoms[1], sums=atoms[2], most=response.most)
+    return _of_flag([n - events, events], [0.0, 0.0], response.most)
+
+
+def _gaps_beside(x: Atoms, response: Atoms) -> Atoms:
+    n, events = x.n, x.sums.sum()
+    return _of_flag([n, response.n - n], [events, response.counts[1] - events], response.most)
+
+
+def _of_flag(counts: list[float], sums: list[float], most: int) -> Atoms:
+    atoms = np.array([[0.0, 1.0], counts, sums]).compress([count > 0 for count in counts], axis=1)
+    return Atoms(values=atoms[0], counts=atoms[1], sums=atoms[2], most=most)
 
 
 @attrs.frozen(kw_only=True)
@@ -73,13 +82,16 @@ class CountValues(Question[Margins]):
         return Margins(tuple(predictors), response, tuple(beside))
 
     def _under_binary(self, data: Partition, y: Floats, response: Atoms) -> Margins:
-        flags, predictors = (y == 1).view(np.uint8), []
-        packed = getattr(data, "packed", None) if response.n == data.rows else None
+        events, counted = (y == 1).view(np.uint8), dict[str, Atoms]()
         for name in self.predictors:
-            stored = packed(name) if packed and name in data.schema.numeric else None
-            quickly = stored and Atoms.of_packed(stored, flags, self.most)
-            predictors.append(quickly or Atoms.of(ordered(data, name), y, None, self.most))
-        return Margins(tuple(predictors), response, tuple(_binary_beside(x, response) for x in predictors))
+            if x := counted.get(flagged(data.schema, name) or ""):
+                counted[name] = _gaps_beside(x, response)
+                continue
+            stored = packed(data, name) if response.n == data.rows else None
+            quickly = stored and Atoms.of_packed(stored, events, self.most)
+            counted[name] = quickly or Atoms.of(ordered(data, name), y, None, self.most)
+        predictors = tuple(counted[name] for name in self.predictors)
+        return Margins(predictors, response, tuple(_binary_beside(x, response) for x in predictors))
 
     def cells(self, mapper: Ranker, data: Partition) -> Mapping[str, Floats]:
         return cross_tables(mapper, data, self.predictors)

@@ -68,7 +68,7 @@ def constant_columns(mapper: Ranker, fits: Fits, estimate: Estimate) -> Iterator
     )
     if empty := [name for name in unexplained if np.isnan(first.get(name, 0.0))]:
         cause = "in every partition; the exact reducer may have one"
-        if estimate.description is not None or len(fits.names) == 1:
+        if isinstance(estimate, PooledEstimate) or len(fits.names) == 1:
             cause = "on the rows that have both"
         alone = ", or has but one cluster," * bool(mapper.cluster)
         yield Caution(

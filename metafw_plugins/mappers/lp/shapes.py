@@ -36,7 +36,7 @@ class SumByCell(Question[CellSums]):
         units = Units(mapper, data)
         y = units.column(mapper.response) - self.centre
         return CellSums(
-            tuple(units.cell_sums(cut.cells[units.binned(cut.bins)], cut.cells[-1] + 1, y) for cut in self.cuts)
+            tuple(units.cell_sums(units.mapped(cut.bins.column, cut.of), cut.cells[-1] + 1, y) for cut in self.cuts)
         )
 
     def cells(self, mapper: Ranker, data: Partition) -> Mapping[str, Floats]:

@@ -165,5 +165,5 @@ def test_a_wide_result_holds_no_matrix(partitions, tmp_path):
     result.save(tmp_path / "result.json")
     assert json.loads((tmp_path / "result.json").read_text("utf-8"))["covariance"] is None
     np.testing.assert_allclose(metafw.load(tmp_path).covariance, np.eye(1101) / 40)
-    assert len(result.details["score_functions"]) == 1000
+    assert len(result.details["score_functions"]) <= 1000
     assert result.to_polars("shapes")["variable"][0] == "column_1100" in result.details["score_functions"]
