@@ -23,7 +23,7 @@ Examples:
     "--out",
     type=PATH,
     metavar="DIR",
-    help="Write result.json, terms.csv, partitions.csv and report.html here.",
+    help="Write result.json, report.html and the tables as CSV here.",
 )
 @click.option("--resume", is_flag=True, help="Continue the run that was interrupted in --out.")
 @format_option

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import attrs
 
+from metafw.errors import InputError
 from metafw.foundation.arrays import Floats
 from metafw.foundation.files import read_stored, write_texts
 from metafw.results import damage, storage, tables
@@ -32,7 +33,7 @@ class Result(Record):
         times: Sequence[float] | None = None,
         interval: Literal["confidence", "prediction"] | None = None,
     ) -> Floats:
-        """A regression's predictions for a table; NaN for a row that lacks a predictor.
+        """A regression's predictions for a table, a path or a list of paths; NaN for a row that lacks a predictor.
 
         With `times`, a Cox model gives a column of survival probabilities for each. With an `interval`, there is a last
         axis of (prediction, low, high).

@@ -124,8 +124,8 @@ class Conclusions:
         if len(levels) == 2:
             return f"higher for {levels[int(estimate[0] > 0)]}"
         z = estimate / np.sqrt(self._statistics.variance[k])
-        if shape and self._of_all_rows:
-            return directions.of_shape(shape, estimate, z)
+        if shape:
+            return directions.of_shape(shape, estimate, z, same_rows=self._of_all_rows)
         return directions.of_statistics(estimate, z)
 
     def _about_categories(self) -> Iterator[str]:

@@ -14,20 +14,24 @@ _SIDE_ROWS, _SIDE_HEIGHT = 0.03, 0.3
 
 
 def of_statistics(estimate: Floats, z: Floats) -> str:
-    """For a continuous predictor, the parabola's vertex is in the middle half if |LP₂| > |LP₁|/2."""
-    if len(z) > 1 and abs(z[1]) > _CLEAR and abs(estimate[1]) > abs(estimate[0]) / 2:
-        return _TURNS[-int(np.sign(estimate[1]))]
-    return _trend(estimate, z) or "rises and falls"
+    """A parabola also bends where the response only levels off, so without a shape a trend comes first."""
+    return _trend(estimate, z) or _TURNS.get(_bend(estimate, z), "rises and falls")
 
 
-def of_shape(shape: Shape, estimate: Floats, z: Floats) -> str:
-    """A parabola also bends where the response only levels off, so a turn must show in the means."""
+def of_shape(shape: Shape, estimate: Floats, z: Floats, *, same_rows: bool) -> str:
+    """A turn must show in the means. If those pool what the statistics hold apart, it must show in both."""
     usable = (shape.ordered > 0) & np.isfinite(shape.ci_high - shape.ci_low)
     n, means, errors = shape.n[usable], shape.estimate[usable], (shape.ci_high - shape.ci_low)[usable] / 4
-    heights = {sign: _turn(n, sign * means, errors) for sign in _TURNS}
-    if max(heights.values()) > 0:
+    heights = {sign: _turn(n, sign * means, errors) for sign in _TURNS if same_rows or sign == _bend(estimate, z)}
+    if max(heights.values(), default=0) > 0:
         return _TURNS[max(heights, key=heights.__getitem__)]
-    return _trend(estimate, z) or of_statistics(estimate, z)
+    return of_statistics(estimate, z)
+
+
+def _bend(estimate: Floats, z: Floats) -> int:
+    """1 for a peak and −1 for a dip, if LP₂ is clear and not outweighed by a higher order."""
+    clear = len(z) > 1 and abs(z[1]) > _CLEAR and abs(estimate[1]) >= np.nanmax(np.abs(estimate[1:])) / 2
+    return -int(np.sign(estimate[1])) if clear else 0
 
 
 def _trend(estimate: Floats, z: Floats) -> str | None:

@@ -91,9 +91,15 @@ def test_the_direction_is_told_in_words(reducer, partitioner):
     }
 
 
-def test_a_response_that_levels_off_does_not_peak():
+@pytest.mark.parametrize("reducer", ["exact", "random_effects", {"kind": "fixed_effects", "check": False}])
+def test_a_response_that_levels_off_does_not_peak(reducer):
     x, noise = np.random.default_rng(0).random((2, 5000))
-    result = screened(pl.DataFrame({"x": x, "y": np.minimum(x, 0.2) + noise / 3}), order=2)
+    result = screened(
+        pl.DataFrame({"x": x, "y": np.minimum(x, 0.2) + noise / 3, "site": np.arange(5000) % 3}),
+        reducer,
+        "site",
+        order=2,
+    )
     assert result.estimate[1] < -result.estimate[0] / 2
     assert rows_of(result, "variables")["x"]["direction"] == "rises"
 
