@@ -14,7 +14,7 @@ typedef struct {
     int repeats;
 } Influences;
 
-/* `out` has Σqqᵀ and Σq⁴, and then the units, the rows and their squared weights. */
+/* `out` has Σqqᵀ and Σq⁴; the units, the rows and their squared weights; and Σq² if each row were a unit. */
 INLINED void add_unit(const double *q, ptrdiff_t m, double times, double *out) {
     for (ptrdiff_t j = 0; j < m; j++) {
         for (ptrdiff_t k = 0; k < m; k++) out[j * m + k] += times * q[j] * q[k];
@@ -24,7 +24,7 @@ INLINED void add_unit(const double *q, ptrdiff_t m, double times, double *out) {
 }
 
 INLINED void sum_orders(const Influences *of, ptrdiff_t m, double *out) {
-    double q[MOST_ORDERS], rows = 0, squares = 0;
+    double q[MOST_ORDERS], alone[MOST_ORDERS] = {0}, rows = 0, squares = 0;
     ptrdiff_t i = 0;
     for (ptrdiff_t unit = 0; unit < (of->ends ? of->clusters : of->rows); unit++) {
         /* A row that stands for several is that many units, unless a cluster holds them all. */
@@ -35,19 +35,24 @@ INLINED void sum_orders(const Influences *of, ptrdiff_t m, double *out) {
             if ((uint64_t)of->x[i] >= (uint64_t)of->x_bins || (uint64_t)of->y[i] >= (uint64_t)of->y_bins) continue;
             const double *x = of->by_x + 2 * m * of->x[i], *y = of->by_y + (m + 1) * of->y[i];
             double weight = of->weights ? of->weights[i] : 1, times = of->repeats ? weight : 1;
-            for (ptrdiff_t j = 0; j < m; j++) q[j] += (repeated ? 1 : weight) * (x[2 * j] * y[0] + x[2 * j + 1] + y[1 + j]);
-            met += times, squares += of->repeats ? weight : weight * weight;
+            double square = of->repeats ? weight : weight * weight;
+            for (ptrdiff_t j = 0; j < m; j++) {
+                double influence = x[2 * j] * y[0] + x[2 * j + 1] + y[1 + j];
+                q[j] += (repeated ? 1 : weight) * influence, alone[j] += square * influence * influence;
+            }
+            met += times, squares += square;
         }
         if (met) add_unit(q, m, repeated ? met : 1, out);
         rows += met;
     }
     out[m * m + m + 1] = rows, out[m * m + m + 2] = squares;
+    memcpy(out + m * m + m + 3, alone, m * sizeof *out);
 }
 
 /* Unweighted clusters, where the pairs of bins are few. Each pair's influences and a 1 are tabulated, with zeros for
    the bins out of range, so that a row costs one addition and no branch. */
 INLINED void sum_tabulated(const Influences *of, ptrdiff_t m, double *out) {
-    double table[MOST_PAIRS][LANES], rows = 0;
+    double table[MOST_PAIRS][LANES];
     uint64_t x_bins = of->x_bins, y_bins = of->y_bins;
     memset(table, 0, (x_bins + 1) * (y_bins + 1) * sizeof *table);
     for (uint64_t a = 0; a < x_bins; a++)
@@ -56,23 +61,24 @@ INLINED void sum_tabulated(const Influences *of, ptrdiff_t m, double *out) {
             for (ptrdiff_t j = 0; j < m; j++) table[a * (y_bins + 1) + b][j] = x[2 * j] * y[0] + x[2 * j + 1] + y[1 + j];
             table[a * (y_bins + 1) + b][LANES - 1] = 1;
         }
-    double sums[LANES * LANES] = {0};
+    double sums[LANES * LANES] = {0}, alone[LANES] = {0};
     for (ptrdiff_t unit = 0, i = 0; unit < of->clusters; unit++) {
-        double q[LANES] = {0};
+        double q[LANES] = {0}, squares[LANES] = {0};
         for (ptrdiff_t end = of->ends[unit]; i < end; i++) {
             uint64_t a = of->x[i], b = of->y[i];
             const double *row = table[(a < x_bins ? a : x_bins) * (y_bins + 1) + (b < y_bins ? b : y_bins)];
 #ifdef HAS_QUADS
-            QUAD(q) += QUAD(row);
+            QUAD(q) += QUAD(row), QUAD(squares) += QUAD(row) * QUAD(row);
 #else
-            for (int j = 0; j < LANES; j++) q[j] += row[j];
+            for (int j = 0; j < LANES; j++) q[j] += row[j], squares[j] += row[j] * row[j];
 #endif
         }
         add_unit(q, m, q[LANES - 1] > 0, sums);
-        rows += q[LANES - 1];
+        for (int j = 0; j < LANES; j++) alone[j] += squares[j];
     }
     memcpy(out, sums, (m * m + m + 1) * sizeof *out);
-    out[m * m + m + 1] = out[m * m + m + 2] = rows;
+    out[m * m + m + 1] = out[m * m + m + 2] = alone[LANES - 1];
+    memcpy(out + m * m + m + 3, alone, m * sizeof *out);
 }
 
 INLINED void sum_few_orders(const Influences *of, ptrdiff_t m, double *out) {

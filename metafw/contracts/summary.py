@@ -130,8 +130,8 @@ class Summary:
     """A partition's own answer, term by term in the data's units, with NaN where it has none.
 
     `n` is its weighted rows. `notes` holds small arrays for the mapper's or a reducer's own use. Where terms rest on
-    different rows, `notes["rows"]` has those of each. A term with under half of `notes["effective rows"]` stays out
-    of Q and I², and `notes["df"]` are the degrees of freedom of noisy variances.
+    different rows, `notes["rows"]` has those of each. A term that is 1 in `notes["thin"]` stays out of Q and I²,
+    and `notes["df"]` are the degrees of freedom of noisy variances.
     """
 
     n: float

@@ -19,8 +19,6 @@ _LEVEL, _LEVEL_AT_RANDOM = 0.05, 0.001
 # By simulation: with fewer degrees of freedom than these, noise in the variances raises Q by a quarter or more.
 _FEW_FOR_A_SANDWICH = 30
 _FEW_FOR_A_DISPERSION = 10
-# With fewer effective rows, one row alone can add more than 2 to Q.
-_THIN = 0.5
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -34,7 +32,7 @@ class Heterogeneity:
 
     @classmethod
     def of(cls, fits: Fits) -> "Heterogeneity":
-        thin = np.isfinite(fits.estimates) & (_noted(fits, "effective rows") < _THIN) & (len(fits.names) > 1)
+        thin = np.isfinite(fits.estimates) & (_noted(fits, "thin", 0.0) > 0) & (len(fits.names) > 1)
         variances = np.where(thin, np.nan, fits.variances)
         if len(fits.names) > 1 and (noise := _Noise.of(fits)).matters:
             return cls._of_noisy(fits, variances, noise, thin.sum(axis=0))
@@ -88,7 +86,7 @@ class _Noise:
     @classmethod
     def of(cls, fits: Fits) -> "_Noise":
         if not fits.locals:
-            df = np.minimum(_noted(fits, "df"), 1e9)
+            df = _noted(fits, "df", 1e9)
             return cls(df=df, inflation=np.ones(1), matters=bool(np.any(df < _FEW_FOR_A_SANDWICH)))
         at, rank = [local.at for local in fits.locals], Inverse.of(fits.local_total.sensitivity).rank
         if fits.robust and all(own.units is not None for own in at):
@@ -103,10 +101,10 @@ class _Noise:
         return cls(df=df[:, None], inflation=np.ones(1), matters=bool(statistics.median(df) < _FEW_FOR_A_DISPERSION))
 
 
-def _noted(fits: Fits, name: str) -> Floats:
-    """Partitions by terms; infinite where the mapper does not say."""
-    plenty = np.full(len(fits.layout.terms), np.inf)
-    return np.array([summary.notes.get(name, plenty) for summary in fits.summaries])
+def _noted(fits: Fits, name: str, otherwise: float) -> Floats:
+    """Partitions by terms."""
+    unsaid = np.full(len(fits.layout.terms), otherwise)
+    return np.array([summary.notes.get(name, unsaid) for summary in fits.summaries])
 
 
 def _advice(fits: Fits, *, at_random: bool) -> str:

@@ -10,12 +10,13 @@ import numpy as np
 
 from metafw.errors import InputError, counted, listed, quoted
 from metafw.foundation.arrays import Mask
+from metafw.numerics import distributions
 from metafw.results.parts import Term
 from metafw.results.record import Record
 from metafw.results.wording import WIDTH, aligned, line, number, p_value, shown_rows, width, wrapped
 from metafw.text import inert, printable
 
-NOTABLE_I2 = 0.4
+_NOTABLE_I2 = 0.4
 _MOST_RANKED = 20
 _FEW_TERMS = 4
 _MOST_IN_A_FORMULA = 12
@@ -184,10 +185,17 @@ def _term_table(result: Record) -> tuple[list[str], list[str]]:
 def _hidden_terms(result: Record) -> Iterator[str]:
     if result.names:
         yield f"The {counted(len(result.names), 'term')} behind them are in terms.csv, or with --format csv."
-    i2 = np.nan_to_num(result.columns["i2"])
-    varied = [f"{result.names[k]} ({i2[k]:.0%})" for k in np.argsort(-i2, kind="stable")[:3] if i2[k] > NOTABLE_I2]
-    if varied and not result.arbitrary:
-        yield f"The partitions differ most, by I², in {listed(varied)}."
+    if not result.arbitrary and (varied := differing(result)[:3]):
+        terms = listed(f"{result.names[k]} ({result.columns['i2'][k]:.0%})" for k in varied)
+        yield f"The partitions differ most, by I², in {terms}."
+
+
+def differing(result: Record) -> list[int]:
+    """The terms whose I² is large, and more so than the largest of so many is by chance; largest first."""
+    q, i2 = result.columns["q"], result.columns["i2"]
+    large = np.flatnonzero(i2 > _NOTABLE_I2)
+    chance = distributions.chi2_tail(q[large], q[large] * (1 - i2[large])) if len(large) else large
+    return sorted(large[chance * len(q) < 0.05].tolist(), key=lambda k: -i2[k])
 
 
 def fit_lines(result: Record) -> list[str]:

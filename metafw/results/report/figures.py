@@ -9,7 +9,7 @@ from metafw.errors import counted, quoted
 from metafw.results.record import Record
 from metafw.results.report import choices
 from metafw.results.report.svg import svg_of
-from metafw.results.tables import NOTABLE_I2
+from metafw.results.tables import differing
 
 
 @attrs.frozen
@@ -41,8 +41,7 @@ def section(result: Record, kind: str) -> Section:
 
 
 def _forest_terms(result: Record) -> list[str | None]:
-    varied = [k for k in choices.drawable(result, "heterogeneity")[:1] if result.columns["i2"][k] > NOTABLE_I2]
-    terms = [*choices.drawable(result, "forest")[:1], *varied]
+    terms = [*choices.drawable(result, "forest")[:1], *differing(result)[:1]]
     return [result.names[k] for k in dict.fromkeys(terms)]
 
 

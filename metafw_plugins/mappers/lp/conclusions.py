@@ -17,7 +17,7 @@ from metafw_plugins.mappers.lp.cuts import Cut, by_level, by_range
 from metafw_plugins.mappers.lp.pooled import MOST_DESCRIBED, Pooled, PooledEstimate
 from metafw_plugins.mappers.lp.response import Response
 from metafw_plugins.mappers.lp.shapes import Shape, shapes_of, shapes_table
-from metafw_plugins.mappers.lp.statistics import Statistics, by_predictor, terms_of
+from metafw_plugins.mappers.lp.statistics import Statistics, terms_of
 from metafw_plugins.mappers.lp.variables import Ranking, strength
 
 _MOST_SHAPES, _FEWEST_DRAWN, _MOST_DRAWN = 20, 3, 12
@@ -71,12 +71,11 @@ class Conclusions:
     def _statistics(self) -> Statistics:
         if isinstance(self.estimate, PooledEstimate):
             return self.estimate.statistics
-        terms, df = terms_of(self.fits.schema, self.mapper.order), self.estimate.df
-        within = Statistics.within(self.fits, terms, self.estimate.estimate, self.estimate.variance)
-        return attrs.evolve(
-            within,
-            df=None if df is None else by_predictor(df, terms),
-            fragile=self._pooled.statistics.fragile if self._pooled and self._of_all_rows else within.fragile,
+        within = Statistics.within(self.fits, terms_of(self.fits.schema, self.mapper.order), self.estimate)
+        return (
+            attrs.evolve(within, fragile=self._pooled.statistics.fragile)
+            if self._pooled and self._of_all_rows
+            else within
         )
 
     @cached_property

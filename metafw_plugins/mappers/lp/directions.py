@@ -6,6 +6,7 @@ from metafw import Floats
 from metafw_plugins.mappers.lp.shapes import Shape
 
 UNCLEAR, BY_LEVEL = "no clear relation", "differs by level"
+_BOTH_WAYS = "rises and falls"
 _TURNS = {1: "peaks in the middle", -1: "dips in the middle"}
 # In standard errors: for one statistic, and for the best of a shape's many differences.
 _CLEAR, _CLEAR_AMONG_MANY = 2, 3
@@ -15,17 +16,18 @@ _SIDE_ROWS, _SIDE_HEIGHT = 0.03, 0.3
 
 def of_statistics(estimate: Floats, z: Floats) -> str:
     """A parabola also bends where the response only levels off, so without a shape a trend comes first."""
-    return _trend(estimate, z) or _TURNS.get(_bend(estimate, z), "rises and falls")
+    return _trend(estimate, z) or _TURNS.get(_bend(estimate, z), _BOTH_WAYS)
 
 
 def of_shape(shape: Shape, estimate: Floats, z: Floats, *, same_rows: bool) -> str:
     """A turn must show in the means. If those pool what the statistics hold apart, it must show in both."""
     usable = (shape.ordered > 0) & np.isfinite(shape.ci_high - shape.ci_low)
     n, means, errors = shape.n[usable], shape.estimate[usable], (shape.ci_high - shape.ci_low)[usable] / 4
-    heights = {sign: _turn(n, sign * means, errors) for sign in _TURNS if same_rows or sign == _bend(estimate, z)}
-    if max(heights.values(), default=0) > 0:
-        return _TURNS[max(heights, key=heights.__getitem__)]
-    return of_statistics(estimate, z)
+    heights = {sign: _turn(n, sign * means, errors) for sign in _TURNS}
+    sign = max(heights, key=heights.__getitem__)
+    if heights[sign] > 2 * heights[-sign] and (same_rows or sign == _bend(estimate, z)):
+        return _TURNS[sign]
+    return (_trend(estimate, z) or _BOTH_WAYS) if heights[sign] and same_rows else of_statistics(estimate, z)
 
 
 def _bend(estimate: Floats, z: Floats) -> int:

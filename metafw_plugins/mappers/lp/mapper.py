@@ -15,6 +15,7 @@ from metafw_plugins.mappers.lp.conclusions import Conclusions
 from metafw_plugins.mappers.lp.options import Options
 from metafw_plugins.mappers.lp.pooled import Pooled, PooledEstimate, first_question
 from metafw_plugins.mappers.lp.questions import CountIfSafe, CountValues, Margins, SumByBin
+from metafw_plugins.mappers.lp.sandwich import correction
 from metafw_plugins.mappers.lp.screening import SumByUnit
 from metafw_plugins.mappers.lp.shapes import SumByCell
 from metafw_plugins.mappers.lp.statistics import Statistics, terms_of
@@ -79,7 +80,8 @@ class LP(
     def pool(self, fits: Fits) -> Rounds[Estimate]:
         terms, found = terms_of(fits.schema, self.order), Pooled()
         if len(fits.names) == 1:
-            return PooledEstimate.of(Statistics.within(fits, terms, fits.estimates[0], fits.variances[0]), terms, found)
+            own = self.corrected_estimate(fits, Estimate(estimate=fits.estimates[0], covariance=fits.variances[0]))
+            return PooledEstimate.of(Statistics.within(fits, terms, own), terms, found)
         yield from found.pool(self, fits, variables_of(self, fits.schema))
         estimate = PooledEstimate.of(Statistics.of(self, found.in_order(fits.schema, self.order)), terms, found)
         return remarks.about_bins(attrs.evolve(estimate, description=found.description(self.order)), found)
@@ -101,12 +103,14 @@ class LP(
         return {"score_functions": functions}
 
     def corrected_estimate(self, fits: Fits, estimate: Estimate) -> Estimate:
-        """A combination of robust statistics has the partitions' degrees of freedom together."""
-        if isinstance(estimate, PooledEstimate) or not (fits.layout.terms and "df" in fits.summaries[0].notes):
+        if isinstance(estimate, PooledEstimate) or not (fits.layout.terms and "sandwich" in fits.summaries[0].notes):
             return estimate
-        df = np.nansum([summary.notes["df"] for summary in fits.summaries], axis=0)
-        df = np.where(df > 0, df, np.nan)
-        return attrs.evolve(estimate, df=df if estimate.df is None else np.minimum(df, estimate.df))
+        factor, df = correction(fits)
+        # A reducer that has a t of its own has taken the variance from the spread between the partitions.
+        own = np.full(len(df), np.inf) if estimate.df is None else estimate.df
+        return attrs.evolve(
+            estimate, covariance=estimate.variance * np.where(np.isinf(own), factor, 1), df=np.minimum(df, own)
+        )
 
     def conclude(self, fits: Fits, estimate: Estimate) -> Rounds[Estimate]:
         unordered = [name for name in self._unordered(fits.schema) if name != self.response]

@@ -82,9 +82,7 @@ class PooledEstimate(Estimate):
 
     @classmethod
     def of(cls, statistics: Statistics, terms: Mask, found: Pooled) -> "PooledEstimate":
-        # An estimate of one cluster has no variance, and is left empty like a partition's.
         rows = np.where(np.isnan(statistics.variance), np.nan, statistics.n)
-        statistics = attrs.evolve(statistics, estimate=np.where(np.isnan(rows), np.nan, statistics.estimate))
         return cls(
             estimate=statistics.estimate[terms],
             covariance=statistics.variance[terms],

@@ -67,7 +67,7 @@ class Screened:
             weight=0.0,
             moments=np.full((3, order), np.nan),
             tails=np.full(2, np.nan),
-            influences=np.zeros(order**2 + order + 3),
+            influences=np.zeros(order**2 + 2 * order + 3),
         )
         return [self.ranked.get(name, nothing) for (name,) in schema.predictors]
 

@@ -16,6 +16,7 @@ from metafw_plugins.mappers.lp.statistics import Statistics, terms_of
 
 # Predictors are counted, and then screened, in batches of about so many values, which bounds the memory.
 _COUNTED, _SCREENED = 2**22, 2**16
+_BY_TERM = ("rows", "effective rows", "thin", "fragile", "df", "effective clusters", "sandwich", "floor")
 FIELDS = len(attrs.fields(Explained))
 
 
@@ -74,13 +75,12 @@ def summary_of(mapper: Ranker, schema: Schema, n: float, found: Screened, notes:
     terms = terms_of(schema, mapper.order)
     statistics = Statistics.of(mapper, found.in_order(schema, mapper.order))
     explained = np.reshape([attrs.astuple(found.explained[name]) for name in mapper.categorical], (-1, FIELDS))
-    notes = {**statistics.notes(terms), **notes, "present": statistics.n[:, 0]}
-    # An estimate without a variance, as from one cluster, could not be weighed against the others.
-    estimate = np.where(np.isnan(statistics.variance), np.nan, statistics.estimate)[terms]
+    estimate, (variance, own) = statistics.estimate[terms], statistics.for_combining(terms)
+    notes = {**own, **notes, "present": statistics.n[:, 0]}
     return Summary(
         n=n,
         estimate=estimate,
-        variance=statistics.variance[terms],
+        variance=variance,
         status=metafw.OK if np.isfinite(estimate).any() or np.isfinite(explained[:, 2]).any() else metafw.UNFIT,
         notes=notes | ({"categories": explained} if mapper.categorical else {}),
     )
@@ -100,9 +100,7 @@ def without_small_cells(mapper: Ranker, summary: Summary, schema: Schema, min_ro
     )
     terms = np.repeat(hidden[: len(gaps)], terms_of(schema, mapper.order).sum(axis=1))
     categories[hidden[len(gaps) :]], categories[:, -1] = np.nan, 0
-    notes |= {
-        name: np.where(terms, 0.0, notes[name]) for name in ("rows", "effective rows", "fragile", "df") if name in notes
-    }
+    notes |= {name: np.where(terms, 0.0, notes[name]) for name in _BY_TERM if name in notes}
     notes |= {"categories": categories} if mapper.categorical else {}
     notes |= {"withheld": hidden.astype(float)} if hidden.any() else {}
     notes["response"] = _without_small_counts(notes["response"], small)

@@ -95,6 +95,16 @@ def test_a_flag_whose_rows_have_no_event_is_no_discovery():
     assert term.p_value > 0.3
 
 
+def test_rare_values_do_not_bias_a_mean_over_many_partitions():
+    rng = np.random.default_rng(0)
+    data = pl.DataFrame(rng.random((40_000, 13)) < 0.05).rename({"column_0": "y"})
+    combined, pooled = (
+        fit(data, {"kind": "lp", "response": "y", "variance": "robust"}, r, 100) for r in (None, "exact")
+    )
+    assert abs(np.mean((combined.estimate - pooled.estimate) / pooled.std_error)) < 0.2
+    np.testing.assert_allclose(combined.std_error, pooled.std_error, rtol=0.2)
+
+
 def test_a_copy_of_the_response_leads_although_its_sandwich_vanishes():
     result = fit(ROWS.with_columns(copy="y"), {"kind": "lp", "response": "y", "cluster": "id"}, "exact", 2)
     assert result.to_polars("variables").row(0)[:3] == ("copy", 600, pytest.approx(1))
