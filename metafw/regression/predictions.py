@@ -22,7 +22,7 @@ from metafw.regression.formula.knots import pooled_knots
 from metafw.regression.limit import with_stored_root
 from metafw.regression.options import RegressionOptions
 
-# θ is per standard deviation here, so one step suits all terms. It grows with θ, which may be in the response's units.
+# θ is per standard deviation here, so one step suits all terms.
 _STEP = 1e-4
 _LIKELIHOODS = ("log_likelihood", "null_log_likelihood", "aic", "bic")
 
@@ -67,7 +67,8 @@ class Predictions(RegressionOptions, Adapts, Surveys, Concludes):
         def predicted(at: Floats) -> Floats:
             return self.predicted(design, at, offset, "response").reshape(design.rows, -1)
 
-        step = _STEP * max(1.0, np.abs(theta).max())
+        # A linear model's θ is in the response's units, beside which a fixed step could be lost in rounding.
+        step = _STEP * max(1.0, np.abs(theta).max()) if self._is_linear(design, theta, offset) else _STEP
         slopes = [weights @ (predicted(theta + h) - predicted(theta - h)) for h in step * np.eye(len(theta))]
         return np.column_stack([weights @ predicted(theta), np.transpose(slopes) / (2 * step)])
 
@@ -76,10 +77,14 @@ class Predictions(RegressionOptions, Adapts, Surveys, Concludes):
         centre = self.predicted(design, theta, offset, "response")
         if centre.ndim == 1:
             return [self.predicted(design, theta, offset + _STEP, "response") - centre]
-        if np.array_equal(centre, self.predicted(design, theta, offset, "link")):
+        if self._is_linear(design, theta, offset):
             return []
         # A threshold's gradient rests on the chance of lying below it.
         return [chance * (1 - chance) for chance in np.hstack([centre, centre.cumsum(axis=1)[:, 1:-2]]).T]
+
+    def _is_linear(self, design: Design, theta: Floats, offset: Floats) -> bool:
+        response, link = (self.predicted(design, theta, offset, scale) for scale in ("response", "link"))
+        return np.array_equal(response, link)
 
     def measures(self, fits: Fits, estimate: Estimate) -> Rounds[Mapping[str, float]]:
         """The result's `fit`, for the fit to all rows: `estimate.final` has its sums. NaN is left out."""

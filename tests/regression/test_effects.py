@@ -170,3 +170,16 @@ def test_separated_levels_leave_the_other_effects():
 @pytest.mark.parametrize(("column", "warned"), [("square", True), ("senior", False), ("age", False)])
 def test_a_slope_that_holds_its_own_source_fixed_is_doubted(column, warned):
     assert ("effect-holds-fixed" in glm("y ~ age + square + senior", column).warning_codes) == warned
+
+
+@pytest.mark.parametrize(
+    ("mapper", "change", "scale"),
+    [
+        ({"kind": "multinomial", "formula": "grade ~ x + I(x^2) + I(x^3)"}, pl.col("x") + 20, 1),
+        ({"kind": "quantile", "formula": "y ~ x * flag", "tau": 0.4871}, pl.col("y") * 1e9, 1e9),
+    ],
+    ids=["nearly collinear", "large units"],
+)
+def test_large_coefficients_leave_the_errors_as_they_are(mapper, change, scale):
+    expected, found = (effects_of(fit(rows, {**mapper, "effects": "x"})) for rows in (ROWS, ROWS.with_columns(change)))
+    np.testing.assert_allclose(list(found.values()), scale * np.array(list(expected.values())), rtol=1e-4)
