@@ -96,8 +96,10 @@ def check_units(draw, result):
         expected = column_of(result.effects, field)
         assert_close(column_of(other.effects, field) / units / errors, expected / errors, draw.within, field)
     assert_close(column_of(other.ph_tests, "statistic")[-1:], column_of(result.ph_tests, "statistic")[-1:], draw.within)
-    if stretch == 1:
-        assert other.fit == pytest.approx(result.fit, rel=draw.within)
+    # As in lmer, a restricted likelihood has the determinant of XᵀX, and so the columns' units.
+    in_units = ("log_likelihood", "aic", "bic") if result.spec["mapper"].get("reml") else ()
+    for name in [name for name in result.fit if name not in in_units] if stretch == 1 else ():
+        assert other.fit[name] == pytest.approx(result.fit[name], rel=draw.within), name
     theirs = predictions(other, table)
     for name, expected in predictions(result, draw.table).items():
         if name != "link":
