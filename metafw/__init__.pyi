@@ -50,6 +50,12 @@ from .contracts.source import Scan as Scan
 from .contracts.source import Share as Share
 from .contracts.source import Source as Source
 from .contracts.source import Table as Table
+from .contracts.statistic import key as key
+from .contracts.statistic import keyed as keyed
+from .contracts.statistic import largest as largest
+from .contracts.statistic import merged_by as merged_by
+from .contracts.statistic import statistic as statistic
+from .contracts.statistic import summed as summed
 from .contracts.summary import INCOMPLETE as INCOMPLETE
 from .contracts.summary import OK as OK
 from .contracts.summary import SEPARATED as SEPARATED

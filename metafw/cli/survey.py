@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import attrs
 import polars as pl
 
+from metafw.contracts.rounds import total
 from metafw.contracts.source import Scan, Share, Table
 from metafw.data.kinds import Census, as_text
 from metafw.errors import InputError, counted
@@ -38,7 +39,7 @@ class Column:
         self.rows, self.codes = self.rows + len(values), share.value_labels(self.name)
         self.nested |= values.dtype.is_nested() or values.dtype == pl.Binary
         if not self.nested:
-            self.census += Census.of(values, share)
+            self.census = total([self.census, Census.of(values, share)])
             self.runs += 1 + int(values.ne_missing(values.shift()).slice(1).sum())
             text = values if values.dtype == pl.String else as_text(values)
             # Asking polars costs more than it saves on the short columns of a wide table.

@@ -1,25 +1,21 @@
 """Rounds: a small question goes to every partition, and a statistic that merges comes back."""
 
+import functools
+import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
-from typing import Any, ClassVar, Generic, Protocol, Self, TypeAlias, TypeVar
+from typing import Any, ClassVar, Generic, TypeAlias, TypeVar
 
 from metafw.contracts.exposure import RowWeights
 from metafw.errors import Refused
 from metafw.foundation.arrays import Floats
 
-
-class Mergeable(Protocol):
-    def __add__(self, other: Self, /) -> Self:
-        """The answer for both sets of rows together. It must be associative."""
-
-
-Answer = TypeVar("Answer", bound=Mergeable)
+Answer = TypeVar("Answer")
 T = TypeVar("T")
 
 
 class Question(ABC, Generic[Answer]):
-    """A frozen attrs class, as is its answer. A plugin lists the classes that it asks in its `questions`.
+    """A frozen attrs class, whose answer is a `statistic`. A plugin lists the classes that it asks in its `questions`.
 
     Both travel as JSON, by their annotations: numbers, text, arrays, such classes, and tuples, mappings and optional
     values of these. The answers are merged as they arrive, unless the class keeps them `apart`. A site that cannot
@@ -55,11 +51,7 @@ Rounds: TypeAlias = Generator[Question[Any] | Sequence[Question[Any]], Iterable[
 
 def total(evaluations: Iterable[Answer]) -> Answer:
     """The sum in the order given, holding one at a time."""
-    parts = iter(evaluations)
-    merged = next(parts)
-    for part in parts:
-        merged = merged + part
-    return merged
+    return functools.reduce(operator.add, evaluations)
 
 
 def ask(question: Question[Answer]) -> Rounds[Answer]:

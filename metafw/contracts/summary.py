@@ -8,6 +8,7 @@ import numpy as np
 
 from metafw.contracts.exposure import RowWeights
 from metafw.contracts.rounds import Question
+from metafw.contracts.statistic import largest, statistic, summed, through
 from metafw.foundation.arrays import Floats
 from metafw.numerics.basis import Basis
 
@@ -20,7 +21,7 @@ UNCONVERGED = "not converged"
 UNFIT = "too little data"
 
 
-@attrs.frozen(eq=False, kw_only=True)
+@statistic(kw_only=True)
 class Evaluation:
     """Sums over rows at one θ: the score U = Σψ, sensitivity S = −∂U/∂θ and variability V = Σψψᵀ.
 
@@ -29,27 +30,16 @@ class Evaluation:
     `maxima` what is combined by taking the largest. A `curvature` takes the place of S in a solver's steps.
     """
 
-    n: float
-    score: Floats
-    sensitivity: Floats
-    variability: Floats | None = None
-    loss: float | None = None
-    pearson: float | None = None
-    units: float | None = None
-    sums: Sums = attrs.field(factory=dict)
-    maxima: Sums = attrs.field(factory=dict)
-    curvature: Floats | None = None
-
-    def __add__(self, other: "Evaluation") -> "Evaluation":
-        def plus(a: Any, b: Any) -> Any:
-            return None if a is None or b is None else a + b
-
-        added = {name: plus(getattr(self, name), getattr(other, name)) for name in _ADDED}
-        return Evaluation(
-            **added,
-            sums=_merged(self.sums, other.sums, np.add),
-            maxima=_merged(self.maxima, other.maxima, np.maximum),
-        )
+    n: float = summed()
+    score: Floats = summed(terms=1)
+    sensitivity: Floats = summed(terms=2)
+    variability: Floats | None = summed(terms=2, default=None)
+    loss: float | None = summed(default=None)
+    pearson: float | None = summed(default=None)
+    units: float | None = summed(default=None)
+    sums: Sums = summed(default={})
+    maxima: Sums = largest(default={})
+    curvature: Floats | None = summed(terms=2, default=None)
 
     @classmethod
     def undefined(cls, size: int) -> "Evaluation":
@@ -67,16 +57,7 @@ class Evaluation:
 
     def through(self, jacobian: Floats) -> "Evaluation":
         """The same sums for a parameter b, where θ = jacobian @ b."""
-        matrices = {name: getattr(self, name) for name in ("sensitivity", "variability", "curvature")}
-        changed = {name: jacobian.T @ own @ jacobian for name, own in matrices.items() if own is not None}
-        return attrs.evolve(self, score=self.score @ jacobian, **changed)
-
-
-_ADDED = [field.name for field in attrs.fields(Evaluation) if field.name not in ("sums", "maxima")]
-
-
-def _merged(a: Sums, b: Sums, combine: np.ufunc) -> Sums:
-    return {**a, **b, **{name: combine(a[name], b[name]) for name in a if name in b}}
+        return through(self, jacobian)
 
 
 @attrs.frozen(eq=False, kw_only=True)

@@ -8,6 +8,7 @@ import polars as pl
 
 from metafw import kernels
 from metafw.contracts.source import Share
+from metafw.contracts.statistic import statistic, summed
 from metafw.errors import InputError, quoted
 from metafw.foundation.arrays import Floats
 from metafw.text.times import durations
@@ -44,19 +45,16 @@ class Mistyped(InputError):
         return Misfit(self.columns, InputError(str(self)))
 
 
-@attrs.frozen
+@statistic
 class Census:
     """How many of a column's values are of each kind. `long_ids` are whole numbers that a double would round."""
 
-    present: int = 0
-    numerals: int = 0
-    booleans: int = 0
-    dates: int = 0
-    long_ids: int = 0
-    durations: int = 0
-
-    def __add__(self, other: "Census") -> "Census":
-        return Census(*(a + b for a, b in zip(attrs.astuple(self), attrs.astuple(other), strict=True)))
+    present: int = summed(default=0)
+    numerals: int = summed(default=0)
+    booleans: int = summed(default=0)
+    dates: int = summed(default=0)
+    long_ids: int = summed(default=0)
+    durations: int = summed(default=0)
 
     @classmethod
     def of(cls, values: pl.Series, share: Share) -> "Census":

@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 
 from metafw.contracts.partitioner import MOST_PARTITIONS, Hashed, Named
+from metafw.contracts.rounds import total
 from metafw.contracts.source import Share
 from metafw.data.batch import FrameBatch, in_slices, value_labels
 from metafw.data.encode import Column, Encoder
@@ -57,7 +58,7 @@ def census_of(share: Share, recipe: Recipe, columns: tuple[str, ...]) -> dict[st
     """The other columns are read too, since doubtful cells follow them."""
     totals, scan = dict.fromkeys(columns, Census()), recipe.scan()
     for frame in share.frames(attrs.evolve(scan, numeric=scan.numeric.difference(columns))):
-        totals = {name: totals[name] + Census.of(frame[name], share) for name in columns}
+        totals = {name: total([totals[name], Census.of(frame[name], share)]) for name in columns}
     return totals
 
 

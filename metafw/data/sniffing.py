@@ -5,8 +5,9 @@ from typing import Protocol, TypeVar
 
 import attrs
 
+from metafw.contracts.rounds import total
 from metafw.contracts.source import Share
-from metafw.data.kinds import Census, ColumnTypes, Misfit
+from metafw.data.kinds import ColumnTypes, Misfit
 from metafw.data.reading import census_of, derived_text, guessed_types
 from metafw.data.recipe import Recipe
 
@@ -37,7 +38,7 @@ class Sniffer:
             raise misfit.error
         recipe = attrs.evolve(self.recipe, types=types)
         counts = self.each(lambda share: census_of(share, recipe, columns))
-        census = {name: sum((count[name] for count in counts), Census()) for name in columns}
+        census = {name: total(count[name] for count in counts) for name in columns}
         return self._with_derived(ColumnTypes({**types.census, **census}, settled=types.settled | set(columns)))
 
     def _with_derived(self, types: ColumnTypes) -> ColumnTypes:

@@ -11,6 +11,7 @@ import attrs
 import numpy as np
 from numpy.typing import NDArray
 
+from metafw.contracts.statistic import rules_of
 from metafw.contracts.summary import Evaluation, LocalFit, Request, Summary
 from metafw.errors import RunError
 from metafw.foundation.files import Json
@@ -18,13 +19,14 @@ from metafw.numerics.basis import Basis
 
 Record = TypeVar("Record")
 
-# The fields with an entry for each term, and their number of axes.
+# The fields with an entry for each term, and their number of axes, besides those that a statistic declares.
 _BY_TERM: dict[type, dict[str, int]] = {
     Summary: {"estimate": 1, "variance": 1},
     LocalFit: {"theta": 1, "start": 1},
     Basis: {"centre": 1, "spread": 1},
     Request: {"theta": 1},
-    Evaluation: {"score": 1, "sensitivity": 2, "variability": 2},
+    # Its curvature was first written as a plain matrix.
+    Evaluation: {"curvature": 0},
 }
 
 
@@ -39,7 +41,7 @@ class Codec:
     compact: bool = False
 
     def encode(self, record: Any) -> Json:
-        by_term, document = _BY_TERM.get(type(record), {}), {}
+        by_term, document = _by_term(type(record)), {}
         for field, annotation in _fields(type(record)).items():
             if (value := getattr(record, field.name)) is None and field.default is None:
                 continue
@@ -49,7 +51,7 @@ class Codec:
         return document
 
     def decode(self, cls: type[Record], document: Json) -> Record:
-        by_term, values = _BY_TERM.get(cls, {}), {}
+        by_term, values = _by_term(cls), {}
         fields = {field.name: (field, annotation) for field, annotation in _fields(cls).items()}
         for name, value in document.items():
             if name in by_term and not self.compact:
@@ -99,6 +101,14 @@ class Codec:
         cells = array.astype(object)
         cells[np.isnan(array)], cells[array == np.inf], cells[array == -np.inf] = None, "inf", "-inf"
         return cells.tolist()
+
+
+def _term_axes(cls: Any) -> dict[str, int]:
+    declared = {name: rule.terms for name, rule in rules_of(cls).items()} if attrs.has(cls) else {}
+    return {name: axes for name, axes in (declared | _BY_TERM.get(cls, {})).items() if axes}
+
+
+_by_term: Callable[[type], dict[str, int]] = functools.cache(_term_axes)
 
 
 def _unpacked(value: Any, dtype: np.dtype[Any]) -> NDArray[Any]:

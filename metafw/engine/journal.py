@@ -8,6 +8,7 @@ import contextlib
 import hashlib
 import json
 import logging
+import operator
 import time
 import zlib
 from collections.abc import Callable, Iterator
@@ -64,7 +65,7 @@ class Journal:
         while done < count and (entry := self._replayed([name, "total"])) is not None:
             done, total = entry["partitions"], codec.decode(cls, entry["total"])
         for position, output in enumerate(compute(done) if done < count else (), done + 1):
-            total = output if total is None else total + output
+            total = output if total is None else operator.add(total, output)
             if position == count or time.monotonic() - recorded > _SECONDS_BETWEEN_TOTALS:
                 self.record_total(name, codec, position, total)
                 recorded = time.monotonic()

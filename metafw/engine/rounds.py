@@ -44,7 +44,9 @@ def declared(mapper: Mapper[Any], reducer: Reducer) -> dict[str, type[Question[A
 def answer_class(question: type[Question[Any]]) -> type[Any]:
     cls = typing.get_type_hints(question.answer).get("return")
     if not (isinstance(cls, type) and attrs.has(cls) and hasattr(cls, "__add__")):
-        raise RunError(f"{question.__name__}.answer must be annotated as returning an attrs class that defines __add__")
+        raise RunError(
+            f"{question.__name__}.answer must be annotated as returning a statistic, or a record with __add__"
+        )
     return cls
 
 

@@ -7,14 +7,11 @@ import metafw
 from metafw import Columns, Estimate, Fits, Floats, Layout, Needs, Partition, Rounds, Schema, Summary, Use
 
 
-@attrs.frozen(eq=False)
+@metafw.statistic
 class Moments:
     """Σvvᵀ over rows, where v = (1, |d|, d, sign d) and d is the distance from a centre."""
 
-    sums: Floats
-
-    def __add__(self, other: "Moments") -> "Moments":
-        return Moments(self.sums + other.sums)
+    sums: Floats = metafw.summed()
 
     def statistic(self) -> tuple[Floats, Floats]:
         """The deviation and its variance, which allows for the centre being an estimate."""

@@ -1,16 +1,15 @@
 """A column's distinct values with their counts and sums, which merge across partitions in bounded memory."""
 
-import attrs
 import numpy as np
 
-from metafw import Floats, kernels
+from metafw import Floats, kernels, key, keyed, largest, statistic
 from metafw.foundation.arrays import Bytes
 
 _PLOTTED_POINTS = 60
 _PLOTTED_ORDERS = 4
 
 
-@attrs.frozen(eq=False)
+@statistic
 class Atoms:
     """Rising `values`, with the weighted rows at each and their sum of another column.
 
@@ -18,33 +17,25 @@ class Atoms:
     then good only as knots for bins of about equal count.
     """
 
-    values: Floats
-    counts: Floats
-    sums: Floats
-    most: int
-    thinned: bool = False
+    values: Floats = key()
+    counts: Floats = keyed()
+    sums: Floats = keyed()
+    most: int = largest()
+    thinned: bool = largest(default=False)
 
     @classmethod
     def of(cls, x: Floats, other: Floats, weights: Floats | None, most: int) -> "Atoms":
         """Of the rows that have both columns."""
         atoms = kernels.atoms(x, other, weights)
         values, counts, sums = atoms.take(np.argsort(atoms[0]), axis=1)
-        return cls(values=values, counts=counts, sums=sums, most=most)._bounded()
+        return cls(values=values, counts=counts, sums=sums, most=most).reduced()
 
     @classmethod
     def of_packed(cls, x: kernels.Packed, flags: Bytes, most: int) -> "Atoms | None":
         """As `of` with an unweighted column of 0 and 1, where there is a quicker way."""
         if (atoms := x.flagged_atoms(flags)) is None:
             return None
-        return cls(values=atoms[0], counts=atoms[1], sums=atoms[2], most=most)._bounded()
-
-    def __add__(self, other: "Atoms") -> "Atoms":
-        values, counts, sums = kernels.merge_atoms(
-            self.values, self.counts, self.sums, other.values, other.counts, other.sums
-        )
-        return Atoms(
-            values=values, counts=counts, sums=sums, most=self.most, thinned=self.thinned or other.thinned
-        )._bounded()
+        return cls(values=atoms[0], counts=atoms[1], sums=atoms[2], most=most).reduced()
 
     @property
     def n(self) -> float:
@@ -55,9 +46,9 @@ class Atoms:
         return np.asarray((np.cumsum(self.counts) - self.counts / 2) / self.n)
 
     def within(self, most: int) -> "Atoms":
-        return Atoms(self.values, self.counts, self.sums, most, self.thinned)._bounded()
+        return Atoms(self.values, self.counts, self.sums, most, self.thinned).reduced()
 
-    def _bounded(self) -> "Atoms":
+    def reduced(self) -> "Atoms":
         if len(self.values) <= self.most:
             return self
         values, counts, sums = kernels.thin_atoms(self.values, self.counts, self.sums, self.most // 2)

@@ -5,25 +5,20 @@ import math
 import attrs
 import numpy as np
 
-from metafw import Floats, kernels
+from metafw import Floats, kernels, key, keyed, statistic
 from metafw_plugins.mappers.lp.columns import Bins, Ranker, Units
 from metafw_plugins.mappers.lp.pairs import Margin
 
 
-@attrs.frozen(eq=False)
+@statistic
 class Levels:
     """By rising code: the rows, their weight, their sum of the response's T₁, and that of its square by unit."""
 
-    codes: Floats
-    rows: Floats
-    weights: Floats
-    sums: Floats
-    squares: Floats
-
-    def __add__(self, other: "Levels") -> "Levels":
-        first = kernels.merge_atoms(self.codes, self.rows, self.weights, other.codes, other.rows, other.weights)
-        second = kernels.merge_atoms(self.codes, self.sums, self.squares, other.codes, other.sums, other.squares)
-        return Levels(first[0], first[1], first[2], second[1], second[2])
+    codes: Floats = key()
+    rows: Floats = keyed()
+    weights: Floats = keyed()
+    sums: Floats = keyed()
+    squares: Floats = keyed()
 
 
 @attrs.frozen(eq=False, kw_only=True)

@@ -6,31 +6,25 @@ from typing import ClassVar
 import attrs
 import numpy as np
 
-from metafw import Floats, Partition, Question, kernels, tally
+from metafw import Floats, Partition, Question, kernels, statistic, summed, tally
 from metafw_plugins.mappers.lp.atoms import Atoms
 from metafw_plugins.mappers.lp.columns import Bins, Ranker, Units, flagged, ordered, packed, weights_of
 
 
-@attrs.frozen(eq=False)
+@statistic
 class Margins:
     """Each predictor's atoms, with sums of the response; the response's own; and those on each predictor's rows.
 
     A predictor with no gaps has None in `beside`, since the response's own atoms serve.
     """
 
-    predictors: tuple[Atoms, ...]
-    response: Atoms
-    beside: tuple[Atoms | None, ...]
+    predictors: tuple[Atoms, ...] = summed()
+    response: Atoms = summed()
+    beside: tuple[Atoms | None, ...] = summed()
 
-    def __add__(self, other: "Margins") -> "Margins":
-        return Margins(
-            predictors=tuple(a + b for a, b in zip(self.predictors, other.predictors, strict=True)),
-            response=self.response + other.response,
-            beside=tuple(
-                (a or self.response) + (b or other.response) if a or b else None
-                for a, b in zip(self.beside, other.beside, strict=True)
-            ),
-        )
+    def aligned(self, other: "Margins") -> "Margins":
+        beside = (own or (theirs and self.response) for own, theirs in zip(self.beside, other.beside, strict=True))
+        return Margins(self.predictors, self.response, tuple(beside))
 
     def within(self, most: int) -> "Margins":
         return Margins(
@@ -119,14 +113,11 @@ class Tally:
     scores: Floats
 
 
-@attrs.frozen(eq=False)
+@statistic
 class Tallied:
     """For each tally, the atoms of its bin numbers."""
 
-    atoms: tuple[Atoms, ...]
-
-    def __add__(self, other: "Tallied") -> "Tallied":
-        return Tallied(tuple(a + b for a, b in zip(self.atoms, other.atoms, strict=True)))
+    atoms: tuple[Atoms, ...] = summed()
 
 
 @attrs.frozen(eq=False)

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import attrs
 import numpy as np
 
-from metafw import Floats, Partition, Question, Rounds, Schema, ask, kernels
+from metafw import Floats, Partition, Question, Rounds, Schema, ask, kernels, statistic, summed
 from metafw_plugins.mappers.lp.categories import ByLevel, Explained, Levels
 from metafw_plugins.mappers.lp.columns import Ranker, Units
 from metafw_plugins.mappers.lp.influence import Influence, influences
@@ -13,16 +13,10 @@ from metafw_plugins.mappers.lp.pairs import Pair
 from metafw_plugins.mappers.lp.questions import cross_tables
 
 
-@attrs.frozen(eq=False)
+@statistic
 class UnitSums:
-    influences: tuple[Floats, ...]
-    levels: tuple[Levels, ...]
-
-    def __add__(self, other: "UnitSums") -> "UnitSums":
-        return UnitSums(
-            tuple(a + b for a, b in zip(self.influences, other.influences, strict=True)),
-            tuple(a + b for a, b in zip(self.levels, other.levels, strict=True)),
-        )
+    influences: tuple[Floats, ...] = summed()
+    levels: tuple[Levels, ...] = summed()
 
 
 @attrs.frozen(eq=False)
@@ -76,13 +70,13 @@ class Screened:
         ranked = {name: pair for name, pair in pairs.items() if name not in mapper.categorical}
         nominal = {name: pair.y for name, pair in pairs.items() if name in mapper.categorical}
         # Unless a weight repeats its row, the rows must be counted too.
-        summed = ranked if mapper.robust or not mapper.repeats else {}
+        counted = ranked if mapper.robust or not mapper.repeats else {}
         question = SumByUnit(
-            tuple((yield from influences(list(summed.values()), mapper.order))),
+            tuple((yield from influences(list(counted.values()), mapper.order))),
             tuple(ByLevel(column=name, response=y.bins, scores=y.scores) for name, y in nominal.items()),
         )
-        sums = (yield from ask(question)) if summed or nominal else UnitSums((), ())
-        by_unit = dict(zip(summed, sums.influences, strict=True))
+        sums = (yield from ask(question)) if counted or nominal else UnitSums((), ())
+        by_unit = dict(zip(counted, sums.influences, strict=True))
         self.ranked |= {name: _ranked(pair, mapper.order, by_unit.get(name)) for name, pair in ranked.items()}
         for (name, response), levels in zip(nominal.items(), sums.levels, strict=True):
             self.explained[name], self.levels[name] = Explained.of(mapper, levels, response), levels

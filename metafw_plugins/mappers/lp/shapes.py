@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import attrs
 import numpy as np
 
-from metafw import Chart, Findings, Floats, Partition, Question, Rounds, Shown, ask
+from metafw import Chart, Findings, Floats, Partition, Question, Rounds, Shown, ask, statistic, summed
 from metafw.numerics import distributions
 from metafw_plugins.mappers.lp.columns import Ranker, Units
 from metafw_plugins.mappers.lp.cuts import Cut
@@ -17,12 +17,9 @@ _ENOUGH_EVENTS = 50
 _NUMBERS = ("n", "estimate", "std_error", "ci_low", "ci_high")
 
 
-@attrs.frozen(eq=False)
+@statistic
 class CellSums:
-    sums: tuple[Floats, ...]
-
-    def __add__(self, other: "CellSums") -> "CellSums":
-        return CellSums(tuple(a + b for a, b in zip(self.sums, other.sums, strict=True)))
+    sums: tuple[Floats, ...] = summed()
 
 
 @attrs.frozen(eq=False)
