@@ -9,13 +9,13 @@ from pathlib import Path
 
 import pytest
 import yaml
-from helpers import ROOT, SPECS, command
+from helpers import ROOT, SPECS, command, fit, study
 
 import metafw
 from metafw.spec.convert import options_of
 from metafw.spec.registry import registry
 
-# The tutorial and the sites' walk-through need more set-up, and have tests of their own.
+# The plugins' tutorial and the sites' walk-through need more set-up, and have tests of their own.
 PAGES = [
     ROOT / "README.md",
     *sorted(set((ROOT / "docs").glob("*.md")) - {ROOT / "docs/plugins.md", ROOT / "docs/sites.md"}),
@@ -28,10 +28,25 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
 
 
+def examples(page, language):
+    """Each block that runs here, and the output that the page shows right under it."""
+    pattern = rf"^```{language}\n(.*?)^```\n(?:\n```text\n(.*?)^```)?"
+    found = re.findall(pattern, page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
+    return [(code, shown) for code, shown in found if not NOT_HERE.search(code)]
+
+
 def pages_with(language):
     return pytest.mark.parametrize(
-        "page", [page for page in PAGES if blocks(page, language)], ids=lambda page: page.name
+        "page", [page for page in PAGES if examples(page, language)], ids=lambda page: page.name
     )
+
+
+def assert_shows(shown, printed):
+    """A page may wrap lines, and write ... for what it leaves out."""
+    rest = " ".join(printed.split())
+    for part in filter(None, (" ".join(part.split()) for part in shown.split("..."))):
+        assert part in rest
+        rest = rest.partition(part)[2]
 
 
 @pytest.fixture
@@ -41,22 +56,43 @@ def folder(tmp_path):
     return tmp_path
 
 
-def run(arguments, folder):
+def run(interpreter, examples, folder):
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    done = subprocess.run(arguments, cwd=folder, env={**os.environ, "PATH": path}, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
+    done = subprocess.run(
+        [*interpreter, "\n".join(code for code, _ in examples)],
+        cwd=folder,
+        env={**os.environ, "PATH": path},
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        encoding="utf-8",
+    )
+    assert done.returncode == 0, done.stdout
+    assert_shows("...".join(shown for _, shown in examples), done.stdout)
 
 
 @pages_with("sh")
 def test_commands(page, folder):
-    run(["bash", "-ec", "\n".join(block for block in blocks(page, "sh") if not NOT_HERE.search(block))], folder)
+    run(["bash", "-ec"], examples(page, "sh"), folder)
 
 
 @pages_with("python")
 def test_code(page, folder):
     if any("dask" in block for block in blocks(page, "python")):
         pytest.importorskip("distributed")
-    run([sys.executable, "-c", "\n".join(blocks(page, "python"))], folder)
+    run([sys.executable, "-c"], examples(page, "python"), folder)
+
+
+def test_the_translations_from_r_and_stata_are_fitted():
+    page = (ROOT / "docs/from-r-and-stata.md").read_text("utf-8")
+    models, variances = (
+        [yaml.safe_load(f"{{{keys}}}") for keys in re.findall(r"`([^`]+)` \|$", section, re.MULTILINE)]
+        for section in page.split("\n## ")[1:3]
+    )
+    assert (len(models), len(variances)) == (12, 6)
+    data = study()
+    for mapper in [*models, *(models[0] | variance for variance in variances)]:
+        response = {"binomial": "binary", "negative_binomial": "claims"}.get(mapper.get("family"), "grade")
+        assert fit(data.with_columns(y=response), mapper).converged
 
 
 def test_the_reference_spec_runs(folder, monkeypatch):
@@ -66,8 +102,7 @@ def test_the_reference_spec_runs(folder, monkeypatch):
 
 
 def test_the_readme_shows_the_main_jobs_real_output():
-    shown = [line for line in blocks(ROOT / "README.md", "text")[0].splitlines() if line != "..."]
-    assert set(shown) <= set(command("run", SPECS / "expedia.yaml").stdout.splitlines())
+    assert_shows(blocks(ROOT / "README.md", "text")[0], command("run", SPECS / "expedia.yaml").stdout)
 
 
 @pytest.mark.parametrize("name", sorted({path.stem for path in SPECS.glob("*.yaml")} - {"expedia", "sites"}))
@@ -96,5 +131,9 @@ def test_the_reference_names_every_plugin_and_option():
     "page", [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))], ids=lambda page: page.name
 )
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text("utf-8"))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    for path, heading in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        target = page.parent / (path or page.name)
+        assert target.exists()
+        if heading:
+            titles = re.findall(r"^#+ (.*)", target.read_text("utf-8").lower(), re.MULTILINE)
+            assert heading in [re.sub(r"[^\w -]", "", title).replace(" ", "-") for title in titles]
