@@ -8,7 +8,7 @@ import numpy as np
 from metafw.contracts.estimate import Estimate
 from metafw.contracts.fits import Fits
 from metafw.contracts.rounds import Rounds, ask
-from metafw.contracts.summary import INCOMPLETE, OK, SEPARATED, Evaluation, Request, Sums
+from metafw.contracts.summary import INCOMPLETE, OK, SEPARATED, UNCONVERGED, Evaluation, Request, Sums
 from metafw.errors import InputError, listed
 from metafw.foundation.arrays import Floats
 from metafw.foundation.cautions import Caution
@@ -19,6 +19,7 @@ from metafw.regression.newton import Newton, Solution
 
 # The key of an evaluation's `sums` that counts the rows at the edge of where the model is defined.
 BOUNDARY = "on the boundary"
+_RUNAWAY = 1e3
 
 
 def one_step(fits: Fits) -> tuple[Floats, Inverse]:
@@ -42,7 +43,11 @@ def first_guess(fits: Fits) -> list[Floats]:
     sound = fits.sizes[np.isin(statuses, [OK, INCOMPLETE])].sum() >= fits.sizes.sum() / 2
     # A term that no partition pins down may start so far out that it would pass for collinear.
     unanchored = SEPARATED in statuses and not np.isfinite(fits.estimates).any(axis=0).all()
-    return [one_step(fits)[0], safe] if sound and not unanchored else [safe]
+    # One partition whose own fit has run away would take the others with it.
+    reach = _RUNAWAY * max(1.0, np.abs(safe).max())
+    lost = (own.local for own in fits.summaries if own.status == UNCONVERGED)
+    runaway = any(not np.abs(local.theta).max() < reach for local in lost if local)
+    return [one_step(fits)[0], safe] if sound and not (unanchored or runaway) else [safe]
 
 
 def pooled_newton(
