@@ -24,7 +24,7 @@ ONE = {"kind": "random", "count": 1}
 BY_TERM = {"few-effective-clusters", "not-proportional"}
 # All else in a stored result is compared. `model` is compared through the predictions.
 ABOUT_PARTITIONS = {
-    *("spec", "partitions", "rounds", "q", "i2", "warnings", "notes", "model"),
+    *("spec", "partitions", "arbitrary", "rounds", "q", "i2", "warnings", "notes", "model"),
     *("convergence", "penalties"),
 }
 
