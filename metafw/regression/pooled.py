@@ -43,11 +43,12 @@ def first_guess(fits: Fits) -> list[Floats]:
     sound = fits.sizes[np.isin(statuses, [OK, INCOMPLETE])].sum() >= fits.sizes.sum() / 2
     # A term that no partition pins down may start so far out that it would pass for collinear.
     unanchored = SEPARATED in statuses and not np.isfinite(fits.estimates).any(axis=0).all()
-    # One partition whose own fit has run away would take the others with it.
-    reach = _RUNAWAY * max(1.0, np.abs(safe).max())
-    lost = (own.local for own in fits.summaries if own.status == UNCONVERGED)
-    runaway = any(not np.abs(local.theta).max() < reach for local in lost if local)
-    return [one_step(fits)[0], safe] if sound and not (unanchored or runaway) else [safe]
+    if unanchored or not sound:
+        return [safe]
+    # One partition whose own fit has run away can take the others with it.
+    theta = one_step(fits)[0]
+    runaway = UNCONVERGED in statuses and not np.abs(theta).max() < _RUNAWAY * max(1.0, np.abs(safe).max())
+    return [safe] if runaway else [theta, safe]
 
 
 def pooled_newton(
