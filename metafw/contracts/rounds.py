@@ -60,7 +60,25 @@ def ask(question: Question[Answer]) -> Rounds[Answer]:
     return total(answers)
 
 
-def answered(rounds: Rounds[T], answers: Callable[[Any], Iterable[Any]]) -> T:
+def relayed(
+    rounds: Generator[Any, Any, T], answers: Callable[[Any], Generator[Any, Any, Any]]
+) -> Generator[Any, Any, T]:
+    """The same rounds, with each answered by the rounds that `answers` makes of it."""
+    try:
+        asked = next(rounds)
+        while True:
+            try:
+                answer = yield from answers(asked)
+            except Refused as refusal:
+                asked = rounds.throw(refusal)
+            else:
+                asked = rounds.send(answer)
+    except StopIteration as stop:
+        outcome: T = stop.value
+        return outcome
+
+
+def answered(rounds: Generator[Any, Iterable[Any], T], answers: Callable[[Any], Iterable[Any]]) -> T:
     """What the rounds come to, when `answers` gives the answers to each question."""
     try:
         asked = next(rounds)

@@ -6,9 +6,9 @@ import attrs
 import numpy as np
 
 from metafw.data import doubts
+from metafw.data.encode import Tally
 from metafw.data.labels import Merged
 from metafw.data.levels import spelt, stored_order
-from metafw.data.reading import ShareReport
 from metafw.data.recipe import Recipe
 from metafw.errors import listed, quoted
 from metafw.foundation.cautions import Caution
@@ -25,15 +25,15 @@ class Categories:
     orders: Mapping[str, list[str] | None]
 
     @classmethod
-    def of(cls, recipe: Recipe, reports: Sequence[ShareReport]) -> "Categories":
+    def of(cls, recipe: Recipe, tallies: Sequence[Tally]) -> "Categories":
         labels, orders = {}, {}
         for (form, name), use in recipe.slots.items():
             if form != "category":
                 continue
-            dictionaries = [report.dictionaries[name] for report in reports]
+            dictionaries = [own.dictionaries[name] for own in tallies]
             declared = recipe.needs.levels.get(use.column, ())
             labels[name] = Merged.of(dictionaries, declared=declared)
-            if not declared and (stored := [report.orders[name] for report in reports if name in report.orders]):
+            if not declared and (stored := [own.orders[name] for own in tallies if name in own.orders]):
                 written = {label for one in dictionaries for label in one.codes}
                 orders[name] = stored_order(stored, written) if len(written) == len(labels[name].labels) else None
         return cls(recipe, labels, orders)

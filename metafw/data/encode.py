@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from metafw.contracts.needs import Use
 from metafw.contracts.partitioner import MISSING_KEY
+from metafw.contracts.source import Share
 from metafw.data.batch import FrameBatch
 from metafw.data.labels import Dictionary
 from metafw.data.recipe import Recipe
@@ -26,21 +27,26 @@ T = TypeVar("T")
 
 
 @attrs.define(eq=False)
-class Encoder:
-    """Encodes one share's batches, and keeps its tallies. `orders` has the level order of ordered column types.
+class Tally:
+    """What one analysis finds in a share. `orders` has the level order of ordered column types.
 
     `gappy` has those of the needs' `gaps` that a used row lacks.
     """
 
-    recipe: Recipe
+    dictionaries: dict[str, Dictionary]
     weight: float = 0.0
     dropped: Counter[str] = attrs.field(factory=Counter)
-    dictionaries: dict[str, Dictionary] = attrs.field(factory=dict)
     orders: dict[str, list[str]] = attrs.field(factory=dict)
     gappy: set[str] = attrs.field(factory=set)
+    warnings: list[str] = attrs.field(factory=list)
 
-    def __attrs_post_init__(self) -> None:
-        self.dictionaries = {name: Dictionary() for form, name in self.recipe.slots if form == "category"}
+
+class Encoder:
+    """Encodes one share's batches for one analysis."""
+
+    def __init__(self, recipe: Recipe) -> None:
+        self.recipe = recipe
+        self.tally = Tally({name: Dictionary() for form, name in recipe.slots if form == "category"})
 
     def encode(self, batch: FrameBatch) -> tuple[list[Column], Mask]:
         """A column for each slot, in its narrowest type, and which rows are used."""
@@ -70,18 +76,23 @@ class Encoder:
         for rule in self.recipe.needs.filters:
             self._drop(used, ~rule.holds(*(widened(numbers[name]) for name in rule.columns)), rule.problem)
         weights = weights if self.recipe.needs.repeats else None
-        unseen = set(self.recipe.needs.gaps.values()) - self.gappy
-        self.gappy |= {name for (form, name), use in slots if name in unseen and (missing(form, use) & used).any()}
+        unseen = set(self.recipe.needs.gaps.values()) - self.tally.gappy
+        self.tally.gappy |= {
+            name for (form, name), use in slots if name in unseen and (missing(form, use) & used).any()
+        }
         self._check(batch, numbers, finite, used)
         for name, own in self._labelled_predictors(batch.labelled):
             own.meet(widened(numbers[name])[used])
-        self.weight += float(np.count_nonzero(used) if weights is None else weights[used].sum())
+        self.tally.weight += float(np.count_nonzero(used) if weights is None else weights[used].sum())
         codes = self._by_name("category", batch, lambda use: self._codes(batch, use, *labels[use.name], used, weights))
         stored = {"number": numbers, "category": codes}
         return [batch.keys(use.column) if form == "key" else stored[form][name] for (form, name), use in slots], used
 
-    def doubts(self, labelled: Mapping[str, ValueLabels]) -> list[str]:
-        return [own.doubt(name) for name, own in self._labelled_predictors(labelled) if own.categorical]
+    def closed(self, share: Share, labelled: Mapping[str, ValueLabels]) -> Tally:
+        for name, dictionary in self.tally.dictionaries.items():
+            dictionary.close(self.recipe.ids[self.recipe.slots["category", name].column], share)
+        self.tally.warnings += [own.doubt(name) for name, own in self._labelled_predictors(labelled) if own.categorical]
+        return self.tally
 
     def _labelled_predictors(self, labelled: Mapping[str, ValueLabels]) -> Iterator[tuple[str, ValueLabels]]:
         """Those that could have been categories. A mapper without dummies ranks codes and labels alike."""
@@ -95,7 +106,7 @@ class Encoder:
 
     def _drop(self, used: Mask, rows: Mask, cause: str) -> None:
         if rows.any():
-            self.dropped[cause] += int(np.count_nonzero(used & rows))
+            self.tally.dropped[cause] += int(np.count_nonzero(used & rows))
             used &= ~rows
 
     def _check(self, batch: FrameBatch, numbers: dict[str, Column], finite: dict[str, bool], used: Mask) -> None:
@@ -121,15 +132,15 @@ class Encoder:
     ) -> Column:
         name = use.name
         index = index if used.all() else np.where(used, index, -1)
-        codes = self.dictionaries[name].encode(index, labels, weights, narrow=True)
-        if len(self.dictionaries[name].codes) > MOST_LABELS:
+        codes = self.tally.dictionaries[name].encode(index, labels, weights, narrow=True)
+        if len(self.tally.dictionaries[name].codes) > MOST_LABELS:
             found = f"{quoted(use.column)} has over {MOST_LABELS:,} distinct values, so it looks like an identifier"
             raise OptionError(
                 f"mapper.{use.option}", f"{found}; leave it out with exclude, or in a glm list it under absorb"
             )
-        self.dictionaries[name].written = batch.is_written(use.column)
+        self.tally.dictionaries[name].written = batch.is_written(use.column)
         if order := batch.declared_order(use.column):
-            self.orders[name] = order
+            self.tally.orders[name] = order
         return codes
 
 

@@ -12,6 +12,7 @@ from metafw.contracts.executor import Workers
 from metafw.contracts.source import Share, Table
 from metafw.data import doubts
 from metafw.data.categories import Categories
+from metafw.data.encode import Tally
 from metafw.data.kinds import Misfit
 from metafw.data.labels import Dictionary, Merged
 from metafw.data.pieces import awaited, by_share, kept_rows, numbered, pieces_of, read_alike
@@ -30,17 +31,20 @@ T = TypeVar("T")
 
 @attrs.frozen(eq=False)
 class Ingested:
-    """There is a report for each piece that was read. `shares` has each share's rows, and its first report.
+    """What one analysis has of the pass. There is a report for each piece that was read.
 
-    Rows that stay on a cluster are reached through `workers`.
+    `shares` has each share's rows, and its first report. Rows that stay on a cluster are reached through `workers`.
     """
 
     recipe: Recipe
     references: References
+    slots: Mapping[tuple[str, str], int]
     reports: Sequence[ShareReport]
     shares: Sequence[tuple[int, ShareReport]]
     read: int
     dropped: Mapping[str, int]
+    weight: float
+    gappy: frozenset[str]
     categories: Categories
     warnings: Sequence[str]
     workers: Workers | None
@@ -54,12 +58,13 @@ class Ingest:
     readers: Here | InSharedFolder | OnWorkers
     at_once: int = 1
 
-    def run(self, recipe: Recipe) -> Ingested:
+    def run(self, recipe: Recipe) -> list[Ingested]:
+        """One for each of the recipe's views."""
         wholes = self._wholes()
         if self.at_once > 1 and len(pieces := pieces_of(self.table.shares, self.at_once)) > len(wholes):
             # One reader knows the true place of a fault, and whether it is one.
             with contextlib.suppress(InputError):
-                if read_alike(pieces, (ingested := self._run(recipe, pieces)).reports):
+                if read_alike(pieces, (ingested := self._run(recipe, pieces))[0].reports):
                     return ingested
         return self._run(recipe, wholes)
 
@@ -70,7 +75,7 @@ class Ingest:
     def _wholes(self) -> list[Piece]:
         return [Piece(share, k) for k, share in enumerate(self.table.shares)]
 
-    def _run(self, recipe: Recipe, pieces: Sequence[Piece]) -> Ingested:
+    def _run(self, recipe: Recipe, pieces: Sequence[Piece]) -> list[Ingested]:
         """Rows are read with the types that the first ones suggest. Each misfit settles a column, so this ends."""
         sniffer = self._sniffer(recipe, pieces)
         types = sniffer.sniff()
@@ -84,33 +89,37 @@ class Ingest:
 
         return Sniffer(recipe, each)
 
-    def _read(self, recipe: Recipe, pieces: Sequence[Piece]) -> Ingested | Misfit:
+    def _read(self, recipe: Recipe, pieces: Sequence[Piece]) -> list[Ingested] | Misfit:
         count = self._count_in_advance(recipe)
         if isinstance(reports := self._reports(recipe, pieces, count), Misfit):
             return reports
-        categories = Categories.of(recipe, reports)
-        if unsettled := tuple(name for name, _ in categories.mostly_numerals() if name not in recipe.types.settled):
+        tallies = list(zip(*(report.tallies for report in reports), strict=True))
+        categories = list(map(Categories.of, recipe.views, tallies))
+        doubtful = dict.fromkeys(name for own in categories for name, _ in own.mostly_numerals())
+        if unsettled := tuple(name for name in doubtful if name not in recipe.types.settled):
             return Misfit(unsettled, InputError(f"{listed(unsettled)} may be numbers or text"))
-        read, dropped = sum(one.read for one in reports), sum((one.dropped for one in reports), Counter[str]())
-        self._require_rows(read, dropped)
-        warnings = [
-            *categories.warnings(),
-            *_alike_partitions(recipe, reports, categories),
-            *(warning for report in reports for warning in report.warnings),
-        ]
-        names, runs, recodes = self._partitions(recipe, pieces, reports, count, read - dropped["where"])
+        read, kept = sum(one.read for one in reports), sum(one.kept for one in reports)
+        dropped = [self._dropped(read, kept, own) for own in tallies]
+        names, runs, recodes = self._partitions(recipe, pieces, reports, count, kept)
         references, reports = References(names, runs, recodes), [attrs.evolve(report, runs=[]) for report in reports]
-        return Ingested(
-            recipe=recipe,
-            references=references,
-            reports=reports,
-            shares=by_share(pieces, reports),
-            read=read,
-            dropped=dict(dropped),
-            categories=categories,
-            warnings=warnings,
-            workers=self._shuffled(pieces, runs, recodes, names, references.names),
-        )
+        workers = self._shuffled(pieces, runs, recodes, names, references.names)
+        return [
+            Ingested(
+                recipe=found.recipe,
+                references=references,
+                slots=slots,
+                reports=reports,
+                shares=by_share(pieces, reports),
+                read=read,
+                dropped=dict(lost),
+                weight=sum(one.weight for one in own),
+                gappy=frozenset(name for one in own for name in one.gappy),
+                categories=found,
+                warnings=[*found.warnings(), *_alike_partitions(recipe, reports, found), *_warnings(reports, own)],
+                workers=workers,
+            )
+            for found, slots, own, lost in zip(categories, recipe.places, tallies, dropped, strict=True)
+        ]
 
     def _reports(self, recipe: Recipe, pieces: Sequence[Piece], count: int | None) -> list[ShareReport] | Misfit:
         items, before = items_of(pieces), awaited(pieces)
@@ -121,7 +130,8 @@ class Ingest:
         items = items_of(list(numbered(pieces, dict(zip(before, counts, strict=True)))))
         return _unless_misfit(self.readers.read(reader, items))
 
-    def _require_rows(self, read: int, dropped: Counter[str]) -> None:
+    def _dropped(self, read: int, kept: int, tallies: Sequence[Tally]) -> Counter[str]:
+        dropped = sum((one.dropped for one in tallies), Counter(where=read - kept))
         if read == 0:
             raise InputError(f"{self.table.name} has a header but no rows")
         if read == dropped.total():
@@ -129,6 +139,7 @@ class Ingest:
                 f"{rows:,} {'fail where' if cause == 'where' else cause}" for cause, rows in dropped.most_common()
             )
             raise InputError(f"none of the {counted(read, 'row')} of {self.table.name} can be used: {causes}")
+        return dropped
 
     def _count_in_advance(self, recipe: Recipe) -> int | None:
         if recipe.partitioner is None:
@@ -178,6 +189,10 @@ def _unless_misfit(outcomes: Iterable[T | Misfit]) -> list[T] | Misfit:
             return outcome
         found.append(outcome)
     return found
+
+
+def _warnings(reports: Sequence[ShareReport], tallies: Sequence[Tally]) -> Iterator[str]:
+    return (text for pair in zip(reports, tallies, strict=True) for own in pair for text in own.warnings)
 
 
 def _alike_partitions(recipe: Recipe, reports: Sequence[ShareReport], categories: Categories) -> Iterator[str]:

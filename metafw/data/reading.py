@@ -1,6 +1,5 @@
 """The tasks that read a share. With a remote executor they run on its workers."""
 
-from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -12,7 +11,7 @@ from metafw.contracts.partitioner import MOST_PARTITIONS, Hashed, Named
 from metafw.contracts.rounds import total
 from metafw.contracts.source import Share
 from metafw.data.batch import FrameBatch, in_slices, value_labels
-from metafw.data.encode import Column, Encoder
+from metafw.data.encode import Column, Encoder, Tally
 from metafw.data.kinds import Census, ColumnTypes, Misfit, Mistyped
 from metafw.data.labels import Dictionary
 from metafw.data.recipe import Recipe
@@ -29,20 +28,18 @@ _SAMPLE_ROWS = 5_000
 class ShareReport:
     """What reading one share found. Its runs are grouped by the codes of `partitions`, by number, or not yet at all.
 
-    It is `doubtful` if the share gave warnings while it was read.
+    `where` has `kept` some rows, and each analysis has one of the `tallies`. It is `doubtful` if the share gave
+    warnings while it was read.
     """
 
     read: int
-    weight: float
-    dropped: Counter[str]
-    dictionaries: Mapping[str, Dictionary]
-    orders: Mapping[str, list[str]]
+    kept: int
+    tallies: Sequence[Tally]
     partitions: Dictionary | None
     runs: list[Run]
     detected: Mapping[str, Any]
     warnings: Sequence[str]
     doubtful: bool = False
-    gappy: frozenset[str] = frozenset()
 
 
 @attrs.frozen(eq=False)
@@ -103,36 +100,40 @@ class ShareReader:
             return error.misfit()
 
     def _report(self, piece: Piece, spill: Spill, advance: Callable[[int], object]) -> ShareReport:
-        share, encoder, writer, partitions = piece.share, Encoder(self.recipe), RunWriter(spill), Dictionary()
+        share, writer, partitions = piece.share, RunWriter(spill), Dictionary()
+        encoders = [Encoder(view) for view in self.recipe.views]
         labelled, known = value_labels(self.recipe, share), len(share.warnings())
         read = kept = 0
         doubts: dict[str, str] = {}
         with behind() as later:
             for batch in self._batches(piece, labelled):
                 if batch.rows:
-                    later(writer.add, *self._grouped(batch, *encoder.encode(batch), partitions))
+                    later(writer.add, *self._grouped(batch, *self._encoded(batch, encoders), partitions))
                 read, kept = read + batch.read, kept + batch.rows
                 doubts = batch.doubts | doubts
                 advance(batch.read)
         writer.flush()
-        for name, dictionary in encoder.dictionaries.items():
-            dictionary.close(self.recipe.ids[self.recipe.slots["category", name].column], share)
         partitions.close(next(iter(self.recipe.by), "partition"), share)
-        dropped = +(Counter(where=read - kept) + encoder.dropped)
-        named = partitions if partitions.codes else None
         return ShareReport(
             read=read,
-            weight=encoder.weight,
-            dropped=dropped,
-            dictionaries=encoder.dictionaries,
-            orders=encoder.orders,
-            partitions=named,
+            kept=kept,
+            tallies=[encoder.closed(share, labelled) for encoder in encoders],
+            partitions=partitions if partitions.codes else None,
             runs=writer.runs,
             detected=share.detected(),
-            warnings=[*share.warnings(), *doubts.values(), *encoder.doubts(labelled)],
+            warnings=[*share.warnings(), *doubts.values()],
             doubtful=len(share.warnings()) > known,
-            gappy=frozenset(encoder.gappy),
         )
+
+    def _encoded(self, batch: FrameBatch, encoders: Sequence[Encoder]) -> tuple[list[Column], Mask]:
+        """The columns to store, and the rows that any analysis uses."""
+        stored: dict[int, Column] = {}
+        wanted = np.zeros(batch.rows, bool)
+        for encoder, places in zip(encoders, self.recipe.places, strict=True):
+            columns, used = encoder.encode(batch)
+            stored |= zip(places.values(), [*columns, used.view(np.int8)], strict=False)
+            wanted |= used
+        return list(stored.values()), wanted
 
     def _batches(self, piece: Piece, labelled: Mapping[str, ValueLabels]) -> Iterator[FrameBatch]:
         read = kept = 0

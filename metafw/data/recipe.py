@@ -10,6 +10,7 @@ from metafw.contracts.partitioner import Partitioner
 from metafw.contracts.source import Scan, Source, Table
 from metafw.data.expressions import Expression
 from metafw.data.kinds import ColumnTypes, Kind
+from metafw.data.store import OWN_ROWS
 from metafw.errors import OptionError
 from metafw.foundation.arrays import Floats, Mask
 
@@ -63,7 +64,8 @@ class Names:
 class Recipe:
     """`ids` gives the column behind each name that the mapper or the partitioner uses.
 
-    `types` is empty until the columns have been sniffed.
+    `types` is empty until the columns have been sniffed. Where several analyses share the pass, `sharing` has the
+    needs of each, and `needs` the uses of all.
     """
 
     needs: Needs
@@ -71,6 +73,38 @@ class Recipe:
     ids: Mapping[str, str]
     derived: Mapping[str, Expression]
     types: ColumnTypes = attrs.field(factory=ColumnTypes)
+    sharing: Sequence[Needs] = ()
+
+    @classmethod
+    def shared(cls, recipes: Sequence["Recipe"]) -> "Recipe":
+        """Of recipes that have one source and one partitioner."""
+        if len(recipes) == 1:
+            return recipes[0]
+        if sum(bool(recipe.needs.what_ifs) for recipe in recipes) > 1:
+            raise OptionError("effects", "of the analyses that share a pass, only one can follow derived columns")
+        return attrs.evolve(
+            recipes[0],
+            needs=Needs(uses=tuple(use for recipe in recipes for use in recipe.needs.uses)),
+            ids={name: column for recipe in recipes for name, column in recipe.ids.items()},
+            derived={name: one for recipe in recipes for name, one in recipe.derived.items()},
+            sharing=[recipe.needs for recipe in recipes],
+        )
+
+    @property
+    def views(self) -> list["Recipe"]:
+        return [attrs.evolve(self, needs=needs, sharing=()) for needs in self.sharing] or [self]
+
+    @cached_property
+    def places(self) -> list[dict[tuple[str, str], int]]:
+        """For each view, its slots' positions among the stored columns. Numbers and keys are stored once for all."""
+        stored: dict[tuple[str, str, int], int] = {}
+        return [
+            {
+                (form, name): stored.setdefault((form, name, 0 if form in ("number", "key") else k), len(stored))
+                for form, name in [*view.slots, *[OWN_ROWS] * bool(self.sharing)]
+            }
+            for k, view in enumerate(self.views)
+        ]
 
     @classmethod
     def of(cls, names: Names, needs: Needs, partitioner: Partitioner | None) -> "Recipe":

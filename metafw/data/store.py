@@ -13,6 +13,9 @@ from metafw.contracts.needs import Schema
 from metafw.data.spill import Run, read_into
 from metafw.foundation.arrays import Bytes, Floats, Indices, Keys
 
+# The slot that marks an analysis's rows in a table that it shares.
+OWN_ROWS = "flag", "rows"
+
 
 @attrs.frozen(eq=False)
 class Reference:
@@ -116,6 +119,10 @@ class Catalogue:
     layout: Layout
     wanted: frozenset[str]
 
+    @property
+    def has_own_rows(self) -> bool:
+        return OWN_ROWS in self.slots
+
 
 class StoredPartition:
     """Implements `Partition`. Columns stay compact until they are asked for."""
@@ -131,18 +138,27 @@ class StoredPartition:
         self._data, self._widths = first, np.ascontiguousarray(reference.widths.T, np.int64)
         self._decimals = np.ascontiguousarray(reference.decimals.T, np.int64)
         self._offsets = np.cumsum(lengths) - lengths + (np.cumsum(self._widths, axis=0) - self._widths) * self._sizes
+        self._own: Indices | slice = slice(None)
+        if catalogue.has_own_rows:
+            self._own = np.flatnonzero(self._stored(*OWN_ROWS).values())
+            self.rows = len(self._own)
 
     def numbers(self, column: str) -> Floats:
-        return self.packed(column).values()
+        return self._stored("number", column).values()[self._own]
 
     def codes(self, column: str) -> Indices:
         recode = self._catalogue.recodes[column]
-        return self.packed(column, "category").looked_up(recode.table, recode.starts[self._shares])
+        return self._stored("category", column).looked_up(recode.table, recode.starts[self._shares])[self._own]
 
     def keys(self, column: str) -> Keys:
-        return self.packed(column, "key").values().view(np.uint64)
+        return self._stored("key", column).values().view(np.uint64)[self._own]
 
-    def packed(self, column: str, form: str = "number") -> kernels.Packed:
+    def packed(self, column: str) -> kernels.Packed:
+        return (
+            self._stored("number", column) if isinstance(self._own, slice) else kernels.Packed.of(self.numbers(column))
+        )
+
+    def _stored(self, form: str, column: str) -> kernels.Packed:
         if (slot := self._catalogue.slots.get((form, column))) is None:
             raise KeyError(f"the mapper's needs do not make {column!r} a {form}")
         return kernels.Packed(self._data, self._offsets[slot], self._sizes, self._widths[slot], self._decimals[slot])

@@ -1,6 +1,7 @@
 """The partitions' matrices, which go to a scratch file once there are too many for the driver's memory."""
 
 import os
+import tempfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import IO, Any
@@ -41,7 +42,7 @@ class Archive:
 
     def _write(self, matrix: Floats) -> Callable[[], Floats]:
         try:
-            file = self._file = self._file or (self.folder() / "summaries").open("w+b", buffering=0)
+            file = self._file = self._file or tempfile.TemporaryFile(buffering=0, dir=self.folder())  # noqa: SIM115
             offset = file.seek(0, os.SEEK_END)
             # In its own order in memory, since that decides how a product with it is rounded.
             np.save(file, matrix)

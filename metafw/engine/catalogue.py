@@ -2,8 +2,8 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
-import attrs
 import numpy as np
 
 from metafw.contracts.needs import WHAT_IF, Schema, Use
@@ -17,8 +17,7 @@ from metafw.spec.model import Analysis
 _MOST_LEVELS = 2_000
 
 
-@attrs.frozen(eq=False)
-class Catalogued:
+class Catalogued(NamedTuple):
     """`counts` has each level's weighted rows."""
 
     catalogue: Catalogue
@@ -40,8 +39,7 @@ def catalogue_of(
             if needs.dummies and any(name in parts for parts in needs.predictors):
                 _refuse_identifier(use, len(levels[name]), found.weights.sum())
     numeric = frozenset(name for form, name in recipe.slots if form == "number" and WHAT_IF not in name)
-    gappy = frozenset[str]().union(*(report.gappy for report in ingested.reports))
-    flags = [(name,) for name, column in needs.gaps.items() if column in gappy]
+    flags = [(name,) for name, column in needs.gaps.items() if column in ingested.gappy]
     predictors = tuple(dict.fromkeys([*needs.predictors, *flags]))
     schema = Schema(predictors, numeric, levels, by_margins=needs.by_margins, derived=needs.derived)
     layout = analysis.mapper.layout(schema)
@@ -49,8 +47,9 @@ def catalogue_of(
         raise OptionError(
             "predictors", f"two terms would both be called {listed(map(quoted, repeated))}; rename a column"
         )
-    slots = {slot: position for position, slot in enumerate(recipe.slots)}
-    return Catalogued(Catalogue(slots=slots, recodes=recodes, schema=schema, layout=layout, wanted=wanted), counts)
+    return Catalogued(
+        Catalogue(slots=ingested.slots, recodes=recodes, schema=schema, layout=layout, wanted=wanted), counts
+    )
 
 
 def _refuse_identifier(use: Use, levels: int, rows: float) -> None:

@@ -57,20 +57,20 @@ class Journal:
                 self._append([name, position], codec.encode(output))
             yield output
 
-    def merged(
+    def totals(
         self, name: int, cls: type[Answer], codec: Codec, count: int, compute: Callable[[int], Iterator[Answer]]
-    ) -> Answer:
-        """The total of a stage's outputs, taken up from the last one on record."""
+    ) -> Iterator[Answer]:
+        """The running totals of a stage's outputs, taken up from the last one on record."""
         done, total, recorded = 0, None, time.monotonic()
         while done < count and (entry := self._replayed([name, "total"])) is not None:
             done, total = entry["partitions"], codec.decode(cls, entry["total"])
+            yield total
         for position, output in enumerate(compute(done) if done < count else (), done + 1):
             total = output if total is None else operator.add(total, output)
             if position == count or time.monotonic() - recorded > _SECONDS_BETWEEN_TOTALS:
                 self.record_total(name, codec, position, total)
                 recorded = time.monotonic()
-        assert total is not None
-        return total
+            yield total
 
     def record_total(self, name: int, codec: Codec, partitions: int, total: Any) -> None:
         if self._path:

@@ -19,9 +19,12 @@ _READING_OPTIONS = ("encoding", "separator", "decimal", "dates", "skip", "sheet"
 
 @attrs.frozen
 class Plan:
+    """`wanted` are the capabilities whose work will be used."""
+
     analysis: Analysis
     table: Table
     recipe: Recipe
+    wanted: frozenset[str]
 
 
 def cluster_engine(data: Any) -> str | None:
@@ -71,7 +74,9 @@ def make_plan(analysis: Analysis, table: Table, *, site: bool = False, pieces: P
             columns.require(needs.cluster, "cluster")
             partitioner, pieces = partitioner.for_clusters(needs.cluster), pieces and pieces.for_clusters(needs.cluster)
         recipe = Recipe.of(names, needs, pieces if site else partitioner)
-    return Plan(attrs.evolve(analysis, partitioner=pieces or partitioner), table, recipe)
+    # A site always includes V, so that the coordinator is free to choose the reducer.
+    wanted = analysis.mapper.provides if site else analysis.reducer.needs_of(analysis.mapper)
+    return Plan(attrs.evolve(analysis, partitioner=pieces or partitioner), table, recipe, wanted)
 
 
 def _derived(names: Names) -> dict[str, list[str]]:

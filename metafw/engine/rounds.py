@@ -1,8 +1,8 @@
-"""Driving a reducer. Local workers, a cluster, sites and a resumed run differ only in how questions are answered."""
+"""A reducer's rounds, numbered and checked, for workers or sites to answer."""
 
 import itertools
 import typing
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Generator, Iterable, Sequence
 from typing import Any
 
 import attrs
@@ -13,7 +13,7 @@ from metafw.contracts.fits import Fits
 from metafw.contracts.mapper import Mapper
 from metafw.contracts.pooling import Concludes, Explains
 from metafw.contracts.reducer import Reducer
-from metafw.contracts.rounds import Question, Rounds, answered
+from metafw.contracts.rounds import Question, Rounds, relayed
 from metafw.contracts.summary import Request
 from metafw.errors import RunError
 from metafw.regression.effects import SumEffects
@@ -50,16 +50,17 @@ def answer_class(question: type[Question[Any]]) -> type[Any]:
     return cls
 
 
-def drive(reducer: Reducer, fits: Fits, answers: Callable[[Round], Iterable[Any]]) -> tuple[Estimate, int]:
-    """(the estimate, the rounds it took). `answers` gives the merged answer alone, or each one if they stay apart."""
+def reduction(reducer: Reducer, fits: Fits) -> Generator[Round, Iterable[Any], tuple[Estimate, int]]:
+    """(the estimate, the rounds it took). It receives the merged answer alone, or each one if they stay apart."""
     numbers = itertools.count(1)
 
-    def numbered(asked: Question[Any] | Sequence[Question[Any]]) -> Iterable[Any]:
+    def numbered(asked: Question[Any] | Sequence[Question[Any]]) -> Generator[Round, Iterable[Any], Iterable[Any]]:
         current = Round(next(numbers), [asked] * len(fits.names) if isinstance(asked, Question) else asked)
         _check(current, reducer, fits)
-        return answers(current)
+        return (yield current)
 
-    return answered(_concluded(reducer, attrs.evolve(fits, level=reducer.level)), numbered), next(numbers) - 1
+    estimate = yield from relayed(_concluded(reducer, attrs.evolve(fits, level=reducer.level)), numbered)
+    return estimate, next(numbers) - 1
 
 
 def _concluded(reducer: Reducer, fits: Fits) -> Rounds[Estimate]:

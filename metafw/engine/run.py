@@ -7,17 +7,17 @@ from typing import Any
 import attrs
 
 from metafw.contracts.fits import Fits
-from metafw.contracts.pooling import Anticipates
-from metafw.contracts.rounds import Question
+from metafw.contracts.rounds import relayed
 from metafw.data.frames import paths_in
 from metafw.engine.archive import Archive
 from metafw.engine.assemble import assemble, check_tests, reading_of
-from metafw.engine.codec import Codec
 from metafw.engine.journal import Journal
+from metafw.engine.loading import load
 from metafw.engine.plan import Plan, cluster_engine, make_plan, open_table
-from metafw.engine.rounds import drive
-from metafw.engine.session import Loaded, Session
+from metafw.engine.rounds import reduction
+from metafw.engine.session import Session
 from metafw.engine.stages import Stages
+from metafw.engine.visits import Visits
 from metafw.errors import InputError
 from metafw.foundation.files import check_folder
 from metafw.results.result import Result, save_folder
@@ -59,9 +59,8 @@ def run_analysis(analysis: Analysis, data: Any, out: Path | None, *, resume: boo
         spec = {key: block for key, block in plan.analysis.to_mapping().items() if key not in ("name", "executor")}
         journal = Journal(out, spec, plan.table.version, resume=resume)
         session.callback(journal.close)
-        wanted = analysis.reducer.needs_of(analysis.mapper)
-        loaded = session.load(plan, wanted, in_memory=data is not None and not cluster_engine(data))
-        result = _analysed(plan, loaded, journal)
+        (stages,) = load(session, [plan], in_memory=data is not None and not cluster_engine(data))
+        result = stages.alone(analysed(plan, attrs.evolve(stages, journal=journal)))
     if data is not None:
         result = without_source(result)
     if out is not None:
@@ -70,27 +69,23 @@ def run_analysis(analysis: Analysis, data: Any, out: Path | None, *, resume: boo
     return result
 
 
-def _analysed(plan: Plan, loaded: Loaded, journal: Journal) -> Result:
-    analysis, catalogue = plan.analysis, loaded.tasks.catalogue
-    check_tests(analysis, catalogue.layout.terms)
-    codec, reading = Codec(catalogue.layout.terms, compact=True), reading_of(plan, loaded.ingested)
-    stages = Stages(loaded, journal, codec, _anticipated(analysis, loaded))
-    loaded.session.callback((archive := Archive(loaded.session.scratch)).close)
+def analysed(plan: Plan, stages: Stages) -> Visits[Result]:
+    analysis, session, reading = plan.analysis, stages.visitor.session, reading_of(plan, stages.ingested)
+    check_tests(analysis, stages.view.catalogue.layout.terms)
+    session.callback((archive := Archive(session.scratch)).close)
     with analysis.blaming("mapper"):
-        summaries = [archive.kept(summary) for summary in stages.summaries()]
-        fits = Fits.gather(analysis.mapper, catalogue.schema, catalogue.layout, loaded.names, summaries, archive.kept)
-        by = tuple(name for names in analysis.partitioner.columns().values() for name in names)
-        fits = attrs.evolve(fits, arbitrary=reading.at_random or analysis.partitioner.arbitrary, grouped_by=by)
-        estimate, rounds = drive(analysis.reducer, fits, stages.answers)
-    details = loaded.describe() if estimate.description is None else {}
-    reading = attrs.evolve(reading, notes=[*reading.notes, *journal.notes], details=details)
+        yield from stages.prepared()
+        summaries = list(map(archive.kept, (yield from stages.summaries(pooling=analysis.reducer.uses_pooled))))
+        catalogue, by = stages.view.catalogue, analysis.partitioner.columns().values()
+        fits = attrs.evolve(
+            Fits.gather(analysis.mapper, catalogue.schema, catalogue.layout, stages.names, summaries, archive.kept),
+            arbitrary=reading.at_random or analysis.partitioner.arbitrary,
+            grouped_by=tuple(name for names in by for name in names),
+        )
+        estimate, rounds = yield from relayed(reduction(analysis.reducer, fits), stages.answers)
+    details = (yield from stages.description()) if estimate.description is None else {}
+    reading = attrs.evolve(reading, notes=[*reading.notes, *stages.journal.notes], details=details)
     return assemble(analysis, fits, estimate, rounds, reading)
-
-
-def _anticipated(analysis: Analysis, loaded: Loaded) -> Question[Any] | None:
-    if not (mapper := Anticipates.of(analysis.mapper)) or not analysis.reducer.uses_pooled or len(loaded.names) == 1:
-        return None
-    return mapper.first_question(loaded.tasks.catalogue.schema, sum(one.weight for one in loaded.ingested.reports))
 
 
 def without_source(result: Result) -> Result:

@@ -1,43 +1,84 @@
-"""The tasks that workers run on a partition. This module does not import polars."""
+"""The one task that workers run: answering questions about a partition. This module does not import polars."""
 
 import contextlib
 import pickle
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, cast, overload
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, overload
 
 import attrs
-import numpy as np
 
-from metafw.contracts.capabilities import Describes, HasInformation
 from metafw.contracts.executor import Shelf
 from metafw.contracts.mapper import Mapper
-from metafw.contracts.pooling import Anticipates
 from metafw.contracts.rounds import Question
-from metafw.contracts.summary import Summary
 from metafw.data.store import Catalogue, Reference, StoredPartition
+from metafw.engine.questions import OfRows
 from metafw.errors import MetafwError, RunError
-from metafw.foundation.arrays import Keys
+
+
+@attrs.frozen(eq=False)
+class View:
+    """One analysis's way into the stored table. `keep` is whether rounds may follow the fit."""
+
+    number: int
+    mapper: Mapper[Any]
+    catalogue: Catalogue
+    keep: bool
+
+    def answer(self, question: Question[Any], reference: Reference, shelf: Shelf) -> Any:
+        with self._naming(reference):
+            raw = isinstance(question, OfRows)
+            return question.answer(
+                self.mapper, StoredPartition(reference, self.catalogue) if raw else self._data(reference, shelf)
+            )
+
+    def _data(self, reference: Reference, shelf: Shelf) -> Any:
+        if (data := shelf.get(name := f"{self.number} {reference.name}")) is None:
+            partition = StoredPartition(reference, self.catalogue)
+            data = self.mapper.prepare(partition)
+            # The stored rows themselves are as quick to load again as to keep.
+            if self.keep and data is not partition and (size := _array_bytes(data)) is not None:
+                shelf.offer(name, data, size)
+        return data
+
+    @contextlib.contextmanager
+    def _naming(self, reference: Reference) -> Iterator[None]:
+        try:
+            yield
+        except MetafwError:
+            raise
+        except MemoryError as error:
+            raise RunError(f"{reference} ran out of memory; use smaller partitions or fewer workers") from error
+        except Exception as error:
+            raise RunError(
+                f"the mapper {self.mapper.kind} failed on {reference}: {type(error).__name__}: {error}"
+            ) from error
 
 
 @attrs.frozen(eq=False)
 class Item:
+    """A partition, with its question for each analysis that asks it one. None stands for the one that all share."""
+
     reference: Reference
-    question: Question[Any] | None = None
+    questions: Mapping[int, Question[Any] | None]
 
     def __str__(self) -> str:
         return str(self.reference)
 
 
+def visit(asking: Sequence[tuple[View, Question[Any]]], item: Item, shelf: Shelf) -> dict[int, Any]:
+    """A task is sent once to each worker and an item once for each partition, so shared questions go in the task."""
+    return {k: asking[k][0].answer(own or asking[k][1], item.reference, shelf) for k, own in item.questions.items()}
+
+
 @attrs.frozen(eq=False)
 class Items(Sequence[Item]):
-    """The partitions at these positions, each made when an executor comes to it."""
+    """The partitions at these positions. Each reference is made when an executor comes to it."""
 
     references: Sequence[Reference]
-    positions: range
-    questions: Sequence[Question[Any]] | None = None
+    asked: Sequence[tuple[int, Mapping[int, Question[Any] | None]]]
 
     def __len__(self) -> int:
-        return len(self.positions)
+        return len(self.asked)
 
     @overload
     def __getitem__(self, k: int) -> Item: ...
@@ -45,76 +86,9 @@ class Items(Sequence[Item]):
     def __getitem__(self, k: slice) -> list[Item]: ...
     def __getitem__(self, k: int | slice) -> Item | list[Item]:
         if isinstance(k, slice):
-            return list(attrs.evolve(self, positions=self.positions[k]))
-        return Item(self.references[self.positions[k]], self.questions[self.positions[k]] if self.questions else None)
-
-
-@attrs.frozen(eq=False)
-class Tasks:
-    """`keep` is whether rounds may follow the fit."""
-
-    mapper: Mapper[Any]
-    catalogue: Catalogue
-    keep: bool
-
-    def fit(self, item: Item, shelf: Shelf) -> Summary:
-        with self._naming(item):
-            return self._checked(self.mapper.fit(self._data(item, shelf)))
-
-    def fit_and_answer(self, question: Question[Any], item: Item, shelf: Shelf) -> tuple[Summary, Any]:
-        with self._naming(item):
-            summary, answer = cast(Anticipates, self.mapper).fit_and_answer(self._data(item, shelf), question)
-            return self._checked(summary), answer
-
-    def _checked(self, summary: Summary) -> Summary:
-        if not np.shape(summary.estimate) == np.shape(summary.variance) == (size := len(self.catalogue.layout.terms),):
-            raise ValueError(f"a summary needs an estimate and a variance for each of the {size} terms")
-        if summary.local is None and HasInformation.of(self.mapper):
-            raise ValueError('it provides "information", so every summary needs a LocalFit')
-        return summary
-
-    def answer(self, shared: Question[Any], item: Item, shelf: Shelf) -> Any:
-        """The answer to the item's own question, or else to the one that all share."""
-        with self._naming(item):
-            return (item.question or shared).answer(self.mapper, self._data(item, shelf))
-
-    def survey(self, question: Question[Any], item: Item, shelf: Shelf) -> Any:
-        with self._naming(item):
-            return question.answer(self.mapper, StoredPartition(item.reference, self.catalogue))
-
-    def inspect(self, measure: Callable[[Any, Any], Any], item: Item, shelf: Shelf) -> Any:
-        with self._naming(item):
-            return measure(self.mapper, self._data(item, shelf))
-
-    def describe(self, item: Item, shelf: Shelf) -> Mapping[str, Any]:
-        with self._naming(item):
-            model = Describes.of(self.mapper)
-            return model.describe(self._data(item, shelf)) if model else {}
-
-    def distinct_keys(self, column: str, item: Item, shelf: Shelf) -> Keys:
-        return np.unique(StoredPartition(item.reference, self.catalogue).keys(column))
-
-    def _data(self, item: Item, shelf: Shelf) -> Any:
-        if (data := shelf.get(item.reference.name)) is None:
-            partition = StoredPartition(item.reference, self.catalogue)
-            data = self.mapper.prepare(partition)
-            # The stored rows themselves are as quick to load again as to keep.
-            if self.keep and data is not partition and (size := _array_bytes(data)) is not None:
-                shelf.offer(item.reference.name, data, size)
-        return data
-
-    @contextlib.contextmanager
-    def _naming(self, item: Item) -> Iterator[None]:
-        try:
-            yield
-        except MetafwError:
-            raise
-        except MemoryError as error:
-            raise RunError(f"{item} ran out of memory; use smaller partitions or fewer workers") from error
-        except Exception as error:
-            raise RunError(
-                f"the mapper {self.mapper.kind} failed on {item}: {type(error).__name__}: {error}"
-            ) from error
+            return list(Items(self.references, self.asked[k]))
+        position, questions = self.asked[k]
+        return Item(self.references[position], questions)
 
 
 def _array_bytes(data: Any) -> int | None:

@@ -9,12 +9,12 @@ import attrs
 
 from metafw.contracts.fits import Fits
 from metafw.contracts.needs import Schema
-from metafw.contracts.rounds import Question, total
+from metafw.contracts.rounds import Question, answered, total
 from metafw.contracts.summary import OK, Request, Summary
 from metafw.engine.assemble import Reading, assemble, check_tests
 from metafw.engine.codec import Codec
 from metafw.engine.likeness import difference
-from metafw.engine.rounds import Round, answer_class, drive
+from metafw.engine.rounds import Round, answer_class, reduction
 from metafw.engine.run import without_source
 from metafw.errors import InputError, Refused, listed, quoted
 from metafw.foundation.files import Json, check_folder
@@ -46,7 +46,7 @@ def combined(
         return each if current.cls.apart else [total(each)]
 
     with analysis.blaming("mapper"):
-        estimate, rounds = drive(analysis.reducer, fits, answers)
+        estimate, rounds = answered(reduction(analysis.reducer, fits), answers)
     return without_source(assemble(analysis, fits, estimate, rounds, _reading(summaries)))
 
 
@@ -128,11 +128,11 @@ def _answer(file: SiteFile, summary: SiteFile, asked: Question[Any], codec: Code
         return codec.decode(answer_class(cls), file.content["evaluation"])
 
 
-def _stands_for(answered: Question[Any], asked: Question[Any]) -> bool:
+def _stands_for(sent: Question[Any], asked: Question[Any]) -> bool:
     """Another machine's arithmetic may differ in the last digits when the rounds are replayed."""
-    if isinstance(answered, Request) and isinstance(asked, Request) and answered.variability:
+    if isinstance(sent, Request) and isinstance(asked, Request) and sent.variability:
         asked = attrs.evolve(asked, variability=True)  # An answer with V serves where none is needed.
-    return difference(asked, answered, tolerance=1e-9) is None
+    return difference(asked, sent, tolerance=1e-9) is None
 
 
 def _refuse_leftovers(by_round: dict[int, dict[str, SiteFile]], reason: str) -> None:

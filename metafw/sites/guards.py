@@ -2,15 +2,18 @@
 
 import functools
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import attrs
 import numpy as np
 
 from metafw.contracts.rounds import Question, total
-from metafw.engine.session import Loaded
+from metafw.engine.questions import Measure, OfRows
+from metafw.engine.stages import Stages
 from metafw.errors import InputError, counted, listed, quoted
 from metafw.sites.measures import CountColumns, question_cells, small_columns, spreads_of
+
+T = TypeVar("T")
 
 MIN_ROWS = 5
 MAX_ROUNDS = 100
@@ -54,8 +57,8 @@ class Limits:
                 f"site {site} has too few rows with {found}: a summary of {self._flag}. {remedy}",
             )
 
-    def require_cells(self, site: str, loaded: Loaded, question: Question[Any]) -> None:
-        cells = total(loaded.inspect(functools.partial(question_cells, question))).found
+    def require_cells(self, site: str, stages: Stages, question: Question[Any]) -> None:
+        cells = _total(stages, Measure(functools.partial(question_cells, question))).found
         if small := [
             phrase
             for phrase, own in cells.items()
@@ -63,20 +66,20 @@ class Limits:
         ]:
             cause = (
                 f"it would send counts of fewer than {self.min_rows} rows, which could identify people, for"
-                f" {listed(small, 3)}. {question.remedy(loaded.tasks.mapper)}"
+                f" {listed(small, 3)}. {question.remedy(stages.view.mapper)}"
             )
-            reducer = loaded.session.analysis.reducer.kind
+            reducer = stages.analysis.reducer.kind
             message = f"site {site} cannot answer the {reducer} reducer: {cause}; --min-rows sets that limit"
             raise Objection(cause, message, step=question.optional)
 
-    def about_columns(self, loaded: Loaded, rows: float) -> Iterator[Objection]:
+    def about_columns(self, stages: Stages, rows: float) -> Iterator[Objection]:
         """These hold of every reply."""
         if self.min_rows < 2:
             return
-        needs, terms = loaded.ingested.recipe.needs, len(loaded.tasks.catalogue.layout.terms)
+        needs, terms = stages.ingested.recipe.needs, len(stages.view.catalogue.layout.terms)
         if _ROWS_A_TERM * terms > rows:
             yield Objection(f"its {counted(terms, 'term')} are more than a third of its rows; use fewer terms")
-        cells = total(loaded.survey(CountColumns(self.min_rows, needs.weights, needs.repeats)))
+        cells = _total(stages, OfRows(CountColumns(self.min_rows, needs.weights, needs.repeats).answer))
         if small := small_columns(cells, self.min_rows):
             yield Objection(f"{listed(small)} has a small cell, and {self._flag}. Merge values, or leave that out")
 
@@ -87,14 +90,18 @@ class Limits:
             )
 
     def about_weights(
-        self, loaded: Loaded, question: Question[Any], earlier: Sequence[Question[Any]]
+        self, stages: Stages, question: Question[Any], earlier: Sequence[Question[Any]]
     ) -> Iterator[Objection]:
         if self.min_rows < 2:
             return
-        spreads = total(loaded.inspect(functools.partial(spreads_of, question, earlier)))
+        spreads = _total(stages, Measure(functools.partial(spreads_of, question, earlier)))
         if spreads.least("all") < self.min_rows:
             yield Objection(f"the request leaves too few effective rows, and sums of {self._flag}", step=True)
         elif spreads.least("group", self.min_rows) < _ALONE_IN_GROUP:
             yield Objection("the request puts all the weight of a group on one effective row", step=True)
         elif spreads.least("change") < _ALONE_IN_CHANGE or spreads.least("changed") < self.min_rows:
             yield Objection(f"the reply would differ from an earlier one in a few rows, and {self._flag}", step=True)
+
+
+def _total(stages: Stages, measure: Measure[T]) -> T:
+    return total(stages.alone(stages.measured("checking", measure)))

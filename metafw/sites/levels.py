@@ -26,7 +26,7 @@ def own_labels(site: str, ingested: Ingested, limits: Limits) -> Json:
         {name: ingested.categories.labels[name] for name in undeclared(ingested.recipe)},
         ingested.categories.orders,
     )
-    limits.require_rows(site, sum(report.weight for report in ingested.reports))
+    limits.require_rows(site, ingested.weight)
     limits.require_levels(site, {name: dict(zip(own.labels, own.weights, strict=True)) for name, own in found.items()})
     return {
         "site": site,

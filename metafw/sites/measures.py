@@ -11,6 +11,7 @@ from metafw import kernels
 from metafw.contracts.exposure import RowWeights, tally
 from metafw.contracts.mapper import Partition
 from metafw.contracts.rounds import Question
+from metafw.contracts.statistic import merged_by, statistic
 from metafw.errors import quoted
 from metafw.foundation.arrays import Floats
 from metafw.regression import Regression
@@ -22,26 +23,16 @@ _ROUNDING = 1e-13
 _APART = "\0"
 
 
-@attrs.frozen(eq=False)
+def _merged_tallies(a: Floats, b: Floats) -> Floats:
+    keys, counts = np.hstack([a, b])
+    return kernels.atoms(keys, keys, counts)[:2]
+
+
+@statistic
 class Cells:
     """By phrase, the two rows of `tally`. None stands for too many values to have been counted."""
 
-    found: Mapping[str, Floats | None]
-
-    def __add__(self, other: "Cells") -> "Cells":
-        def merged(a: Floats | None, b: Floats | None) -> Floats | None:
-            if a is None or b is None:
-                return None
-            keys, counts = np.hstack([a, b])
-            return kernels.atoms(keys, keys, counts)[:2]
-
-        return Cells(
-            {
-                **self.found,
-                **other.found,
-                **{k: merged(a, other.found[k]) for k, a in self.found.items() if k in other.found},
-            }
-        )
+    found: Mapping[str, Floats | None] = merged_by(_merged_tallies)
 
 
 def question_cells(question: Question[Any], mapper: Any, data: Any) -> Cells:
@@ -134,7 +125,7 @@ class Spread:
         totals = [np.asarray(np.bincount(index, own), float) for own in (rows, first * shares, second * shares**2)]
         return cls(distinct, totals[0], top, totals[1], totals[2])
 
-    def __add__(self, other: "Spread") -> "Spread":
+    def joined(self, other: "Spread") -> "Spread":
         return self._gathered(*map(np.append, attrs.astuple(self), attrs.astuple(other)))
 
     @property
@@ -144,15 +135,11 @@ class Spread:
             return np.where(self.top == 0, np.inf, np.nan_to_num(self.first**2 / self.second, nan=1.0))
 
 
-@attrs.frozen(eq=False)
+@statistic
 class Spreads:
     """By what is measured and its position: a weight over all rows or by group, or a change and its fourth root."""
 
-    found: Mapping[tuple[str, int, int, int], Spread]
-
-    def __add__(self, other: "Spreads") -> "Spreads":
-        both = {key: own + other.found[key] for key, own in self.found.items() if key in other.found}
-        return Spreads({**self.found, **other.found, **both})
+    found: Mapping[tuple[str, int, int, int], Spread] = merged_by(Spread.joined)
 
     def least(self, kind: str, rows: float = 0) -> float:
         """The fewest effective rows in any group of that many rows or more."""

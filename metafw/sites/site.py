@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,9 +15,11 @@ from metafw.contracts.summary import Summary
 from metafw.data.ingest import Ingested
 from metafw.engine.assemble import Reading, reading_of
 from metafw.engine.codec import Codec
+from metafw.engine.loading import Agreement, load
 from metafw.engine.plan import make_plan, open_table
 from metafw.engine.rounds import Round, declared
-from metafw.engine.session import Loaded, Session
+from metafw.engine.session import Session
+from metafw.engine.stages import Stages
 from metafw.errors import InputError, OptionError, listed, quoted
 from metafw.foundation.cautions import Caution
 from metafw.foundation.files import Json, check_folder, plain
@@ -28,8 +30,6 @@ from metafw.sites.levels import undeclared
 from metafw.sites.pieces import partitioner_for
 from metafw.spec.model import Analysis
 
-Agreement = Callable[[Ingested], Mapping[str, Sequence[str]]]
-
 
 @attrs.define(eq=False, kw_only=True, slots=False)
 class Site:
@@ -37,7 +37,7 @@ class Site:
 
     name: str
     analysis: Analysis
-    loaded: Loaded
+    stages: Stages
     reading: Reading
     limits: Limits
     ledger: Ledger
@@ -59,25 +59,25 @@ class Site:
         with Session(analysis) as session, analysis.blaming("mapper"):
             table = open_table(analysis, None, session.scratch)
             plan = make_plan(analysis, table, site=True, pieces=partitioner_for(analysis))
-            # V is always included, so that the coordinator is free to choose the reducer.
-            loaded = session.load(plan, analysis.mapper.provides, levels=checked)
+            (stages,) = load(session, [plan], levels=checked)
+            stages.alone(stages.prepared())
             site = cls(
-                name=name, analysis=analysis, loaded=loaded, reading=reading_of(plan, loaded.ingested), **settings
+                name=name, analysis=analysis, stages=stages, reading=reading_of(plan, stages.ingested), **settings
             )
-            levels, counts = loaded.tasks.catalogue.schema.levels, loaded.catalogued.counts
+            levels, counts = stages.view.catalogue.schema.levels, stages.counts
             limits.require_rows(name, site.rows)
             limits.require_levels(name, {key: dict(zip(levels[key], own, strict=True)) for key, own in counts.items()})
             site.warnings += site.reading.warnings
-            site.heed(limits.about_columns(loaded, site.rows))
+            site.heed(limits.about_columns(stages, site.rows))
             yield site
 
     @property
     def rows(self) -> float:
-        return sum(report.weight for report in self.loaded.ingested.reports)
+        return self.stages.ingested.weight
 
     @property
     def codec(self) -> Codec:
-        return Codec(self.loaded.tasks.catalogue.layout.terms)
+        return Codec(self.stages.view.catalogue.layout.terms)
 
     @functools.cached_property
     def subject(self) -> str:
@@ -95,21 +95,22 @@ class Site:
             self.warnings.append(Caution("disclosure", f"With --strict this would be refused: {objection}."))
 
     def summary(self) -> Json:
-        schema, summary = self.loaded.tasks.catalogue.schema, self._fit()
+        schema, summary = self.stages.view.catalogue.schema, self._fit()
         if mapper := Withholds.of(self.analysis.mapper):
             summary = mapper.withheld(summary, schema, self.limits.min_rows)
         own = {"simulated": self.reading.simulated, "schema": schema.to_json(), "summary": self.codec.encode(summary)}
         return {**self._head, **own}
 
     def _fit(self) -> Summary:
-        summaries, catalogue, mapper = list(self.loaded.fit()), self.loaded.tasks.catalogue, self.analysis.mapper
+        fitted = self.stages.alone(self.stages.summaries(pooling=False))
+        summaries, catalogue, mapper = list(fitted), self.stages.view.catalogue, self.analysis.mapper
         if len(summaries) == 1 or not (merging := Merges.of(mapper)):
             return summaries[0]
-        fits = Fits.gather(mapper, catalogue.schema, catalogue.layout, self.loaded.names, summaries)
+        fits = Fits.gather(mapper, catalogue.schema, catalogue.layout, self.stages.names, summaries)
         return answered(merging.merged(fits), lambda question: [self._answer(question, 0)])
 
     def _answer(self, question: Question[Any], number: int) -> Any:
-        return total(self.loaded.answers(Round(number, [question] * len(self.loaded.names))))
+        return total(self.stages.alone(self.stages.answers(Round(number, [question] * len(self.stages.positions)))))
 
     def question_in(self, asked: SiteFile) -> Question[Any]:
         with asked.trusting():
@@ -137,12 +138,12 @@ class Site:
     def evaluation(self, question: Question[Any], number: int, study: str | None) -> Json:
         """A request's own round number can be made up, so the log's count stands beside it."""
         about = self.about(question)
-        self.limits.require_cells(self.name, self.loaded, question)
+        self.limits.require_cells(self.name, self.stages, question)
         asked = {
             digest(file["request"]) for file in self.ledger.sent(subject=self.subject, study=study) if "request" in file
         }
         self.heed(self.limits.about_round(max(number, len(asked | {digest(about["request"])}))))
-        self.heed(self.limits.about_weights(self.loaded, question, list(self._earlier())))
+        self.heed(self.limits.about_weights(self.stages, question, list(self._earlier())))
         return {**about, "evaluation": self.codec.encode(self._answer(question, number))}
 
     def _earlier(self) -> Iterator[Question[Any]]:

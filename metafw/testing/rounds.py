@@ -5,10 +5,10 @@ from collections.abc import Iterable
 from typing import Any
 
 from metafw.contracts.reducer import Reducer
-from metafw.contracts.rounds import Question, total
+from metafw.contracts.rounds import Question, answered, total
 from metafw.engine.codec import Codec
 from metafw.engine.likeness import difference
-from metafw.engine.rounds import Round, answer_class, drive
+from metafw.engine.rounds import Round, answer_class, reduction
 from metafw.testing.trial import Trial
 
 _ROUNDING = 1e-8
@@ -23,7 +23,7 @@ def questions_of(reducer: Reducer, trial: Trial) -> list[Question[Any]]:
         each = [own.answer(trial.mapper, data) for own, data in zip(current.questions, trial.prepared, strict=True)]
         return each if current.cls.apart else [total(each)]
 
-    drive(reducer, trial.fit(), answers)
+    answered(reduction(reducer, trial.fit()), answers)
     return asked
 
 

@@ -14,6 +14,7 @@ from metafw.contracts.mapper import Mapper, Partition
 from metafw.contracts.rounds import Question, total
 from metafw.contracts.summary import Evaluation, Request
 from metafw.data.store import StoredPartition
+from metafw.engine.loading import load
 from metafw.engine.plan import make_plan, open_table
 from metafw.engine.session import Session
 from metafw.foundation.arrays import Floats, Indices, Keys
@@ -60,8 +61,9 @@ class Trial:
         analysis = load_spec({"mapper": mapper, "partitioner": partitioner, "executor": "serial"})
         with Session(analysis) as session:
             plan = make_plan(analysis, open_table(analysis, table, session.scratch))
-            loaded = session.load(plan, mapper.provides, in_memory=True)
-            stored = [StoredPartition(reference, loaded.tasks.catalogue) for reference in loaded.ingested.references]
+            (stages,) = load(session, [attrs.evolve(plan, wanted=mapper.provides)], in_memory=True)
+            stages.alone(stages.prepared())
+            stored = [StoredPartition(reference, stages.view.catalogue) for reference in stages.ingested.references]
         return cls(analysis.mapper, [WatchedPartition(partition) for partition in stored])
 
     @cached_property

@@ -7,8 +7,8 @@ from models import pairs
 from troubled import answer
 
 import metafw
-from metafw.engine import archive, run
-from metafw.engine.session import Loaded
+from metafw.engine import archive
+from metafw.engine.tasks import View
 from metafw_plugins import LP
 
 
@@ -19,11 +19,11 @@ def test_lp_counts_its_values_along_with_the_fits(options, reducer, monkeypatch)
         gappy=pl.when(pl.col("z") > 14).then(pl.col("x").round(1)), empty=pl.lit(None, pl.Float64)
     )
     mapper = {"kind": "lp", "predictors": ["x", "gappy", "group", "empty"], "order": 2, **options}
-    answers, asked = Loaded.answers, []
-    monkeypatch.setattr(Loaded, "answers", lambda *given: asked.append(given[1].cls.__name__) or answers(*given))
+    reply, asked = View.answer, []
+    monkeypatch.setattr(View, "answer", lambda *given: asked.append(type(given[1]).__name__) or reply(*given))
     together = fit(data, mapper, reducer, 5)
     assert "CountValues" not in asked
-    monkeypatch.setattr(run, "_anticipated", lambda *_: None)
+    monkeypatch.setattr(LP, "provides", LP.provides - metafw.Anticipates.provides)
     assert answer(fit(data, mapper, reducer, 5)) == answer(together)
     assert "CountValues" in asked
 

@@ -6,7 +6,7 @@ from by_hand import MAPPERS, Study, periods
 from helpers import assert_same_answer
 
 import metafw
-from metafw.engine.session import Loaded
+from metafw.engine.stages import Stages
 from metafw.foundation.files import read_stored
 
 SMALL = {"kind": "serial", "memory": "250kB"}
@@ -31,9 +31,9 @@ MODELS = {
 @pytest.mark.parametrize("model", MODELS)
 def test_the_answer_is_the_same(tmp_path, unsaved, monkeypatch, model):
     reducer = "exact" if model in ("absorb", "mixed", "cox", "linear") else "fixed_effects"
-    whole, pieces, fit = Study(tmp_path, MODELS[model], reducer, periods(6000)), [], Loaded.fit
+    whole, pieces, fit = Study(tmp_path, MODELS[model], reducer, periods(6000)), [], Stages.summaries
     expected, notes = whole.finish(), read_stored(whole.files[0])["summary"]["notes"]
-    monkeypatch.setattr(Loaded, "fit", lambda loaded: pieces.append(len(loaded.names)) or fit(loaded))
+    monkeypatch.setattr(Stages, "summaries", lambda own, **how: pieces.append(len(own.names)) or fit(own, **how))
     divided = Study(tmp_path, MODELS[model], reducer, periods(6000))
     divided.spec["executor"] = SMALL
     result = divided.finish()

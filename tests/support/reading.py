@@ -43,7 +43,7 @@ def read(data, *names, role="any", partitioner="files", room=2**30, levels=None,
     with tempfile.TemporaryDirectory() as folder:
         table = open_table(analysis, None if is_path else data, lambda: Path(folder))
         recipe = Recipe.of(Names.of(analysis.source, table), needs, analysis.partitioner)
-        ingested = Ingest(table, Here(folder=lambda: Path(folder), room=room)).run(recipe)
+        (ingested,) = Ingest(table, Here(folder=lambda: Path(folder), room=room)).run(recipe)
         catalogue = catalogue_of(attrs.evolve(analysis, mapper=_NoTerms()), ingested, frozenset(), {}).catalogue
         stored = [StoredPartition(reference, catalogue) for reference in ingested.references]
     partitions = {one.name: {name: _values(one, form, name) for form, name in catalogue.slots} for one in stored}
