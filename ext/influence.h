@@ -14,7 +14,8 @@ typedef struct {
     int repeats;
 } Influences;
 
-/* `out` has Σqqᵀ and Σq⁴; the units, the rows and their squared weights; and Σq² if each row were a unit. */
+/* `out` has Σqqᵀ and Σq⁴; the units, the rows and their squared weights; Σq² if each row were a unit; and
+   the sums of each score's and the response's squares times the squared weights. */
 INLINED void add_unit(const double *q, ptrdiff_t m, double times, double *out) {
     for (ptrdiff_t j = 0; j < m; j++) {
         for (ptrdiff_t k = 0; k < m; k++) out[j * m + k] += times * q[j] * q[k];
@@ -24,7 +25,7 @@ INLINED void add_unit(const double *q, ptrdiff_t m, double times, double *out) {
 }
 
 INLINED void sum_orders(const Influences *of, ptrdiff_t m, double *out) {
-    double q[MOST_ORDERS], alone[MOST_ORDERS] = {0}, rows = 0, squares = 0;
+    double q[MOST_ORDERS], alone[2 * MOST_ORDERS + 1] = {0}, rows = 0, squares = 0;
     ptrdiff_t i = 0;
     for (ptrdiff_t unit = 0; unit < (of->ends ? of->clusters : of->rows); unit++) {
         /* A row that stands for several is that many units, unless a cluster holds them all. */
@@ -39,14 +40,16 @@ INLINED void sum_orders(const Influences *of, ptrdiff_t m, double *out) {
             for (ptrdiff_t j = 0; j < m; j++) {
                 double influence = x[2 * j] * y[0] + x[2 * j + 1] + y[1 + j];
                 q[j] += (repeated ? 1 : weight) * influence, alone[j] += square * influence * influence;
+                if (!of->repeats) alone[m + j] += square * x[2 * j] * x[2 * j];
             }
+            alone[2 * m] += square * y[0] * y[0];
             met += times, squares += square;
         }
         if (met) add_unit(q, m, repeated ? met : 1, out);
         rows += met;
     }
     out[m * m + m + 1] = rows, out[m * m + m + 2] = squares;
-    memcpy(out + m * m + m + 3, alone, m * sizeof *out);
+    memcpy(out + m * m + m + 3, alone, (of->repeats ? m : 2 * m + 1) * sizeof *out);
 }
 
 /* Unweighted clusters, where the pairs of bins are few. Each pair's influences and a 1 are tabulated, with zeros for
@@ -82,7 +85,7 @@ INLINED void sum_tabulated(const Influences *of, ptrdiff_t m, double *out) {
 }
 
 INLINED void sum_few_orders(const Influences *of, ptrdiff_t m, double *out) {
-    if (of->ends && !of->weights && of->x_bins < MOST_PAIRS / (of->y_bins + 1)) sum_tabulated(of, m, out);
+    if (of->ends && of->repeats && !of->weights && of->x_bins < MOST_PAIRS / (of->y_bins + 1)) sum_tabulated(of, m, out);
     else sum_orders(of, m, out);
 }
 

@@ -24,8 +24,8 @@ def influence_sums(
     const int64_t[::1] y not None, const double[:, ::1] by_y not None,
     const double[::1] weights, const int64_t[::1] ends, bint repeats,
 ):
-    """End to end: Σqqᵀ and Σq⁴ over the units' weighted sums q of the influences, the units; the rows; Σw²; and
-    Σq² if each row were a unit.
+    """End to end: Σqqᵀ and Σq⁴ over the units' weighted sums q of the influences, the units; the rows; Σw²;
+    Σq² if each row were a unit; and, unless a weight `repeats` its row, Σw²·by_x[x, j, 0]² and Σw²·by_y[y, 0]².
 
     A row in the bins x and y has the influence by_x[x, j, 0]·by_y[y, 0] + by_x[x, j, 1] + by_y[y, 1 + j] on order j, and
     is left out if either bin is out of range. Without `ends` each row is a unit. If a weight `repeats` its row, that
@@ -35,7 +35,7 @@ def influence_sums(
     check_rows(x.shape[0], y.shape[0], weights, ends)
     if not (orders <= MOST_ORDERS and by_x.shape[2] == 2 and by_y.shape[1] == orders + 1):
         raise ValueError("the tables are not of the same few orders")
-    cdef double[::1] out = np.zeros(orders * orders + 2 * orders + 3)
+    cdef double[::1] out = np.zeros(orders * orders + 3 * orders + 4)
     cdef Influences of
     of.x, of.y, of.rows, of.repeats = &x[0], &y[0], x.shape[0], repeats
     of.by_x, of.by_y, of.x_bins, of.y_bins = &by_x[0, 0, 0], &by_y[0, 0], by_x.shape[0], by_y.shape[0]

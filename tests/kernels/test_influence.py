@@ -18,8 +18,9 @@ def test_influences_are_summed_by_cluster(orders, given):
     rows = weights[used, None] * (x[..., 0] * y[:, :1] + x[..., 1] + y[:, 1:])
     q = np.array([rows[CLUSTERS[used] == k].sum(axis=0) for k in np.unique(CLUSTERS[used])])
     expected = [*(q.T @ q).ravel(), *np.sum(q**4, axis=0), len(q), used.sum(), np.sum(weights[used] ** 2)]
-    found = kernels.influence_sums(X, by_x, Y, by_y, given, ENDS, False)
-    np.testing.assert_allclose(found, [*expected, *np.sum(rows**2, axis=0)])
+    found = kernels.influence_sums(X, by_x, Y, by_y, given, ENDS, given is None)
+    squares = (given is not None) * weights[used] ** 2 @ np.column_stack([x[..., 0], y[:, 0]]) ** 2
+    np.testing.assert_allclose(found, [*expected, *np.sum(rows**2, axis=0), *squares])
 
 
 def test_cells_are_summed_by_cluster():

@@ -37,7 +37,7 @@ class ByLevel:
         return Levels(codes[order], rows, weights, sums, squares)
 
 
-@attrs.frozen(kw_only=True)
+@attrs.frozen
 class Explained:
     """A variable's `share` of the variance of the response's rank, on `n` rows, with its χ² `statistic`.
 
@@ -71,7 +71,10 @@ class Explained:
     def within(cls, parts: Floats) -> "Explained":
         """The partitions' own tests added up. Each row of `parts` has the fields of one."""
         n, df, share, statistic, fragile = parts[np.isfinite(parts[:, 2]), :5].T
-        if not len(n):
-            return cls(n=0, df=0, share=math.nan, statistic=math.nan)
-        fragile = fragile @ statistic > statistic.sum() / 2
-        return cls(n=n.sum(), df=df.sum(), share=n @ share / n.sum(), statistic=statistic.sum(), fragile=fragile)
+        if len(n) < 2:
+            return cls(*parts[np.isfinite(parts[:, 2])][0]) if len(n) else cls(0, 0, math.nan, math.nan)
+        # Each partition's own mean takes a row, which both the test and the strength must allow for.
+        rows, spare, statistic = n.sum(), np.sum(n - 1 - df), statistic * (n - 1) / n
+        unexplained = (n - 1) @ (1 - share) / spare if spare > 0 else 1.0
+        share = 1 - unexplained * (rows - 1 - df.sum()) / (rows - 1)
+        return cls(rows, df.sum(), share, statistic.sum(), fragile=fragile @ statistic > statistic.sum() / 2)

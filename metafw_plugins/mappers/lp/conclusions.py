@@ -1,7 +1,7 @@
 """What follows from any reducer's LP statistics: the ranking, the shapes, and doubts about the discoveries."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 
 import attrs
@@ -35,19 +35,24 @@ class Conclusions:
     unordered: Sequence[str]
 
     def rounds(self) -> Rounds[Estimate]:
-        response, shapes = Response.of(self.mapper.response, self.fits), dict[str, Shape]()
+        response, shapes = Response.of(self.mapper, self.fits), dict[str, Shape]()
         leading = self._ranking.leading(_MOST_SHAPES)
         # Sites' summaries of earlier releases lack the response, and their studies end without this round.
         if self._pooled and all("response" in summary.notes for summary in self.fits.summaries):
             cuts = yield from self._cuts(self._pooled.found, leading)
             shapes = (yield from shapes_of(self.mapper, cuts, response, self.fits.level)) if cuts else {}
-        words = [self._direction(name, shapes.get(name)) for name in self._ranking.names]
-        tables = {"variables": self._ranking.table(words, response.headline)}
+        tested = zip(self._ranking.names, np.isfinite(self._ranking.columns["p_value"]), strict=True)
+        words = {name: self._direction(name, shapes.get(name)) if own else directions.UNTESTED for name, own in tested}
+        tables = {"variables": self._ranking.table(list(words.values()), response.headline)}
         if shapes:
             remarks = ["They pool the partitions, which the ranking holds apart."] * (not self._of_all_rows)
             drawn = min(max(len(self._discovered & shapes.keys()), _FEWEST_DRAWN), _MOST_DRAWN)
             tables["shapes"] = shapes_table(shapes, response, self.fits.level, drawn, remarks)
-        notes = [*self._about_categories(), *self._without_shapes([name for name in leading if name not in shapes])]
+        notes = [
+            *self._against_means(words, shapes),
+            *self._about_categories(),
+            *self._without_shapes([name for name in leading if name not in shapes]),
+        ]
         estimate = attrs.evolve(self.estimate, tables={**self.estimate.tables, **tables})
         if len(self._positions) > MOST_DESCRIBED:
             found = self._pooled.found if self._pooled else Pooled()
@@ -126,6 +131,15 @@ class Conclusions:
         if shape:
             return directions.of_shape(shape, estimate, z, same_rows=self._of_all_rows)
         return directions.of_statistics(estimate, z)
+
+    def _against_means(self, words: Mapping[str, str], shapes: Mapping[str, Shape]) -> Iterator[str]:
+        trends = [name for name in shapes if self._of_all_rows and directions.is_trend(words[name])]
+        first = self._statistics.estimate[:, 0]
+        if odd := [name for name in trends if directions.contradicts(shapes[name], first[self._positions[name]])]:
+            yield (
+                f"For {listed(odd)}, the response's mean goes the other way than its rank, as a skewed response's can."
+                " The ranking tells of the rank, and the shapes of the mean."
+            )
 
     def _about_categories(self) -> Iterator[str]:
         if self._pooled and (refused := self._pooled.found.refused):

@@ -5,7 +5,7 @@ import numpy as np
 from metafw import Floats
 from metafw_plugins.mappers.lp.shapes import Shape
 
-UNCLEAR, BY_LEVEL = "no clear relation", "differs by level"
+UNTESTED, UNCLEAR, BY_LEVEL = "not tested", "no clear relation", "differs by level"
 _BOTH_WAYS = "rises and falls"
 _TURNS = {1: "peaks in the middle", -1: "dips in the middle"}
 # In standard errors: for one statistic, and for the best of a shape's many differences.
@@ -23,11 +23,23 @@ def of_shape(shape: Shape, estimate: Floats, z: Floats, *, same_rows: bool) -> s
     """A turn must show in the means. If those pool what the statistics hold apart, it must show in both."""
     usable = (shape.ordered > 0) & np.isfinite(shape.ci_high - shape.ci_low)
     n, means, errors = shape.n[usable], shape.estimate[usable], (shape.ci_high - shape.ci_low)[usable] / 4
-    heights = {sign: _turn(n, sign * means, errors) for sign in _TURNS}
+    # Where LP₂ is clear already, the means need only bear it out.
+    bend = _bend(estimate, z)
+    heights = {sign: _turn(n, sign * means, errors / (2 if sign == bend else 1)) for sign in _TURNS}
     sign = max(heights, key=heights.__getitem__)
-    if heights[sign] > 2 * heights[-sign] and (same_rows or sign == _bend(estimate, z)):
+    if heights[sign] > 2 * heights[-sign] and (same_rows or sign == bend):
         return _TURNS[sign]
-    return (_trend(estimate, z) or _BOTH_WAYS) if heights[sign] and same_rows else of_statistics(estimate, z)
+    return _BOTH_WAYS if heights[sign] and same_rows else of_statistics(estimate, z)
+
+
+def is_trend(words: str) -> bool:
+    return words not in (UNTESTED, UNCLEAR, BY_LEVEL, _BOTH_WAYS, *_TURNS.values())
+
+
+def contradicts(shape: Shape, first_order: float) -> bool:
+    """Whether the means have the other trend than the ranks."""
+    n, means = (own[shape.ordered > 0] for own in (shape.n, shape.estimate))
+    return bool(np.sum(n * (np.cumsum(n) - n / 2 - n.sum() / 2) * means) * first_order < 0)
 
 
 def _bend(estimate: Floats, z: Floats) -> int:

@@ -24,13 +24,14 @@ class Options(metafw.Mapper[Partition]):
         default=None,
     )
     variance: Literal["model", "robust"] | None = metafw.option(
-        "Default: model, which is 1/n; or robust with a cluster or sampling weights.", default=None
+        "Default: model, which is 1/n; or robust with a cluster, or weights that are not frequencies.", default=None
     )
     cluster: str | None = metafw.option("A column whose equal values mark dependent rows.", default=None)
 
     @property
     def robust(self) -> bool:
-        return self.variance == "robust" or bool(self.cluster) or self.weighting == "sampling"
+        """Ranks do not keep the variances that precision weights state, so 1/n fails for those too."""
+        return self.variance == "robust" or bool(self.cluster) or not self.repeats
 
     @property
     def repeats(self) -> bool:
@@ -41,7 +42,7 @@ class Options(metafw.Mapper[Partition]):
         if self.predictors is not None and self.exclude:
             yield OptionError("exclude", "give predictors or exclude, not both")
         if self.variance == "model" and self.robust:
-            cause = "a cluster" if self.cluster else "sampling weights"
+            cause = "a cluster" if self.cluster else f"{self.weighting} weights"
             yield OptionError("variance", f"with {cause} the variance is always robust; remove this option")
         if self.weighting and not self.weights:
             yield OptionError("weighting", "it says what the weights are; name their column under weights")

@@ -24,20 +24,29 @@ class InfluenceSums:
     rows: Floats
     squared_weights: Floats
     unclustered: Floats
+    score_squares: Floats
+    response_squares: Floats
 
     @classmethod
     def of(cls, sums: Sequence[Floats | None], order: int) -> "InfluenceSums":
-        ends = np.cumsum([order**2, order, 1, 1, 1, order])
+        ends = np.cumsum([order**2, order, 1, 1, 1, order, order, 1])
         products, *others = np.split(np.array(sums, float).reshape(-1, ends[-1]), ends[:-1], axis=1)
         return cls(products.reshape(-1, order, order), *others)
+
+    @np.errstate(invalid="ignore", divide="ignore")
+    def unrelated(self, *, repeats: bool) -> Floats:
+        """Σq² as it would be for independent rows and no relation. Survey weights may go with either column."""
+        squares = self.squared_weights + 0 * self.fourth
+        return np.fmax(squares if repeats else self.score_squares * self.response_squares / squares, 1e-300)
 
 
 @attrs.frozen(eq=False, kw_only=True, slots=False)
 class Sandwich:
-    """By predictor and order, for the terms that are `known`. Its variances are multiples of `plain`, which is 1/n."""
+    """By predictor and order, for the terms that are `known`. Its variances are multiples of the `unrelated` one."""
 
     sums: InfluenceSums
-    plain: Floats
+    unrelated: Floats
+    weight: Floats
     known: Mask
     effective: Floats
 
@@ -47,7 +56,13 @@ class Sandwich:
 
     @property
     def _relative(self) -> Floats:
-        return self.sums.products / np.maximum(self.sums.squared_weights, 1e-300)[..., None]
+        root = np.sqrt(self.unrelated)
+        return np.asarray(self.sums.products / root[:, None] / root[..., None])
+
+    @property
+    def _plain(self) -> Floats:
+        """1/n, where the weights are equal."""
+        return self.unrelated / np.where(self.known, self.weight, np.nan) ** 2
 
     @cached_property
     def _thin(self) -> Mask:
@@ -55,13 +70,13 @@ class Sandwich:
 
     @property
     def variance(self) -> Floats:
-        return np.where(self._thin, np.maximum(self._own, 1), self._own) * self.plain
+        return np.where(self._thin, np.maximum(self._own, 1), self._own) * self._plain
 
     @cached_property
     @np.errstate(invalid="ignore", divide="ignore")
     def df(self) -> Floats:
         """The effective clusters."""
-        effective = (self._own * self.sums.squared_weights) ** 2 / self.sums.fourth
+        effective = (self._own * self.unrelated) ** 2 / self.sums.fourth
         return np.where(self._own < _VANISHING, self.sums.units - 1, effective)
 
     @property
@@ -81,9 +96,7 @@ class Sandwich:
         With rare values a sandwich rises and falls with the estimate, so weighting by it would bias the mean. A thin
         term gets 1/n times its design effect, in which that cancels.
         """
-        design_effect = np.where(
-            self._own < _VANISHING, 1, self._own * self.sums.squared_weights / self.sums.unclustered
-        )
+        design_effect = np.where(self._own < _VANISHING, 1, self._own * self.unrelated / self.sums.unclustered)
         weighting, spare = np.where(self._thin, np.maximum(design_effect, 1), self._own), self.sums.units - 1
         # Satterthwaite's degrees of freedom, by which Q allows for the noise in a variance.
         noise = 2 * self.df / np.maximum(1 - self.df / self.sums.units, 1e-9)
@@ -94,7 +107,7 @@ class Sandwich:
             "floor": np.where(self._thin, 1 / weighting, 1.0),
         }
         by_term = {name: np.where(self.known, own, np.nan)[terms] for name, own in notes.items()}
-        return weighting * self.plain, {**by_term, "correlation": self.correlation}
+        return weighting * self._plain, {**by_term, "correlation": self.correlation}
 
 
 @np.errstate(invalid="ignore", divide="ignore")
@@ -105,8 +118,6 @@ def correction(fits: Fits) -> tuple[Floats, Floats]:
         return np.nan_to_num([summary.notes[name] for summary in fits.summaries])
 
     weights = np.nan_to_num(1 / fits.variances)
-    factor = np.maximum(*(np.sum(weights * noted(name), axis=0) for name in ("sandwich", "floor"))) / weights.sum(
-        axis=0
-    )
+    sandwich, floor = (np.sum(weights * noted(name), axis=0) / weights.sum(axis=0) for name in ("sandwich", "floor"))
     df = noted("effective clusters").sum(axis=0)
-    return factor, np.where(df > 0, df, np.nan)
+    return np.maximum(sandwich, floor), np.where(df > 0, df, np.nan)

@@ -61,7 +61,7 @@ class Screened:
             weight=0.0,
             moments=np.full((3, order), np.nan),
             tails=np.full(2, np.nan),
-            influences=np.zeros(order**2 + 2 * order + 3),
+            influences=np.zeros(order**2 + 3 * order + 4),
         )
         return [self.ranked.get(name, nothing) for (name,) in schema.predictors]
 
@@ -69,8 +69,7 @@ class Screened:
         """Add these predictors."""
         ranked = {name: pair for name, pair in pairs.items() if name not in mapper.categorical}
         nominal = {name: pair.y for name, pair in pairs.items() if name in mapper.categorical}
-        # Unless a weight repeats its row, the rows must be counted too.
-        counted = ranked if mapper.robust or not mapper.repeats else {}
+        counted = ranked if mapper.robust else {}
         question = SumByUnit(
             tuple((yield from influences(list(counted.values()), mapper.order))),
             tuple(ByLevel(column=name, response=y.bins, scores=y.scores) for name, y in nominal.items()),

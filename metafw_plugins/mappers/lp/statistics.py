@@ -49,7 +49,7 @@ class Statistics:
         estimate, third, fourth = np.reshape([one.moments for one in found], (-1, 3, order)).transpose(1, 0, 2)
         tails = np.reshape([one.tails for one in found], (-1, 2)).T[..., None]
         n = kish = weight
-        if mapper.robust or not mapper.repeats:
+        if mapper.robust:
             sums = InfluenceSums.of([one.influences for one in found], order)
             n, kish = sums.rows, weight**2 / sums.squared_weights
         effective, known = kish / (fourth * tails[1]), np.isfinite(estimate)
@@ -67,7 +67,9 @@ class Statistics:
             )
         # One cluster gives no variance, and an estimate without one could not be weighed against others.
         known &= sums.units > bool(mapper.cluster)
-        sandwich = Sandwich(sums=sums, plain=1 / kish, known=known, effective=effective)
+        sandwich = Sandwich(
+            sums=sums, unrelated=sums.unrelated(repeats=mapper.repeats), weight=weight, known=known, effective=effective
+        )
         return cls(
             estimate=np.where(known, estimate, np.nan),
             variance=sandwich.variance,

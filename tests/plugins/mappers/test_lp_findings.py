@@ -104,6 +104,23 @@ def test_a_response_that_levels_off_does_not_peak(reducer):
     assert rows_of(result, "variables")["x"]["direction"] == "rises"
 
 
+def test_a_wave_is_no_trend_and_a_constant_is_not_tested():
+    x, noise = np.random.default_rng(0).random((2, 3000))
+    result = screened(pl.DataFrame({"x": x, "same": 1, "y": np.sin(2 * np.pi * x) + noise}), order=3)
+    assert result.to_polars("variables")["direction"].to_list() == ["rises and falls", "not tested"]
+
+
+def test_means_that_go_against_the_ranks_get_a_note():
+    data = ROWS.with_columns(y=pl.col("y") + pl.col("visit") + 1000 * ((pl.col("visit") == 0) & (pl.col("id") < 9)))
+    assert "mean goes the other way than its rank" in " ".join(screened(data, predictors=["visit"]).notes)
+
+
+def test_small_partitions_do_not_inflate_a_categorys_strength():
+    noise, reducer = ROWS.with_columns(code=pl.col("code").shuffle(0) % 4), {"kind": "fixed_effects", "check": False}
+    row = rows_of(screened(noise, reducer, 300, predictors=["code"], categorical=["code"]), "variables")["code"]
+    assert (row["strength"] ** 2 < 0.1, row["passes"]) == (True, 0)
+
+
 def test_text_that_is_underrated_by_its_alphabetical_order_is_named():
     data = ROWS.with_columns(y=pl.col("y") + 5 * (pl.col("group") == "b"))
     for partitions in (1, 3):

@@ -36,7 +36,7 @@ def jackknife(data, mapper, name):
         {"response": "binary", "cluster": "id", "weights": "w"},
         {"response": "grade", "variance": "robust"},
         {"response": "y", "weights": "amount", "weighting": "sampling"},
-        {"response": "binary", "weights": "amount", "weighting": "precision", "variance": "robust"},
+        {"response": "binary", "weights": "amount", "weighting": "precision"},
     ],
     ids=str,
 )
@@ -103,6 +103,15 @@ def test_rare_values_do_not_bias_a_mean_over_many_partitions():
     )
     assert abs(np.mean((combined.estimate - pooled.estimate) / pooled.std_error)) < 0.2
     np.testing.assert_allclose(combined.std_error, pooled.std_error, rtol=0.2)
+
+
+def test_a_rare_event_that_a_survey_oversampled_keeps_its_power():
+    rng = np.random.default_rng(0)
+    died = np.arange(4000) < 400
+    belt, weight = rng.random(4000) < np.where(died, 0.4, 0.7), np.where(died, 1, 100) * rng.uniform(1, 2, 4000)
+    data, mapper = pl.DataFrame({"y": died, "x": belt, "w": weight}), {"weights": "w", "weighting": "sampling"}
+    term = fit(data, {"kind": "lp", "response": "y", **mapper}, "exact", 2).terms[0]
+    assert term.statistic < -8
 
 
 def test_a_copy_of_the_response_leads_although_its_sandwich_vanishes():
