@@ -68,6 +68,7 @@ from .contracts.summary import Summary as Summary
 from .contracts.summary import Sums as Sums
 from .contracts.tables import Chart as Chart
 from .contracts.tables import Findings as Findings
+from .contracts.tables import Section as Section
 from .contracts.tables import Shown as Shown
 from .engine.run import run as run
 from .errors import InputError as InputError

@@ -14,6 +14,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from metafw.text import printable
 
 BLUE, ORANGE, GREEN, PURPLE, GREY, INK = "#1f5f9e", "#c8571b", "#1b8a6b", "#8a5aa8", "#8b939c", "#1d242b"
+COLOURS = BLUE, ORANGE, GREEN, PURPLE
 WIDTH = 8.0
 ROW = 0.2
 TITLED = 0.32

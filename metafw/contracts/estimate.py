@@ -28,7 +28,7 @@ class Estimate:
     The engine sets `robust` where the reducer works from V, whatever the mapper's own variance.
     Where terms are collinear, the fit is the same along each column of `flat`, a direction in the common basis.
     `root` is R with RᵀR = covariance, where that keeps digits that the covariance has lost.
-    `fit`, `effects` and `ph_tests` become the result's fields of those names, and `model` is JSON for `predict`.
+    `fit` and `effects` become the result's fields of those names, and `model` is JSON for `predict`.
     Each of the `tables` becomes a field too. `pooled` is the answer of the undivided rows, where a check worked it out.
     """
 
@@ -46,6 +46,7 @@ class Estimate:
     root: Floats | None = None
     fit: Mapping[str, float] = attrs.field(factory=dict)
     effects: Sequence[Mapping[str, Any]] = ()
+    # For the releases' plugins; a table of that name takes its place.
     ph_tests: Sequence[Mapping[str, Any]] = ()
     model: Mapping[str, Any] = attrs.field(factory=dict)
     tables: Mapping[str, Findings] = attrs.field(factory=dict)

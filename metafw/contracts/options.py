@@ -5,6 +5,7 @@ from typing import Any, ClassVar, Self, TypeVar, cast, dataclass_transform
 
 import attrs
 
+from metafw.contracts.tables import Section
 from metafw.errors import OptionError
 
 T = TypeVar("T")
@@ -30,13 +31,17 @@ class Bounds:
         return None
 
 
-def option(help: str, *, default: Any = attrs.NOTHING, secret: bool = False, **bounds: float) -> Any:
+def option(
+    help: str, *, default: Any = attrs.NOTHING, secret: bool = False, compared: bool | str = True, **bounds: float
+) -> Any:
     """Declare a spec key. Without a default it is required.
 
     Bounds (`minimum`, `maximum`, `above`, `below`) apply to every number in the value. A `secret` value is left
-    out of results.
+    out of results. Two fits get a likelihood-ratio test only if they agree in each option that is `compared`; one
+    that names columns, or leaves the likelihood as it is, need not be. A sentence there says why a fit that has the
+    option set gets no such test.
     """
-    metadata = {"help": help, "bounds": Bounds(**bounds), "secret": secret}
+    metadata = {"help": help, "bounds": Bounds(**bounds), "secret": secret, "compared": compared}
     if isinstance(default, dict):
         return attrs.field(factory=default.copy, metadata=metadata)
     return attrs.field(default=default, metadata=metadata)
@@ -63,6 +68,11 @@ class Plugin:
     def replacing(self, **options: Any) -> Self:
         """The same plugin with other values for some options."""
         return cast(Self, attrs.evolve(cast(Any, self), **options))
+
+    @classmethod
+    def sections(cls, result: Any) -> Iterator[Section]:
+        """Figures for the report, from what a mapper or reducer has put in the result's `details`."""
+        return iter(())
 
     @classmethod
     def more_help(cls) -> Iterator[str]:

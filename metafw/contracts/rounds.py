@@ -68,11 +68,9 @@ def relayed(
         asked = next(rounds)
         while True:
             try:
-                answer = yield from answers(asked)
+                asked = rounds.send((yield from answers(asked)))
             except Refused as refusal:
                 asked = rounds.throw(refusal)
-            else:
-                asked = rounds.send(answer)
     except StopIteration as stop:
         outcome: T = stop.value
         return outcome

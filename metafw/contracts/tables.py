@@ -1,11 +1,13 @@
 """A plugin's own tables in a result. How one is shown is data too, so a stored result needs no plugin to show it."""
 
-from collections.abc import Mapping, Sequence
-from typing import Literal
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Literal
 
 import attrs
+import numpy as np
 
 from metafw.foundation.arrays import Floats
+from metafw.foundation.files import Json, records
 
 Style = Literal["text", "count", "number", "fixed", "p"]
 
@@ -57,5 +59,29 @@ class Findings:
         if next(iter(self.columns), None) != "term" or len({len(values) for values in self.columns.values()}) > 1:
             raise ValueError('a table\'s columns must be of one length, and start with "term"')
 
+    @classmethod
+    def of(cls, rows: Sequence[Mapping[str, Any]], **presentation: Any) -> "Findings":
+        """Of one or more rows that have the same fields."""
+        columns = {name: [row[name] for row in rows] for name in rows[0]}
+        numbers = {name: np.array(own, float) for name, own in columns.items() if not isinstance(own[0], str)}
+        return cls(columns=columns | numbers, **presentation)
+
     def __len__(self) -> int:
         return len(self.columns["term"])
+
+    def rows(self) -> list[Json]:
+        return records(self.columns)
+
+
+@attrs.frozen
+class Section:
+    """A figure that a plugin draws itself. `draw` makes a matplotlib figure, of a term if `result.plot` names one.
+
+    One that only describes the computation is `folded` away at the end of the report.
+    """
+
+    kind: str
+    heading: str
+    caption: str
+    draw: Callable[[str | None], Any]
+    folded: bool = False

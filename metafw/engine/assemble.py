@@ -99,6 +99,7 @@ def assemble(analysis: Analysis, fits: Fits, estimate: Estimate, rounds: int, re
             {
                 **estimate.model,
                 "schema": fits.schema.to_json(),
+                "unpenalised": fits.layout.unpenalised,
                 "centre": fits.reporting_basis.centre,
                 "scale": fits.reporting_basis.scale,
                 "means": fits.basis.centre,

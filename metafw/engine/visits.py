@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from typing import Any, TypeAlias, TypeVar
 
@@ -49,9 +50,9 @@ class Visitor:
         answers: dict[int, Any] = dict.fromkeys(range(len(analyses)))
         while answers:
             asked = {}
-            for k, own in answers.items():
+            for k in list(answers):
                 try:
-                    asked[k] = analyses[k].send(own)
+                    asked[k] = analyses[k].send(answers.pop(k))
                 except StopIteration as stop:
                     outcomes[k] = stop.value
             answers = dict(zip(asked, self.answers(*asked.values()), strict=True))
@@ -63,7 +64,7 @@ class Visitor:
             return []
         if len(askings) == 1:
             stream = askings[0].taking(lambda first: (own[0] for own in self._visit(askings, first)))
-            return [stream if askings[0].apart else _last(stream)]
+            return [stream if askings[0].apart else deque(stream, maxlen=1)]
         copies, taken = itertools.tee(self._visit(askings, 0), len(askings)), [list[Any]() for _ in askings]
         streams = [one.taking(functools.partial(_own, copies[k], k)) for k, one in enumerate(askings)]
         # In step, so that the answers that merge are not held.
@@ -87,7 +88,3 @@ class Visitor:
 
 def _own(visited: Iterator[dict[int, Any]], k: int, first: int) -> Iterator[Any]:
     return itertools.islice((answers[k] for answers in visited if k in answers), first, None)
-
-
-def _last(stream: Iterator[T]) -> list[T]:
-    return [functools.reduce(lambda _, latest: latest, stream)]

@@ -33,6 +33,10 @@ def plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
+def records(columns: Mapping[str, Any]) -> list[Json]:
+    return [dict(zip(columns, row, strict=True)) for row in zip(*map(plain, columns.values()), strict=True)]
+
+
 def dumps(value: Any, levels: int = 2, indent: str = "") -> str:
     """Readable JSON: the outer levels have an entry to a line, and a list of numbers stays on one."""
     if isinstance(value, dict) and value and levels:

@@ -129,6 +129,11 @@ class RegressionOptions(Plugin, ABC):
         return "cluster", self.cluster
 
     @property
+    def stratified_by_partition(self) -> bool:
+        """Whether the partitions are part of the model, so that only fits to the same ones compare."""
+        return False
+
+    @property
     def has_intercept(self) -> bool:
         return not self.has_free_shift and self.intercept is not False and self.parsed.intercept is not False
 

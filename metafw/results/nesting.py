@@ -18,8 +18,6 @@ from metafw.results.record import Record
 from metafw.results.spans import Span
 from metafw.spec.loading import load_spec
 
-# Besides those of every regression, the options that leave the likelihood as it is, or are compared in another form.
-_ASIDE = ("time", "event", "entry", "strata", "baseline", "offset", "absorb", "ph_test", "dispersion")
 _SHARED_OPTIONS = attrs.fields_dict(RegressionOptions)
 _IS_GIVEN = re.compile(r"""(?:\w+|"[^"]*") +is +not +null""", re.IGNORECASE)
 
@@ -84,26 +82,35 @@ class _Fit:
 
     @property
     def model(self) -> dict[str, Any]:
-        """All but the terms and the offset, however the spec gave it."""
+        """All but the columns, however the spec gave it."""
         assert self.span is not None
         mapper, partitions, options = self.span.mapper, self.result.partitions, self.result.spec["mapper"]
-        model = {key: own or None for key, own in options.items() if key not in (*_ASIDE, *_SHARED_OPTIONS)}
-        columns: dict[str, set[Any]] = {"response": set(), "entry": set(), "strata": set()}
+        compared = {field.name for field in attrs.fields(type(mapper)) if field.metadata.get("compared", True)}
+        key, together = mapper.together
+        stratified = mapper.stratified_by_partition and len(partitions) > 1
+        return {
+            **{
+                name: own or None
+                for name, own in options.items()
+                if name not in _SHARED_OPTIONS and name in {"kind", *compared}
+            },
+            key: together and self.span.quantity(together),
+            "partitions": (partitions.names, partitions.n.tolist()) if stratified else None,
+        }
+
+    @cached_property
+    def data(self) -> dict[str, Any]:
+        """By option, the columns that the likelihood is of."""
+        assert self.span is not None
+        mapper, columns = self.span.mapper, dict[str, set[Any]]()
         for use in mapper.own_uses():
             if use.column != mapper.offset_column and use not in mapper.shift_uses():
-                levels = None if use.option == "strata" else self.span.schema.levels.get(use.name)
+                option = "response" if use.option == "formula" else use.option
+                levels = self.span.schema.levels.get(use.name) if option == "response" else None
                 # 0 and 1 are the same response as a number and as a category.
                 meaning = self.span.quantity(use.column), None if levels == ("0", "1") else levels
-                columns.setdefault("response" if use.option == "formula" else use.option, set()).add(meaning)
-        key, together = mapper.together
-        stratified = options.get("baseline", "common") != "common" and len(partitions) > 1
-        return {
-            **model,
-            **columns,
-            key: together and self.span.quantity(together),
-            "weights": self.weights,
-            "baseline": (partitions.names, partitions.n.tolist()) if stratified else None,
-        }
+                columns.setdefault(option, set()).add(meaning)
+        return {**columns, "weights": self.weights}
 
     @property
     def parameters(self) -> int:
@@ -141,9 +148,7 @@ def incomparable(a: Record, b: Record) -> bool:
     ours, theirs = _Fit(a), _Fit(b)
     if _rows_differ(ours, theirs):
         return True
-    return bool(ours.span and theirs.span) and not {"response", "time", "event", "weights"}.isdisjoint(
-        _differences(ours, theirs)
-    )
+    return bool(ours.span and theirs.span) and ours.data != theirs.data
 
 
 def _rows_differ(a: _Fit, b: _Fit) -> str | None:
@@ -168,10 +173,9 @@ def _objections(a: _Fit, b: _Fit) -> Iterator[str]:
             yield "a fit did not converge"
         if mapper.get("variance") == "robust":
             yield "it would not hold under a robust variance; use a joint Wald test of the added terms"
-        if mapper.get("firth"):
-            yield "Firth's estimates do not maximise the likelihood"
-        if mapper.get("reml"):
-            yield "REML likelihoods cannot be compared; fit both with reml: false"
+        for field in attrs.fields(type(fit.span.mapper)) if fit.span else ():
+            if isinstance(reason := field.metadata.get("compared"), str) and mapper.get(field.name):
+                yield reason
         if fit.span is None:
             yield f"{mapper['kind']} is not a regression that is installed here"
     if keys := _differences(a, b):
@@ -183,7 +187,8 @@ def _objections(a: _Fit, b: _Fit) -> Iterator[str]:
 def _differences(a: _Fit, b: _Fit) -> list[str]:
     """A result of an earlier version lacks the later options, which it had at their defaults."""
     ours, theirs = a.model, b.model
-    return [key for key in ours if key in theirs and ours[key] != theirs[key]]
+    options = [key for key in ours if key in theirs and ours[key] != theirs[key]]
+    return [*options, *(key for key in a.data | b.data if a.data.get(key) != b.data.get(key))]
 
 
 def _null_model(fit: _Fit) -> tuple[bool, Quantity]:

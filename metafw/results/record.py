@@ -7,17 +7,17 @@ from typing import Any
 import attrs
 import numpy as np
 
-from metafw.contracts.tables import Findings
 from metafw.errors import InputError, listed, quoted, suggestion
 from metafw.foundation.arrays import Floats
 from metafw.foundation.cautions import code_of
 from metafw.numerics import Inverse, distributions
+from metafw.results._released import WithTables
 from metafw.results.parts import TERM_FIELDS, Partitions, Rows, Term, WaldTest
 from metafw.results.selecting import select_terms
 
 
 @attrs.frozen(eq=False, kw_only=True, slots=False, repr=False)
-class Record:
+class Record(WithTables):
     """`result["age"]` is one `Term`, and `columns` has each field for all terms, in the order of `names`.
 
     Unless `joint` is true the terms were combined one by one, and `covariance` has only its diagonal. `ratio` is
@@ -44,8 +44,6 @@ class Record:
     tests: Mapping[str, WaldTest] = attrs.field(factory=dict)
     fit: Mapping[str, float] = attrs.field(factory=dict)
     effects: Sequence[Mapping[str, Any]] = attrs.field(factory=list)
-    ph_tests: Sequence[Mapping[str, Any]] = attrs.field(factory=list)
-    tables: Mapping[str, Findings] = attrs.field(factory=dict)
     arbitrary: bool = False
     warnings: Sequence[str]
     notes: Sequence[str]

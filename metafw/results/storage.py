@@ -1,6 +1,5 @@
 """A result as JSON, and back. Every later version must read what this one writes."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import attrs
@@ -8,7 +7,7 @@ import numpy as np
 
 from metafw.contracts.tables import Chart, Findings, Shown
 from metafw.foundation.cautions import UNCODED, Caution
-from metafw.foundation.files import FORMAT, Json, dumps, plain
+from metafw.foundation.files import FORMAT, Json, dumps, plain, records
 from metafw.results.parts import TERM_FIELDS, Partitions, Rows, WaldTest
 from metafw.results.record import Record
 
@@ -31,7 +30,9 @@ _AS_THEY_ARE = (
 )
 # The first release did not write these.
 _OPTIONAL = ("fit", "effects", "ph_tests", "arbitrary")
-RESERVED = frozenset({*(field.alias for field in attrs.fields(Record)), "format", "terms", "warning_codes", "analyses"})
+RESERVED = frozenset(
+    {*(field.alias for field in attrs.fields(Record)), "format", "terms", "warning_codes", "analyses"} - {"ph_tests"}
+)
 _MOST_IN_A_DIAGONAL = 1000
 
 
@@ -50,12 +51,12 @@ def json_of(result: Record) -> str:
         "warnings": [str(warning) for warning in result.warnings],
         "warning_codes": result.warning_codes,
         "rows": attrs.asdict(result.rows),
-        "terms": _records({"term": result.names, **result.columns}),
+        "terms": records({"term": result.names, **result.columns}),
         "tests": {name: plain(attrs.asdict(test, filter=_is_given)) for name, test in result.tests.items()},
-        **{name: _records(table.columns) for name, table in result.tables.items()},
+        **{name: table.rows() for name, table in result.tables.items()},
         "tables": {name: _presentation(table) for name, table in result.tables.items()},
         "covariance": plain(result.covariance) if result.joint or len(result.names) <= _MOST_IN_A_DIAGONAL else None,
-        "partitions": _records(fields),
+        "partitions": records(fields),
     }
     return dumps(document) + "\n"
 
@@ -69,7 +70,7 @@ def fields_of(document: Json) -> dict[str, Any]:
         names=tuple(column("partitions", "name")),
         n=np.array(column("partitions", "n"), float),
         status=tuple(column("partitions", "status")),
-        estimate=np.array(column("partitions", "estimate"), float).reshape(len(shrunken), len(document["terms"])),
+        estimate=np.array(column("partitions", "estimate"), float),
         std_error=np.array(column("partitions", "std_error"), float),
         shrunken=None if shrunken[0] is None else np.array(shrunken, float),
     )
@@ -118,7 +119,3 @@ def _table(presentation: Json, rows: list[Json]) -> Findings:
 
 def _is_given(field: object, value: object) -> bool:
     return value is not None
-
-
-def _records(columns: Mapping[str, Any]) -> list[Json]:
-    return [dict(zip(columns, row, strict=True)) for row in zip(*map(plain, columns.values()), strict=True)]

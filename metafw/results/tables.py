@@ -156,7 +156,12 @@ def summary(result: Record, table: str | None = None) -> str:
         wrapped([title(result), *overview(result)]),
         *(rows for rows, _ in shown),
         wrapped(below),
-        *map(aligned, more_tables(result).values()),
+        aligned(effect_rows(result)) if result.effects else (),
+        *(
+            _own_table(result, name, every=True)[0]
+            for name in result.tables
+            if name != first and not result.tables[name].chart
+        ),
     ]
     return "\n\n".join(text for part in parts if (text := "\n".join(part)))
 
@@ -184,7 +189,7 @@ def _term_table(result: Record) -> tuple[list[str], list[str]]:
 
 def _hidden_terms(result: Record) -> Iterator[str]:
     if result.names:
-        yield f"The {counted(len(result.names), 'term')} behind them are in terms.csv, or with --format csv."
+        yield f"Behind them: {counted(len(result.names), 'term')}, in terms.csv or with --format csv."
     if not result.arbitrary and (varied := differing(result)[:3]):
         terms = listed(f"{result.names[k]} ({result.columns['i2'][k]:.0%})" for k in varied)
         yield f"The partitions differ most, by I², in {terms}."
@@ -209,17 +214,14 @@ def fit_lines(result: Record) -> list[str]:
     return [f"{text[0].upper()}{text[1:]}." for text in lines if text]
 
 
-def more_tables(result: Record) -> dict[str, list[list[str]]]:
-    """The effects and the tests of proportional hazards, each with its headings first."""
+def effect_rows(result: Record) -> list[list[str]]:
+    """With the headings first."""
     low, high = _tails(result)
     effects = [["average effect", "estimate", "std.err", low, high, "p"]]
     for row in map(_with_nan, result.effects):
         ends = [number(row[key], 3) for key in ("std_error", "ci_low", "ci_high")]
         effects.append([row["term"], number(row["estimate"]) or "none", *ends, p_value(row["p_value"])])
-    hazards = [["proportional hazards", "χ²", "df", "p"]]
-    for row in map(_with_nan, result.ph_tests):
-        hazards.append([row["term"], number(row["statistic"]) or "none", str(row["df"]), p_value(row["p_value"])])
-    return {name: rows for name, rows in {"effects": effects, "ph_tests": hazards}.items() if len(rows) > 1}
+    return effects
 
 
 def _with_nan(row: Mapping[str, Any]) -> dict[str, Any]:

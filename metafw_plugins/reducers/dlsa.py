@@ -1,6 +1,8 @@
 """Distributed least squares approximation (Zhu, Li and Wang)."""
 
-from typing import Literal
+import functools
+from collections.abc import Iterator, Mapping
+from typing import Any, Literal
 
 import attrs
 import numpy as np
@@ -40,6 +42,12 @@ class DLSA(OneRound):
         estimate = self._reported(fits, theta, inverse.covariance(1.0, variability_at(fits, theta)), inverse)
         return estimate.adding(warnings=[few_units_warning("Set reducer.check: true, or use the exact reducer.")])
 
+    @classmethod
+    def sections(cls, result: Any) -> Iterator[metafw.Section]:
+        if path := result.details.get("dbic_path"):
+            caption = "The distributed BIC along the adaptive lasso's path. The minimum is the table's sparse column."
+            yield metafw.Section("dbic", "Choice of terms", caption, functools.partial(_dbic_figure, path))
+
     def _reported(self, fits: Fits, theta: Floats, covariance: Floats, inverse: Inverse) -> Estimate:
         estimate = Estimate.from_theta(fits, theta, covariance, inverse)
         return _selected(fits, estimate) if self.select else estimate
@@ -66,3 +74,22 @@ def _selected(fits: Fits, estimate: Estimate) -> Estimate:
     sparse[penalised] = path[best]
     details = {"penalty": penalties, "terms": sizes, "dbic": dbic, "best": best}
     return attrs.evolve(estimate, columns={"sparse_estimate": sparse}).adding(dbic_path=details)
+
+
+def _dbic_figure(path: Mapping[str, Any], term: str | None) -> Any:
+    from metafw import canvas
+
+    if term is not None:
+        raise metafw.InputError("the dbic plot is of the whole model; leave out the term")
+    figure = canvas.new_figure(2.0, top=canvas.TITLED)
+    axes, sizes, best = canvas.new_axes(figure), path["terms"], path["best"]
+    values = np.array(path["dbic"], float)
+    axes.plot(sizes, values, "o-", color=canvas.BLUE, markersize=2.5, linewidth=1)
+    axes.plot(sizes[best], values[best], "o", color=canvas.ORANGE, label=f"lowest DBIC, keeping {sizes[best]}")
+    # The smallest models are so much worse that they would flatten the minimum.
+    if (top := 3 * max(values[best], values[np.argmax(sizes)])) < np.nanmax(values):
+        axes.set_ylim(values[best] - 0.05 * top, top)
+    axes.locator_params(axis="x", integer=True)
+    canvas.caption_axes(axes, "penalised terms in the model", "DBIC")
+    canvas.add_legend(figure, axes)
+    return figure

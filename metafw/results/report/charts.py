@@ -7,10 +7,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
+from metafw import canvas
 from metafw.contracts.tables import Chart, Findings
 from metafw.errors import InputError, quoted, suggestion
 from metafw.foundation.arrays import Floats, Indices, Mask
-from metafw.results.report import canvas
 
 # In inches: a panel, and the room under it for its slanted labels and the next title.
 _PANEL, _BETWEEN = 1.35, 1.15

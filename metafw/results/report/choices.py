@@ -1,14 +1,20 @@
 """Which figures a result can have, and which terms they show."""
 
+import contextlib
+import functools
 import re
 
 import attrs
 import numpy as np
 
+from metafw.contracts.tables import Section
+from metafw.errors import MetafwError
 from metafw.foundation.arrays import Floats, Mask
 from metafw.regression.formula import parse_formula
 from metafw.results.record import Record
+from metafw.results.report import charts
 from metafw.results.tables import shown_order
+from metafw.spec.registry import registry
 
 MOST_ROWS = 25
 MOST_BARS = 15
@@ -18,7 +24,6 @@ MOST_NAMED_PARTITIONS = 1000
 MOST_NAMED_IF_ARBITRARY = 40
 MOST_DRAWN_PARTITIONS = 120
 _WIDEST_SPREAD = 25
-_LP_TERM = re.compile(r"LP\d+\((.*)\)", re.DOTALL)
 
 
 def drawable(result: Record, kind: str) -> list[int]:
@@ -26,11 +31,6 @@ def drawable(result: Record, kind: str) -> list[int]:
     if kind == "heterogeneity":
         i2 = np.where(_compared(result), result.columns["i2"], np.nan)
         return [int(k) for k in np.argsort(-i2, kind="stable") if np.isfinite(i2[k])]
-    if kind == "scores":
-        functions = result.details.get("score_functions", {})
-        return [
-            k for k in _leading(result) if functions and functions.get(variable_of(result.names[k]), {}).get("scores")
-        ]
     able = {
         "estimates": np.isfinite(result.estimate),
         "forest": _compared(result),
@@ -40,24 +40,35 @@ def drawable(result: Record, kind: str) -> list[int]:
 
 
 def kinds(result: Record) -> list[str]:
-    by_term = [k for k in ("estimates", "forest", "heterogeneity", "confidence", "scores") if drawable(result, k)]
+    by_term = [k for k in ("estimates", "forest", "heterogeneity", "confidence") if drawable(result, k)]
     meaning = {
         "effects": any(row["estimate"] is not None for row in result.effects),
         "splines": splines(result),
         "survival": "baseline" in result.model,
     }
-    method = {"dbic": "dbic_path" in result.details, "convergence": np.isfinite(steps(result)).sum() > 1}
-    return [*charted(result), *by_term[:1], *filter(meaning.get, meaning), *by_term[1:], *filter(method.get, method)]
+    own = own_sections(result)
+    leading = [table.chart.kind for table in result.tables.values() if table.chart and table.chart.kind in own]
+    converging = ["convergence"] * bool(np.isfinite(steps(result)).sum() > 1)
+    return list(dict.fromkeys([*leading, *by_term[:1], *filter(meaning.get, meaning), *by_term[1:], *own, *converging]))
 
 
-def charted(result: Record) -> dict[str, str]:
-    """The plugins' own tables that have a figure, by its kind."""
-    return {table.chart.kind: name for name, table in result.tables.items() if table.chart and len(table)}
+def own_sections(result: Record) -> dict[str, Section]:
+    """By kind: the charts of the plugins' tables, and what those plugins that are installed draw themselves."""
+    found = [
+        Section(table.chart.kind, table.heading, table.caption, functools.partial(charts.draw, table, table.chart))
+        for table in result.tables.values()
+        if table.chart and len(table)
+    ]
+    for role in ("mapper", "reducer"):
+        with contextlib.suppress(MetafwError):
+            found += registry().find(role, result.spec[role]["kind"]).sections(result)
+    return {section.kind: section for section in found}
 
 
 def of_computation(result: Record) -> list[str]:
     """The kinds that tell how the answer was reached, and nothing about the world."""
-    return [*(("forest", "heterogeneity") if result.arbitrary else ()), "confidence", "scores", "convergence"]
+    own = [kind for kind, section in own_sections(result).items() if section.folded]
+    return [*(("forest", "heterogeneity") if result.arbitrary else ()), "confidence", "convergence", *own]
 
 
 @attrs.frozen(eq=False)
@@ -83,11 +94,6 @@ def splines(result: Record) -> list[FittedSpline]:
 
 def steps(result: Record) -> Floats:
     return np.array(result.details.get("convergence", ()), float)
-
-
-def variable_of(term: str) -> str:
-    """The x of LP2(x)."""
-    return match[1] if (match := _LP_TERM.fullmatch(term)) else term
 
 
 def axis_groups(result: Record, terms: list[int]) -> list[list[int]]:
@@ -141,8 +147,7 @@ def _leading(result: Record) -> list[int]:
 
 
 def _baselines(result: Record) -> Mask:
-    """Which terms are intercepts or thresholds."""
-    ordinal = result.spec["mapper"]["kind"] == "ordinal"
-    return np.array(
-        [n.startswith("(Intercept)") or (ordinal and "|" in n.partition("[")[0]) for n in result.names], bool
-    )
+    """Which terms are intercepts or thresholds. The releases did not store that, so their names must tell."""
+    if (stored := result.model.get("unpenalised")) is not None:
+        return np.isin(np.arange(len(result.names)), stored)
+    return np.array([name.startswith("(Intercept)") or "|" in name.partition("[")[0] for name in result.names], bool)

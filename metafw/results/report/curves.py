@@ -6,14 +6,14 @@ import attrs
 import numpy as np
 from matplotlib.figure import Figure
 
+from metafw import canvas
 from metafw.regression.formula.splines import natural_basis
 from metafw.results.intervals import reach_of
 from metafw.results.record import Record
-from metafw.results.report import canvas, choices
+from metafw.results.report import choices
 from metafw.results.survival import Baseline
 
 _POINTS = 400
-_COLOURS = canvas.BLUE, canvas.ORANGE, canvas.GREEN, canvas.PURPLE
 
 
 def survival(result: Record) -> Figure:
@@ -23,7 +23,7 @@ def survival(result: Record) -> Figure:
         times = curve.times[np.unique(np.linspace(0, len(curve.times) - 1, _POINTS).astype(int))]
         heights = np.append(1.0, curve.survival(times, np.zeros(1))[0])
         name = canvas.label(", ".join(map("{} {}".format, baseline.strata, curve.stratum)), 14)
-        style: dict[str, Any] = {"color": _COLOURS[k % 4], "linestyle": "-" if k < 4 else "--"}
+        style: dict[str, Any] = {"color": canvas.COLOURS[k % 4], "linestyle": "-" if k < 4 else "--"}
         # A legend skips a label that starts with an underscore, and reads dollars as mathematics.
         axes.step(
             np.append(min(times[0], 0), times), heights, where="post", label=" " + name.replace("$", r"\$"), **style

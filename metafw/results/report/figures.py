@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import attrs
 import numpy as np
 
-from metafw.errors import counted, quoted
+from metafw.errors import counted
 from metafw.results.record import Record
 from metafw.results.report import choices
 from metafw.results.report.svg import svg_of
@@ -13,26 +13,25 @@ from metafw.results.tables import differing
 
 
 @attrs.frozen
-class Section:
+class Drawn:
     kind: str
     heading: str
     caption: str
     images: list[str]
 
 
-def sections(result: Record) -> list[Section]:
+def sections(result: Record) -> list[Drawn]:
     kinds = choices.kinds(result)
     # The forest plot already gives a lone term's I².
     return [section(result, kind) for kind in kinds if kind != "heterogeneity" or len(result.names) > 1]
 
 
-def section(result: Record, kind: str) -> Section:
-    if name := choices.charted(result).get(kind):
-        table = result.tables[name]
-        return Section(kind=kind, heading=table.heading, caption=table.caption, images=[svg_of(result, kind)])
+def section(result: Record, kind: str) -> Drawn:
+    if own := choices.own_sections(result).get(kind):
+        return Drawn(kind=kind, heading=own.heading, caption=own.caption, images=[svg_of(result, kind)])
     heading, sentences = _WORDS[kind]
     terms = _forest_terms(result) if kind == "forest" else [None]
-    return Section(
+    return Drawn(
         kind=kind,
         heading=heading,
         caption=" ".join(sentences(result)),
@@ -58,8 +57,6 @@ def _estimates(result: Record) -> Iterator[str]:
         yield "Terms on different scales have separate axes, and are ranked within each."
     if np.any((result.columns["ci_low"][shown] <= 0) & (result.columns["ci_high"][shown] >= 0)):
         yield "A hollow point's interval includes zero."
-    if "score_functions" in result.details:
-        yield "LP1 is a rank correlation with the response; LP2 and higher orders measure curved dependence."
 
 
 def _effects(result: Record) -> Iterator[str]:
@@ -108,20 +105,6 @@ def _confidence(result: Record) -> Iterator[str]:
         yield f"The {choices.MOST_PANELS} leading terms are shown."
 
 
-def _scores(result: Record) -> Iterator[str]:
-    yield "LP1 is the response's correlation with the score T₁, LP2 with T₂, and so on. The scores depend on the"
-    yield "predictor alone, so they do not show how the response moves."
-    if (name := result.details.get("described_partition")) is not None:
-        yield f"Each partition builds its own; these are the leading variables' in the largest, {quoted(name)}."
-    else:
-        yield "These are the leading variables', from all rows."
-
-
-def _dbic(result: Record) -> Iterator[str]:
-    yield "The distributed BIC along the adaptive lasso's path, near its minimum."
-    yield "The model at the minimum is the table's sparse column."
-
-
 def _convergence(result: Record) -> Iterator[str]:
     yield f"The fit {'ended after' if result.converged else 'did not converge in'} {counted(result.rounds, 'round')}."
     yield "Each point is the size of one step of the estimates."
@@ -135,7 +118,5 @@ _WORDS = {
     "forest": ("Partition by partition", _forest),
     "heterogeneity": ("Do the partitions agree?", _heterogeneity),
     "confidence": ("Confidence curves", _confidence),
-    "scores": ("LP score functions", _scores),
-    "dbic": ("Choice of terms", _dbic),
     "convergence": ("Convergence", _convergence),
 }

@@ -4,11 +4,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from metafw import canvas
 from metafw.foundation.arrays import Floats, Indices
 from metafw.numerics import distributions
 from metafw.results.parts import Term
 from metafw.results.record import Record
-from metafw.results.report import canvas
 from metafw.results.report.choices import MOST_DRAWN_PARTITIONS, MOST_NAMED_IF_ARBITRARY, MOST_NAMED_PARTITIONS
 
 _CROWD_ROWS = 14

@@ -73,14 +73,9 @@ def joint_tests(result: Record) -> Listing:
     )
 
 
-def more_tables(result: Record) -> dict[str, Listing]:
-    notes = {"ph_tests": "Score tests that a hazard ratio does not change with time, as in R's cox.zph."}
-    return {
-        name: Listing(
-            [_HEADINGS.get(heading, heading) for heading in headings], rows[:_MOST_TERMS], notes.get(name, "")
-        )
-        for name, (headings, *rows) in tables.more_tables(result).items()
-    }
+def effects(result: Record) -> Listing:
+    headings, *rows = tables.effect_rows(result)
+    return Listing([_HEADINGS.get(heading, heading) for heading in headings], rows[:_MOST_TERMS])
 
 
 def statuses(result: Record) -> Listing:

@@ -18,6 +18,7 @@ def render_page(result: Record) -> str:
         "page.html",
         result,
         figures.sections(result),
+        own_kinds=list(choices.own_sections(result)),
         folded=choices.of_computation(result),
         statuses=listings.statuses(result),
         row_counts=listings.row_counts(result),
@@ -30,12 +31,12 @@ def render_page(result: Record) -> str:
 
 def render_fragment(result: Record) -> str:
     """The answer and its warnings, with styles that reach nothing outside them."""
-    kinds = [*choices.charted(result), *["estimates"] * bool(choices.drawable(result, "estimates"))]
-    sections = [figures.section(result, kind) for kind in kinds[:1]]
+    first = [kind for kind in choices.kinds(result)[:1] if tables.leading(result) or kind == "estimates"]
+    sections = [figures.section(result, kind) for kind in first]
     return _render("fragment.html", result, sections)
 
 
-def _render(template: str, result: Record, sections: list[figures.Section], **more: Any) -> str:
+def _render(template: str, result: Record, sections: list[figures.Drawn], **more: Any) -> str:
     return (
         _templates()
         .get_template(template)
@@ -48,7 +49,7 @@ def _render(template: str, result: Record, sections: list[figures.Section], **mo
             own={name: listings.own_table(result, name) for name in result.tables},
             leading=tables.leading(result),
             fit=tables.fit_lines(result),
-            more=listings.more_tables(result),
+            effects=listings.effects(result),
             tests=listings.joint_tests(result),
             **more,
         )

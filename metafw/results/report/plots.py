@@ -5,9 +5,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
+from metafw import canvas
 from metafw.errors import InputError, listed, quoted, suggestion
 from metafw.results.record import Record
-from metafw.results.report import canvas, charts, choices, curves
+from metafw.results.report import choices, curves
 from metafw.results.report.forest import forest
 
 
@@ -15,8 +16,9 @@ def plot(result: Record, kind: str = "estimates", term: str | None = None) -> Fi
     """One kind of figure, for one term or else for the leading ones."""
     if kind not in (kinds := choices.kinds(result)):
         raise InputError(f"this result has no {quoted(kind)} plot; it has {listed(kinds) or 'no plots'}")
-    if (name := choices.charted(result).get(kind)) and (chart := result.tables[name].chart):
-        return charts.draw(result.tables[name], chart, term)
+    if own := choices.own_sections(result).get(kind):
+        figure: Figure = own.draw(term)
+        return figure
     if kind in _OF_TERMS:
         return _OF_TERMS[kind](result, _chosen(result, kind, term))
     if term is not None:
@@ -29,8 +31,6 @@ def _chosen(result: Record, kind: str, term: str | None) -> list[int]:
     if term is None:
         return terms
     names = [result.names[k] for k in terms]
-    if kind == "scores" and term not in names:
-        names = [choices.variable_of(name) for name in names]
     if term not in names:
         raise InputError(f"no {kind} plot for {quoted(term)}{suggestion(str(term), list(dict.fromkeys(names)))}")
     return [terms[names.index(term)]]
@@ -101,38 +101,6 @@ def _confidence(result: Record, terms: list[int]) -> Figure:
     return figure
 
 
-def _scores(result: Record, terms: list[int]) -> Figure:
-    variables = list(dict.fromkeys(choices.variable_of(result.names[k]) for k in terms))[: choices.MOST_PANELS]
-    figure, panels = canvas.new_grid(len(variables), top=0.55)
-    colours = canvas.BLUE, canvas.ORANGE, canvas.GREEN, canvas.PURPLE
-    for axes, variable in zip(panels, variables, strict=True):
-        function = result.details["score_functions"][variable]
-        style = "o:" if len(function["mid_ranks"]) <= 15 else "-"
-        for order, scores, colour in zip("₁₂₃₄", function["scores"], colours, strict=False):
-            axes.plot(function["mid_ranks"], scores, style, color=colour, markersize=3.5, label=f"T{order}")
-        axes.set(xlim=(0, 1), xticks=[0, 0.5, 1])
-        canvas.caption_axes(axes, title=canvas.label(variable, 17))
-    canvas.add_legend(figure, max(panels, key=lambda axes: len(axes.lines)))
-    figure.supxlabel("mid-rank", fontsize=9)
-    figure.supylabel("score", fontsize=9)
-    return figure
-
-
-def _dbic(result: Record) -> Figure:
-    path, figure = result.details["dbic_path"], canvas.new_figure(2.0, top=canvas.TITLED)
-    axes, sizes, best = canvas.new_axes(figure), path["terms"], path["best"]
-    values = np.array(path["dbic"], float)
-    axes.plot(sizes, values, "o-", color=canvas.BLUE, markersize=2.5, linewidth=1)
-    axes.plot(sizes[best], values[best], "o", color=canvas.ORANGE, label=f"lowest DBIC, keeping {sizes[best]}")
-    # The smallest models are so much worse that they would flatten the minimum.
-    if (top := 3 * max(values[best], values[np.argmax(sizes)])) < np.nanmax(values):
-        axes.set_ylim(values[best] - 0.05 * top, top)
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    canvas.caption_axes(axes, "penalised terms in the model", "DBIC")
-    canvas.add_legend(figure, axes)
-    return figure
-
-
 def _convergence(result: Record) -> Figure:
     """Powers of ten on a linear axis: a logarithmic one cannot show a step of zero."""
     steps, figure = choices.steps(result), canvas.new_figure(1.7)
@@ -157,12 +125,10 @@ _OF_TERMS = {
     "forest": forest,
     "heterogeneity": _heterogeneity,
     "confidence": _confidence,
-    "scores": _scores,
 }
 _OF_MODEL = {
     "effects": _effects,
     "splines": curves.splines,
     "survival": curves.survival,
-    "dbic": _dbic,
     "convergence": _convergence,
 }

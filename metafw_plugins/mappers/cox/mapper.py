@@ -173,13 +173,12 @@ class Cox(CoxOptions):
         predictors = defaultdict[str, list[int]](list)
         for parts, block in zip(fits.schema.predictors, self.terms(fits.schema).blocks, strict=True):
             predictors[":".join(map(self.parsed.whole, parts))] += block.terms
-        estimate = attrs.evolve(
-            estimate, ph_tests=proportional.tests_of(fits, trends, predictors, np.isfinite(estimate.estimate))
-        )
+        tests = proportional.tests_of(fits, trends, predictors, np.isfinite(estimate.estimate))
+        estimate = attrs.evolve(estimate, tables={**estimate.tables, "ph_tests": proportional.table_of(tests)})
         if self.weighting == "sampling":
             note = "As in cox.zph, the tests of proportional hazards take the weights as counts, so p is not valid."
             return estimate.adding(notes=[note])
-        return estimate.adding(warnings=list(proportional.failures(estimate.ph_tests)))
+        return estimate.adding(warnings=list(proportional.failures(tests)))
 
     def predicted(self, design: Design, estimate: Floats, offset: Floats, scale: str) -> Floats:
         """On the response scale, the hazard relative to a row whose terms are all zero."""

@@ -20,17 +20,26 @@ class CoxOptions(Regression[FollowUp]):
     shift_free = True
     has_response = False
 
-    time: str | None = metafw.option("The column with the time of the event or of censoring.", default=None)
-    event: str | None = metafw.option("The column that is 1 for an event and 0 for censoring.", default=None)
-    entry: str | None = metafw.option("The column with the time after which a row is at risk.", default=None)
-    strata: Sequence[str] = metafw.option("Columns whose values each have a baseline hazard.", default=())
+    time: str | None = metafw.option(
+        "The column with the time of the event or of censoring.", default=None, compared=False
+    )
+    event: str | None = metafw.option(
+        "The column that is 1 for an event and 0 for censoring.", default=None, compared=False
+    )
+    entry: str | None = metafw.option(
+        "The column with the time after which a row is at risk.", default=None, compared=False
+    )
+    strata: Sequence[str] = metafw.option(
+        "Columns whose values each have a baseline hazard.", default=(), compared=False
+    )
     ties: Literal["efron", "breslow"] = metafw.option("The rule for tied event times.", default="efron")
-    offset: str | None = metafw.option("A column added to the log hazard.", default=None)
+    offset: str | None = metafw.option("A column added to the log hazard.", default=None, compared=False)
     baseline: Literal["common", "partition"] | None = metafw.option(
         "One baseline hazard, or one for each partition. Default: common under exact with random or blocks partitions.",
         default=None,
+        compared=False,
     )
-    ph_test: bool = metafw.option("Test that the hazards are proportional.", default=False)
+    ph_test: bool = metafw.option("Test that the hazards are proportional.", default=False, compared=False)
 
     def problems(self) -> Iterator[OptionError]:
         yield from (problems := list(super().problems()))
@@ -55,6 +64,10 @@ class CoxOptions(Regression[FollowUp]):
     @property
     def _common(self) -> bool:
         return self.baseline == "common"
+
+    @property
+    def stratified_by_partition(self) -> bool:
+        return self.baseline != "common"
 
     @property
     def efron(self) -> bool:

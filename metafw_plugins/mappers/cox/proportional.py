@@ -6,7 +6,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from metafw import Caution, Evaluation, Fits, Floats, Mask, Question, Rounds, RowWeights, ask
+from metafw import Caution, Evaluation, Findings, Fits, Floats, Mask, Question, Rounds, RowWeights, Shown, ask
 from metafw.errors import listed
 from metafw.numerics import Basis, Inverse, distributions
 from metafw.regression import Sample
@@ -149,6 +149,20 @@ def _test(name: str, left: Evaluation, terms: list[int]) -> dict[str, Any]:
     statistic = float(score @ inverse.matrix @ score) if inverse.rank else np.nan
     p_value = float(distributions.chi2_tail(statistic, max(inverse.rank, 1)))
     return {"term": name, "statistic": statistic, "df": inverse.rank, "p_value": p_value}
+
+
+def table_of(tests: Sequence[Mapping[str, Any]]) -> Findings:
+    return Findings.of(
+        tests,
+        heading="Are the hazards proportional?",
+        caption="Score tests that a hazard ratio does not change with time, as in R's cox.zph.",
+        shown=[
+            Shown("term", "proportional hazards", "text"),
+            Shown("statistic", "χ²"),
+            Shown("df", "df", "count"),
+            Shown("p_value", "p", "p"),
+        ],
+    )
 
 
 def failures(tests: Sequence[Mapping[str, Any]]) -> Iterator[str]:

@@ -46,7 +46,7 @@ class GEE(FamilyRegression[Structure | None]):
     has_likelihood = False
 
     cluster: str = metafw.option("The column whose equal values mark a cluster.")
-    time: str | None = metafw.option("The column that orders a cluster's rows.", default=None)
+    time: str | None = metafw.option("The column that orders a cluster's rows.", default=None, compared=False)
     correlation: Correlation = metafw.option("The working correlation.", default="independence")
     variance: Literal["robust"] = metafw.option("A GEE's variance is always robust.", default="robust")
 

@@ -47,7 +47,9 @@ class FamilyRegression(Regression[Extra], metafw.HasNuisance, Generic[Extra]):
 
     family: Family = metafw.option("The response's distribution.", default="gaussian")
     link: Link | None = metafw.option("Default: identity, logit, log or inverse, by family.", default=None)
-    offset: str | None = metafw.option("A column added to the linear predictor, such as log exposure.", default=None)
+    offset: str | None = metafw.option(
+        "A column added to the linear predictor, such as log exposure.", default=None, compared=False
+    )
 
     def __attrs_post_init__(self) -> None:
         super().__attrs_post_init__()

@@ -24,7 +24,11 @@ def _penalised(at: Evaluation, inverse: Inverse) -> Evaluation:
 class Firth(FamilyRegression[Any]):
     """The part of `glm` for `firth`. Hat values need S⁻¹ of all rows, so each step takes two rounds."""
 
-    firth: bool = metafw.option("Firth's bias reduction, which gives finite estimates under separation.", default=False)
+    firth: bool = metafw.option(
+        "Firth's bias reduction, which gives finite estimates under separation.",
+        default=False,
+        compared="Firth's estimates do not maximise the likelihood",
+    )
 
     def problems(self) -> Iterator[OptionError]:
         yield from super().problems()

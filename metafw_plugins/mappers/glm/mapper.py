@@ -17,7 +17,9 @@ class GLM(NegativeBinomial, Firth, Absorbing):
     kind = "glm"
 
     dispersion: Literal["fixed", "pearson"] | None = metafw.option(
-        "With pearson, a quasi-Poisson or quasi-binomial fit. Default: fixed at 1 for those two families.", default=None
+        "With pearson, a quasi-Poisson or quasi-binomial fit. Default: fixed at 1 for those two families.",
+        default=None,
+        compared=False,
     )
 
     def problems(self) -> Iterator[OptionError]:

@@ -124,6 +124,12 @@ class LP(
             warnings += remarks.variance_warnings(self, fits, estimate, weighting=self.weighting)
         return Remarks(notes=notes, warnings=warnings, ranked=True)
 
+    @classmethod
+    def sections(cls, result: Any) -> Iterator[metafw.Section]:
+        from metafw_plugins.mappers.lp.figures import score_sections
+
+        return score_sections(result)
+
     def _unordered(self, schema: Schema) -> list[str]:
         stated = {name.casefold() for name in (*self.levels, *self.categorical)}
         return [name for name, levels in schema.levels.items() if len(levels) > 2 and name.casefold() not in stated]

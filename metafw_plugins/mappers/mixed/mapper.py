@@ -56,7 +56,11 @@ class Mixed(FamilyRegression[None]):
     family: Literal["gaussian", "binomial", "poisson"] = metafw.option(
         "The response's distribution.", default="gaussian"
     )
-    reml: bool | None = metafw.option("Restricted maximum likelihood. Default: true if gaussian.", default=None)
+    reml: bool | None = metafw.option(
+        "Restricted maximum likelihood. Default: true if gaussian.",
+        default=None,
+        compared="REML likelihoods cannot be compared; fit both with reml: false",
+    )
 
     def __attrs_post_init__(self) -> None:
         super().__attrs_post_init__()

@@ -51,7 +51,7 @@ class Absorbing(FamilyRegression[Any]):
     )
 
     absorb: Sequence[str] = metafw.option(
-        "Columns whose levels each get a fixed effect, which is not shown.", default=()
+        "Columns whose levels each get a fixed effect, which is not shown.", default=(), compared=False
     )
 
     @property
