@@ -10,7 +10,7 @@ from metafw.errors import listed
 from metafw.numerics import Inverse, distributions
 from metafw_plugins.reducers.doubts import in_doubt, settled
 
-# In standard errors.
+# In standard errors. A lower limit would warn in about a fifth of the runs whose intervals hold.
 _FAR = 1.0
 _CLOSE_ENOUGH = 1e-3
 _MOST_ROUNDS = 30

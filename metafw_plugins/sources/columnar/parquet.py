@@ -25,6 +25,7 @@ class ParquetShare(SingleFileShare):
     _within_limits: frozenset[str] = frozenset()
 
     def _scan(self, path: str, used: Collection[int]) -> pl.LazyFrame:
+        # polars hides Parquet's dictionary codes, but coding the labels again is quicker than loading pyarrow.
         table = pl.scan_parquet(path, glob=False, hive_partitioning=False)
         if used:
             names = table.collect_schema().names()
