@@ -11,19 +11,20 @@ from metafw_plugins import GLM
 
 
 @pytest.mark.parametrize(
-    ("module", "name"),
+    ("old", "name", "new"),
     [
-        ("metafw.notation", "Notation"),
-        ("metafw.text", "detect_encoding"),
-        ("metafw.threads", "prefetched"),
-        ("metafw_plugins.mappers.glm", "GLM"),
-        ("metafw_plugins.mappers.glm_lasso", "GLMLasso"),
-        ("metafw_plugins.mappers.cox", "Cox"),
+        ("metafw.arrays", "Floats", "metafw"),
+        ("metafw.notation", "Notation", "metafw.text"),
+        ("metafw.options", "option", "metafw"),
+        ("metafw.registry", "hookimpl", "metafw"),
+        ("metafw.threads", "prefetched", "metafw.foundation.threads"),
+        ("metafw_plugins.mappers.glm", "GLM", "metafw_plugins"),
+        ("metafw_plugins.mappers.glm_lasso", "GLMLasso", "metafw_plugins"),
+        ("metafw_plugins.mappers.cox", "Cox", "metafw_plugins"),
     ],
 )
-def test_an_old_path_leads_to_the_same_object(module, name):
-    found = getattr(importlib.import_module(module), name)
-    assert found is getattr(importlib.import_module(found.__module__), name)
+def test_an_old_path_leads_to_the_same_object(old, name, new):
+    assert getattr(importlib.import_module(old), name) is getattr(importlib.import_module(new), name)
 
 
 @metafw.plugin
