@@ -1,13 +1,16 @@
 """A study across three sites, run as `metafw map` and `metafw reduce` would."""
 
 import random
+from unittest import mock
 
+import attrs
 import numpy as np
 import polars as pl
 import pytest
 from helpers import PREDICTORS, REGRESSIONS, study
 
 import metafw
+from metafw.engine import run
 from metafw.sites import coordinator as site_reduce
 from metafw.sites.site import map_site
 from metafw.spec.loading import load_spec
@@ -58,7 +61,12 @@ class Study:
         if reducer == "random_effects" or (self.spec["mapper"]["kind"] == "lp" and reducer != "exact"):
             reducer = {"kind": reducer, "check": False}
         spec = {**self.spec, "reducer": reducer, "partitioner": {"kind": "column", "by": "site"}}
-        expected = metafw.run(spec, self.rows)
+        # Sites are not asked for a quantile's histogram of residuals.
+        sparing, reduction = self.spec["mapper"]["kind"] == "quantile", run.reduction
+        with mock.patch.object(
+            run, "reduction", lambda one, fits: reduction(one, attrs.evolve(fits, at_sites=sparing))
+        ):
+            expected = metafw.run(spec, self.rows)
         # No site is asked for its absorbed levels' effects.
         rounds = expected.rounds - ("absorbed" in expected.model)
         assert (outcome.names, outcome.rounds, outcome.rows) == (expected.names, rounds, expected.rows)

@@ -30,7 +30,11 @@ def spread_of(residual: Floats, weights: Floats | None) -> float:
         return float(np.sqrt(np.average(residual**2, weights=weights)))
     centred = residual - np.average(residual, weights=weights)
     deviation = float(np.sqrt(np.average(centred**2, weights=weights) * n / (n - 1)))
-    low, high = weighted_quantiles(residual, weights, np.array([0.25, 0.75]))
+    return robust_spread(deviation, weighted_quantiles(residual, weights, np.array([0.25, 0.75])))
+
+
+def robust_spread(deviation: float, quartiles: Floats) -> float:
+    low, high = quartiles.tolist()
     return min(deviation, (high - low) / 1.34) if high - low > 1e-7 * deviation else deviation
 
 

@@ -28,6 +28,7 @@ from metafw_plugins.mappers.quantile import density as densities
 from metafw_plugins.mappers.quantile.heaps import heap_warnings, heaps
 from metafw_plugins.mappers.quantile.interior_point import quantile_fit
 from metafw_plugins.mappers.quantile.pooled import NO_SCORE, Continuation
+from metafw_plugins.mappers.quantile.spreads import CountResiduals
 
 _MOST_TAUS = 200
 
@@ -41,6 +42,7 @@ class Quantile(Regression[None], metafw.HasNuisance):
     """
 
     kind = "quantile"
+    questions = (CountResiduals,)
 
     tau: Sequence[float] = metafw.option("The quantile, or several.", default=(0.5,), above=0, below=1)
     density: Literal["kernel", "nid"] = metafw.option("How the residuals' density is estimated.", default="kernel")
@@ -244,6 +246,13 @@ class Quantile(Regression[None], metafw.HasNuisance):
             upper = yield from path.solve(theta, self.tau + h, 0.1)
             lower = yield from path.solve(theta, self.tau - h, 0.1)
             return (yield from path.ask(theta, True, rises=upper - lower, **{"half widths": h}))
+        if not path.fits.at_sites:
+            n, question = (
+                path.fits.sizes.sum(),
+                CountResiduals(theta=theta, basis=path.fits.basis, scales=guess["bandwidths"]),
+            )
+            spreads = (yield from metafw.ask(question)).spreads()
+            return (yield from path.ask(theta, True, bandwidths=self._bandwidths(n, {"spreads": n * spreads})))
         final = yield from path.ask(theta, True, **guess)
         if path.left > 0 and not np.allclose(
             self.nuisance(final)["bandwidths"], guess["bandwidths"], rtol=0.01, atol=0

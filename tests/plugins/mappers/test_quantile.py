@@ -100,3 +100,11 @@ def test_several_quantiles_equal_separate_fits_and_are_correlated():
 
 def test_few_rows_beyond_the_quantile_give_a_warning():
     assert any("few rows beyond" in w for w in fit(DATA, {**QUANTILE, "tau": 0.95}, "dlsa", 6).warnings)
+
+
+@pytest.mark.parametrize("partitioner", [60, "site"])
+@pytest.mark.parametrize("weights", [{}, {"weights": "w"}, {"weights": "amount", "weighting": "precision"}], ids=str)
+def test_the_bandwidth_is_that_of_all_rows(partitioner, weights):
+    data = study(500).with_columns(y=pl.col("y") + 3 * (pl.col("site") == "east"))
+    whole, parts = (fit(data, {**QUANTILE, "tau": 0.4871, **weights}, partitioner=one) for one in (1, partitioner))
+    np.testing.assert_allclose(parts.std_error, whole.std_error, rtol=0.003)
