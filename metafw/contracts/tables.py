@@ -6,6 +6,7 @@ from typing import Any, Literal
 import attrs
 import numpy as np
 
+from metafw.errors import InputError
 from metafw.foundation.arrays import Floats
 from metafw.foundation.files import Json, records
 
@@ -85,3 +86,16 @@ class Section:
     caption: str
     draw: Callable[[str | None], Any]
     folded: bool = False
+
+    @classmethod
+    def of_model(
+        cls, kind: str, heading: str, caption: str, draw: Callable[[], Any], folded: bool = False
+    ) -> "Section":
+        """One that is of no single term."""
+
+        def checked(term: str | None) -> Any:
+            if term is not None:
+                raise InputError(f"the {kind} plot is of the whole model; leave out the term")
+            return draw()
+
+        return cls(kind, heading, caption, checked, folded)

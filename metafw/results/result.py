@@ -44,7 +44,7 @@ class Result(Record):
 
     def plot(self, kind: str = "estimates", term: str | None = None) -> Figure:
         """A figure of the report, such as estimates, effects, shape, survival or forest."""
-        from metafw.results.report.plots import plot
+        from metafw.results.report.figures import plot
 
         return plot(self, kind, term)
 

@@ -46,7 +46,7 @@ class DLSA(OneRound):
     def sections(cls, result: Any) -> Iterator[metafw.Section]:
         if path := result.details.get("dbic_path"):
             caption = "The distributed BIC along the adaptive lasso's path. The minimum is the table's sparse column."
-            yield metafw.Section("dbic", "Choice of terms", caption, functools.partial(_dbic_figure, path))
+            yield metafw.Section.of_model("dbic", "Choice of terms", caption, functools.partial(_dbic_figure, path))
 
     def _reported(self, fits: Fits, theta: Floats, covariance: Floats, inverse: Inverse) -> Estimate:
         estimate = Estimate.from_theta(fits, theta, covariance, inverse)
@@ -76,11 +76,9 @@ def _selected(fits: Fits, estimate: Estimate) -> Estimate:
     return attrs.evolve(estimate, columns={"sparse_estimate": sparse}).adding(dbic_path=details)
 
 
-def _dbic_figure(path: Mapping[str, Any], term: str | None) -> Any:
+def _dbic_figure(path: Mapping[str, Any]) -> Any:
     from metafw import canvas
 
-    if term is not None:
-        raise metafw.InputError("the dbic plot is of the whole model; leave out the term")
     figure = canvas.new_figure(2.0, top=canvas.TITLED)
     axes, sizes, best = canvas.new_axes(figure), path["terms"], path["best"]
     values = np.array(path["dbic"], float)

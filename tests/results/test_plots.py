@@ -9,7 +9,7 @@ import pytest
 from helpers import REGRESSIONS, fit, study
 
 import metafw
-from metafw.results.report.choices import kinds
+from metafw.results.report.figures import sections
 from metafw.results.report.svg import svg_of
 
 
@@ -115,7 +115,7 @@ def test_what_does_not_apply_is_refused_with_what_does(logistic, arguments, mess
 
 
 def test_one_partition_has_nothing_to_compare():
-    assert not {"forest", "heterogeneity"} & set(kinds(fit(study(), REGRESSIONS["cox"])))
+    assert not {"forest", "heterogeneity"} & set(sections(fit(study(), REGRESSIONS["cox"])))
 
 
 def test_dollar_signs_are_not_mathematics(hostile):
@@ -127,7 +127,7 @@ def test_dollar_signs_are_not_mathematics(hostile):
 
 
 def test_svg_neither_reads_nor_changes_the_callers_settings(screening):
-    expected = svg_of(screening, "heterogeneity")
+    expected = svg_of(sections(screening)["heterogeneity"])
     with matplotlib.rc_context({"axes.facecolor": "black", "svg.fonttype": "path"}):
-        assert svg_of(screening, "heterogeneity") == expected
+        assert svg_of(sections(screening)["heterogeneity"]) == expected
         assert matplotlib.rcParams["svg.fonttype"] == "path"

@@ -1,20 +1,14 @@
-"""Which figures a result can have, and which terms they show."""
+"""Which terms a figure shows, and in what order."""
 
-import contextlib
-import functools
 import re
 
 import attrs
 import numpy as np
 
-from metafw.contracts.tables import Section
-from metafw.errors import MetafwError
 from metafw.foundation.arrays import Floats, Mask
 from metafw.regression.formula import parse_formula
 from metafw.results.record import Record
-from metafw.results.report import charts
 from metafw.results.tables import shown_order
-from metafw.spec.registry import registry
 
 MOST_ROWS = 25
 MOST_BARS = 15
@@ -37,38 +31,6 @@ def drawable(result: Record, kind: str) -> list[int]:
         "confidence": np.isfinite(result.estimate) & np.isfinite(result.std_error) & (result.std_error > 0),
     }[kind]
     return [k for k in _leading(result) if able[k]]
-
-
-def kinds(result: Record) -> list[str]:
-    by_term = [k for k in ("estimates", "forest", "heterogeneity", "confidence") if drawable(result, k)]
-    meaning = {
-        "effects": any(row["estimate"] is not None for row in result.effects),
-        "splines": splines(result),
-        "survival": "baseline" in result.model,
-    }
-    own = own_sections(result)
-    leading = [table.chart.kind for table in result.tables.values() if table.chart and table.chart.kind in own]
-    converging = ["convergence"] * bool(np.isfinite(steps(result)).sum() > 1)
-    return list(dict.fromkeys([*leading, *by_term[:1], *filter(meaning.get, meaning), *by_term[1:], *own, *converging]))
-
-
-def own_sections(result: Record) -> dict[str, Section]:
-    """By kind: the charts of the plugins' tables, and what those plugins that are installed draw themselves."""
-    found = [
-        Section(table.chart.kind, table.heading, table.caption, functools.partial(charts.draw, table, table.chart))
-        for table in result.tables.values()
-        if table.chart and len(table)
-    ]
-    for role in ("mapper", "reducer"):
-        with contextlib.suppress(MetafwError):
-            found += registry().find(role, result.spec[role]["kind"]).sections(result)
-    return {section.kind: section for section in found}
-
-
-def of_computation(result: Record) -> list[str]:
-    """The kinds that tell how the answer was reached, and nothing about the world."""
-    own = [kind for kind, section in own_sections(result).items() if section.folded]
-    return [*(("forest", "heterogeneity") if result.arbitrary else ()), "confidence", "convergence", *own]
 
 
 @attrs.frozen(eq=False)

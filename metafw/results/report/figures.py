@@ -1,42 +1,88 @@
 """The report's figures, with the words that explain them."""
 
-from collections.abc import Iterator
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
 
-import attrs
 import numpy as np
+from matplotlib.figure import Figure
 
-from metafw.errors import counted
+from metafw.contracts.tables import Section
+from metafw.errors import InputError, MetafwError, counted, listed, quoted, suggestion
 from metafw.results.record import Record
-from metafw.results.report import choices
+from metafw.results.report import charts, choices, curves, plots
+from metafw.results.report.forest import forest
 from metafw.results.report.svg import svg_of
 from metafw.results.tables import differing
+from metafw.spec.registry import registry
+
+Words = Callable[[Record], Iterator[str]]
+DrawsTerms = Callable[[Record, list[int]], Figure]
 
 
-@attrs.frozen
-class Drawn:
-    kind: str
-    heading: str
-    caption: str
-    images: list[str]
+def sections(result: Record) -> dict[str, Section]:
+    """By kind, each figure that applies: the tables' charts, the common ones, and what the plugins draw themselves."""
+    found = [
+        Section(table.chart.kind, table.heading, table.caption, functools.partial(charts.draw, table, table.chart))
+        for table in result.tables.values()
+        if table.chart and len(table)
+    ]
+    found += _common(result)
+    for role in ("mapper", "reducer"):
+        # A stored result's plugin need not be installed.
+        with contextlib.suppress(MetafwError):
+            found += registry().find(role, result.spec[role]["kind"]).sections(result)
+    return {section.kind: section for section in found}
 
 
-def sections(result: Record) -> list[Drawn]:
-    kinds = choices.kinds(result)
-    # The forest plot already gives a lone term's I².
-    return [section(result, kind) for kind in kinds if kind != "heterogeneity" or len(result.names) > 1]
+def plot(result: Record, kind: str, term: str | None) -> Figure:
+    if kind not in (found := sections(result)):
+        raise InputError(f"this result has no {quoted(kind)} plot; it has {listed(found) or 'no plots'}")
+    figure: Figure = found[kind].draw(term)
+    return figure
 
 
-def section(result: Record, kind: str) -> Drawn:
-    if own := choices.own_sections(result).get(kind):
-        return Drawn(kind=kind, heading=own.heading, caption=own.caption, images=[svg_of(result, kind)])
-    heading, sentences = _WORDS[kind]
-    terms = _forest_terms(result) if kind == "forest" else [None]
-    return Drawn(
-        kind=kind,
-        heading=heading,
-        caption=" ".join(sentences(result)),
-        images=[svg_of(result, kind, term) for term in terms],
+def images(result: Record, section: Section) -> list[str]:
+    return [svg_of(section, term) for term in (_forest_terms(result) if section.kind == "forest" else [None])]
+
+
+def _common(result: Record) -> Iterator[Section]:
+    def of_terms(kind: str, heading: str, words: Words, draw: DrawsTerms, folded: bool = False) -> Iterator[Section]:
+        if terms := choices.drawable(result, kind):
+            yield Section(
+                kind,
+                heading,
+                " ".join(words(result)),
+                lambda term: draw(result, _chosen(result, kind, terms, term)),
+                folded,
+            )
+
+    def of_model(
+        kind: str, heading: str, words: Words, draw: Callable[[Record], Figure], folded: bool = False
+    ) -> Section:
+        return Section.of_model(kind, heading, " ".join(words(result)), functools.partial(draw, result), folded)
+
+    yield from of_terms("estimates", "Estimates", _estimates, plots.estimates)
+    if any(row["estimate"] is not None for row in result.effects):
+        yield of_model("effects", "Average effects", _effects, plots.effects)
+    if choices.splines(result):
+        yield of_model("splines", "Splines", _splines, curves.splines)
+    if "baseline" in result.model:
+        yield of_model("survival", "Survival", _survival, curves.survival)
+    yield from of_terms("forest", "Partition by partition", _forest, forest, result.arbitrary)
+    yield from of_terms(
+        "heterogeneity", "Do the partitions agree?", _heterogeneity, plots.heterogeneity, result.arbitrary
     )
+    yield from of_terms("confidence", "Confidence curves", _confidence, plots.confidence, True)
+    if np.isfinite(choices.steps(result)).sum() > 1:
+        yield of_model("convergence", "Convergence", _convergence, plots.convergence, True)
+
+
+def _chosen(result: Record, kind: str, terms: list[int], term: str | None) -> list[int]:
+    names = [result.names[k] for k in terms]
+    if term is not None and term not in names:
+        raise InputError(f"no {kind} plot for {quoted(term)}{suggestion(str(term), names)}")
+    return terms if term is None else [terms[names.index(term)]]
 
 
 def _forest_terms(result: Record) -> list[str | None]:
@@ -108,15 +154,3 @@ def _confidence(result: Record) -> Iterator[str]:
 def _convergence(result: Record) -> Iterator[str]:
     yield f"The fit {'ended after' if result.converged else 'did not converge in'} {counted(result.rounds, 'round')}."
     yield "Each point is the size of one step of the estimates."
-
-
-_WORDS = {
-    "estimates": ("Estimates", _estimates),
-    "effects": ("Average effects", _effects),
-    "splines": ("Splines", _splines),
-    "survival": ("Survival", _survival),
-    "forest": ("Partition by partition", _forest),
-    "heterogeneity": ("Do the partitions agree?", _heterogeneity),
-    "confidence": ("Confidence curves", _confidence),
-    "convergence": ("Convergence", _convergence),
-}

@@ -6,20 +6,23 @@ from typing import Any
 import jinja2
 from markupsafe import Markup
 
+from metafw.contracts.tables import Section
 from metafw.results import tables
 from metafw.results.record import Record
-from metafw.results.report import choices, figures, listings
+from metafw.results.report import figures, listings
 from metafw.text import printable
 
 
 def render_page(result: Record) -> str:
     """One file that needs no network and runs no script."""
+    # The forest plot already gives a lone term's I².
+    sections = {
+        kind: own for kind, own in figures.sections(result).items() if kind != "heterogeneity" or len(result.names) > 1
+    }
     return _render(
         "page.html",
         result,
-        figures.sections(result),
-        own_kinds=list(choices.own_sections(result)),
-        folded=choices.of_computation(result),
+        sections,
         statuses=listings.statuses(result),
         row_counts=listings.row_counts(result),
         sources=listings.sources(result),
@@ -31,12 +34,12 @@ def render_page(result: Record) -> str:
 
 def render_fragment(result: Record) -> str:
     """The answer and its warnings, with styles that reach nothing outside them."""
-    first = [kind for kind in choices.kinds(result)[:1] if tables.leading(result) or kind == "estimates"]
-    sections = [figures.section(result, kind) for kind in first]
+    first = list(figures.sections(result).items())[:1]
+    sections = {kind: own for kind, own in first if tables.leading(result) or kind == "estimates"}
     return _render("fragment.html", result, sections)
 
 
-def _render(template: str, result: Record, sections: list[figures.Drawn], **more: Any) -> str:
+def _render(template: str, result: Record, sections: dict[str, Section], **more: Any) -> str:
     return (
         _templates()
         .get_template(template)
@@ -45,6 +48,7 @@ def _render(template: str, result: Record, sections: list[figures.Drawn], **more
             title=tables.title(result),
             overview=tables.overview(result),
             sections=sections,
+            images=functools.partial(figures.images, result),
             terms=listings.terms(result),
             own={name: listings.own_table(result, name) for name in result.tables},
             leading=tables.leading(result),

@@ -6,37 +6,11 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from metafw import canvas
-from metafw.errors import InputError, listed, quoted, suggestion
 from metafw.results.record import Record
 from metafw.results.report import choices, curves
-from metafw.results.report.forest import forest
 
 
-def plot(result: Record, kind: str = "estimates", term: str | None = None) -> Figure:
-    """One kind of figure, for one term or else for the leading ones."""
-    if kind not in (kinds := choices.kinds(result)):
-        raise InputError(f"this result has no {quoted(kind)} plot; it has {listed(kinds) or 'no plots'}")
-    if own := choices.own_sections(result).get(kind):
-        figure: Figure = own.draw(term)
-        return figure
-    if kind in _OF_TERMS:
-        return _OF_TERMS[kind](result, _chosen(result, kind, term))
-    if term is not None:
-        raise InputError(f"the {kind} plot is of the whole model; leave out the term")
-    return _OF_MODEL[kind](result)
-
-
-def _chosen(result: Record, kind: str, term: str | None) -> list[int]:
-    terms = choices.drawable(result, kind)
-    if term is None:
-        return terms
-    names = [result.names[k] for k in terms]
-    if term not in names:
-        raise InputError(f"no {kind} plot for {quoted(term)}{suggestion(str(term), list(dict.fromkeys(names)))}")
-    return [terms[names.index(term)]]
-
-
-def _estimates(result: Record, terms: list[int], what: str = "estimate") -> Figure:
+def estimates(result: Record, terms: list[int], what: str = "estimate") -> Figure:
     groups = choices.axis_groups(result, terms[: choices.MOST_ROWS])
     heights = [len(group) + 0.4 for group in groups]
     plotted = canvas.ROW * sum(heights)
@@ -50,9 +24,9 @@ def _estimates(result: Record, terms: list[int], what: str = "estimate") -> Figu
     return figure
 
 
-def _effects(result: Record) -> Figure:
+def effects(result: Record) -> Figure:
     effects = curves.effects_as_terms(result)
-    return _estimates(effects, np.flatnonzero(np.isfinite(effects.estimate)).tolist(), "average change in the response")
+    return estimates(effects, np.flatnonzero(np.isfinite(effects.estimate)).tolist(), "average change in the response")
 
 
 def _draw_intervals(axes: Axes, result: Record, terms: list[int]) -> None:
@@ -69,7 +43,7 @@ def _draw_intervals(axes: Axes, result: Record, terms: list[int]) -> None:
     canvas.plain_numbers(axes)
 
 
-def _heterogeneity(result: Record, terms: list[int]) -> Figure:
+def heterogeneity(result: Record, terms: list[int]) -> Figure:
     terms = terms[: choices.MOST_BARS]
     figure = canvas.new_figure(canvas.ROW * (len(terms) + 0.4))
     axes, i2 = canvas.new_axes(figure), result.columns["i2"][terms]
@@ -82,7 +56,7 @@ def _heterogeneity(result: Record, terms: list[int]) -> Figure:
     return figure
 
 
-def _confidence(result: Record, terms: list[int]) -> Figure:
+def confidence(result: Record, terms: list[int]) -> Figure:
     figure, panels = canvas.new_grid(min(len(terms), choices.MOST_PANELS))
     for axes, k in zip(panels, terms, strict=False):
         distribution, tail = result.terms[k].distribution, (1 - result.level) / 2
@@ -101,7 +75,7 @@ def _confidence(result: Record, terms: list[int]) -> Figure:
     return figure
 
 
-def _convergence(result: Record) -> Figure:
+def convergence(result: Record) -> Figure:
     """Powers of ten on a linear axis: a logarithmic one cannot show a step of zero."""
     steps, figure = choices.steps(result), canvas.new_figure(1.7)
     axes, rounds, moved = canvas.new_axes(figure), np.arange(1, len(steps) + 1), np.isfinite(steps) & (steps > 0)
@@ -118,17 +92,3 @@ def _convergence(result: Record) -> Figure:
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     canvas.caption_axes(axes, "iteration", "step, in standard errors")
     return figure
-
-
-_OF_TERMS = {
-    "estimates": _estimates,
-    "forest": forest,
-    "heterogeneity": _heterogeneity,
-    "confidence": _confidence,
-}
-_OF_MODEL = {
-    "effects": _effects,
-    "splines": curves.splines,
-    "survival": curves.survival,
-    "convergence": _convergence,
-}

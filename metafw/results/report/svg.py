@@ -10,8 +10,7 @@ from typing import Any
 
 import matplotlib
 
-from metafw.results.record import Record
-from metafw.results.report.plots import plot
+from metafw.contracts.tables import Section
 from metafw.text import printable
 
 _TAG = re.compile(r"<[^>]+>")
@@ -20,7 +19,7 @@ _ROOT = 'role="img" font-family="DejaVu Sans, Verdana, sans-serif" stroke-linejo
 _SETTINGS = threading.Lock()
 
 
-def svg_of(result: Record, kind: str, term: str | None = None) -> str:
+def svg_of(section: Section, term: str | None = None) -> str:
     """The figure with its text kept as text, and the same bytes each time."""
     out = io.StringIO()
     # matplotlib takes the SVG options only from its settings. They are put back, as is the caller's own style.
@@ -29,8 +28,8 @@ def svg_of(result: Record, kind: str, term: str | None = None) -> str:
     with _SETTINGS, matplotlib.rc_context(settings), warnings.catch_warnings():
         # The browser draws the text, with its own fonts.
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        plot(result, kind, term).savefig(out, format="svg")
-    description = html.escape(printable(f"{kind} plot" + (f" of {term}" if term else "")))
+        section.draw(term).savefig(out, format="svg")
+    description = html.escape(printable(f"{section.kind} plot" + (f" of {term}" if term else "")))
     return _tidied(out.getvalue()).replace("<svg ", f'<svg {_ROOT} aria-label="{description}" ', 1)
 
 

@@ -62,7 +62,7 @@ class Sandwich:
     @property
     def _plain(self) -> Floats:
         """1/n, where the weights are equal."""
-        return self.unrelated / np.where(self.known, self.weight, np.nan) ** 2
+        return np.where(self.known, self.unrelated / np.where(self.known, self.weight, 1) ** 2, np.nan)
 
     @cached_property
     def _thin(self) -> Mask:
