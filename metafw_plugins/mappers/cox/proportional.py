@@ -139,9 +139,11 @@ def tests_of(
         at,
         score=at.score - cross @ inverse.matrix @ trends.scores[0],
         sensitivity=at.sensitivity - cross @ inverse.matrix @ cross,
-    ).through(raw)
-    groups = {**predictors, ALL: range(len(scale))}
-    return [_test(name, left, [k for k in terms if inverse.kept[k]]) for name, terms in groups.items()]
+    )
+    in_units = left.through(raw)
+    each = [_test(name, in_units, [k for k in terms if inverse.kept[k]]) for name, terms in predictors.items()]
+    # The test of all terms is the same in any basis, and only the centred one keeps its digits beside a time stamp.
+    return [*each, _test(ALL, left, np.flatnonzero(inverse.kept).tolist())]
 
 
 def _test(name: str, left: Evaluation, terms: list[int]) -> dict[str, Any]:
