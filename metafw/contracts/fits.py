@@ -114,6 +114,11 @@ class Fits:
         model = HasInformation.of(self.mapper)
         return model is None or model.smooth
 
+    def notes(self, name: str) -> list[Floats]:
+        """Each summary's note of this name. Empty if any lacks it, as one from an earlier version may."""
+        every = all(name in summary.notes for summary in self.summaries)
+        return [summary.notes[name] for summary in self.summaries] if every else []
+
     def nuisance(self, sums: Evaluation) -> Sums:
         model = HasNuisance.of(self.mapper)
         return model.nuisance(sums) if model else {}

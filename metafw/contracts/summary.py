@@ -72,6 +72,10 @@ class Request(Question[Evaluation]):
     nuisance: Sums = attrs.field(factory=dict)
     variability: bool = False
 
+    def recast(self, cls: type["Request"], **fields: Any) -> "Request":
+        """The same point in a question of a subclass, which asks for other sums there."""
+        return cls(**{field.name: getattr(self, field.name) for field in attrs.fields(Request)} | fields)
+
     def answer(self, mapper: Any, data: Any) -> Evaluation:
         evaluation: Evaluation = mapper.evaluate(data, self)
         return evaluation

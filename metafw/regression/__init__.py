@@ -9,10 +9,13 @@ from metafw.regression.leverage import UnitMoments
 from metafw.regression.likelihood import likelihoods
 from metafw.regression.limit import theta_reached
 from metafw.regression.mapper import Regression, raw_of
-from metafw.regression.newton import Newton, Solution
+from metafw.regression.merging import NoteRules
+from metafw.regression.newton import Newton, Refusals, Solution
 from metafw.regression.pooled import BOUNDARY, estimate_of, first_guess, one_step, pooled_newton, variability_at
+from metafw.regression.remarks import joined
 from metafw.regression.sample import Sample, gram_of_rows
 from metafw.regression.terms import INTERCEPT, MOST_TERMS
+from metafw.regression.variance import Sandwich
 from metafw.regression.views import number_keys
 from metafw.regression.weighting import EFFECTIVE, ScoreWeights
 
@@ -25,9 +28,12 @@ __all__ = [
     "Design",
     "EstimatingFunction",
     "Newton",
+    "NoteRules",
+    "Refusals",
     "Regression",
     "Rows",
     "Sample",
+    "Sandwich",
     "ScoreWeights",
     "Solution",
     "UnitMoments",
@@ -36,6 +42,7 @@ __all__ = [
     "first_guess",
     "fractional_weights",
     "gram_of_rows",
+    "joined",
     "likelihoods",
     "not_converged",
     "number_keys",

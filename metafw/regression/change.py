@@ -22,7 +22,7 @@ class Change:
     @classmethod
     def of(cls, sample: Sample[Any], basis: Basis) -> "Change":
         shift = (sample.basis.centre - basis.centre) / basis.scale
-        return cls(basis.to(sample.basis, sample.absorb), np.where(sample.absorb.any(axis=0), 0.0, shift))
+        return cls(sample.inward(basis), np.where(sample.absorb.any(axis=0), 0.0, shift))
 
     def eta(self, sample: Sample[Any], theta: Floats) -> Floats:
         return np.asarray(sample.linear_predictor(self.inward @ theta) + self.shift @ theta)

@@ -4,14 +4,15 @@ With γ a cluster's sum of squares of the centred column, that number is (Σγ)�
 place. The pooled mean is not known in a partition, so γ² is expanded in sums that do not need it.
 """
 
+import functools
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
-import attrs
 import numpy as np
 
 from metafw.contracts.estimate import Estimate
 from metafw.contracts.fits import Fits
+from metafw.contracts.statistic import merged_by, statistic
 from metafw.contracts.summary import Sums
 from metafw.errors import listed, quoted
 from metafw.foundation.arrays import Floats, Mask
@@ -22,82 +23,77 @@ from metafw.regression.terms import INTERCEPT, Terms
 # By simulation: a 95% interval misses one time in ten at about nine effective clusters, and one in four at three.
 _FEW = 9
 _PAIRS = list(itertools.combinations_with_replacement(range(3), 2))
+_layers = functools.partial(np.append, axis=0)
 
 
-def unit_moments(sample: Sample[Extra]) -> Sums:
-    """A column for each of the design's terms, and then for the reference level of each categorical block."""
-    design, weights, starts = sample.design, sample.frequencies, sample.clusters
-    centre, scale = sample.basis.centre[-design.size :], sample.basis.scale[-design.size :]
-    moments = design.unit_moments(weights, starts, centre, scale)
-    # Only dense columns are summed in the partition's own basis.
-    dense, more = design.places < design.matrix.dense.shape[1], moments.shape[1] - design.size
-    centre = np.append(np.where(dense, centre, 0.0), np.zeros(more))
-    scale = np.append(np.where(dense, scale, 1.0), np.ones(more))
-    squares = weights.sum() if starts is None else np.sum(np.add.reduceat(weights, starts[:-1]) ** 2)
-    return {"unit moments": np.vstack([centre, scale, moments]), "unit sizes": np.array([weights.sum(), squares])}
-
-
-def merged_moments(every: Sequence[Sums]) -> Floats:
-    """In the first partition's basis. A unit's sums (n, s, q) change linearly, and so their products do too."""
-    centre, scale = every[0]["unit moments"][:2]
-    total = np.zeros((7, len(centre)))
-    for notes in every:
-        (own_centre, own_scale, s, q, ns, nq, ss, sq, qq), (n, nn) = notes["unit moments"], notes["unit sizes"]
-        a, b, one = (own_centre - centre) / scale, own_scale / scale, np.ones(len(centre))
-        change = np.array([[one, 0 * one, 0 * one], [a, b, 0 * one], [a * a, 2 * a * b, b * b]])
-        products = np.array([[nn * one, ns, nq], [ns, ss, sq], [nq, sq, qq]])
-        products = np.einsum("ijk,jlk,mlk->imk", change, products, change)
-        total += [*np.einsum("ijk,jk->ik", change, [n * one, s, q])[1:], *(products[pair] for pair in _PAIRS[1:])]
-    return np.vstack([centre, scale, total])
-
-
-@attrs.frozen(eq=False)
+@statistic
 class UnitMoments:
-    """For a model that learns which rows count only from the pooled fit. It adds the `sums` to its `final` ones."""
+    """Each partition's layer has a column for each term, and then for the reference level of each categorical block.
 
-    sums: Sums
+    A model that learns which rows count only from the pooled fit adds the `sums` of those to its `final` ones.
+    """
+
+    moments: Floats = merged_by(_layers)
+    sizes: Floats = merged_by(_layers)
 
     @classmethod
-    def of(cls, sample: Sample[Extra], kept: Mask) -> "UnitMoments":
-        return cls(unit_moments(attrs.evolve(sample, weights=sample.frequencies * kept)))
+    def of(cls, sample: Sample[Extra], kept: Mask | None = None) -> "UnitMoments":
+        design, starts = sample.design, sample.clusters
+        weights = sample.frequencies if kept is None else sample.frequencies * kept
+        centre, scale = sample.basis.centre[-design.size :], sample.basis.scale[-design.size :]
+        moments = design.unit_moments(weights, starts, centre, scale)
+        # Only dense columns are summed in the partition's own basis.
+        dense, more = design.places < design.matrix.dense.shape[1], moments.shape[1] - design.size
+        centre = np.append(np.where(dense, centre, 0.0), np.zeros(more))
+        scale = np.append(np.where(dense, scale, 1.0), np.ones(more))
+        squares = weights.sum() if starts is None else np.sum(np.add.reduceat(weights, starts[:-1]) ** 2)
+        return cls(np.vstack([centre, scale, moments])[None], np.array([[weights.sum(), squares]]))
 
-    def __add__(self, other: "UnitMoments") -> "UnitMoments":
-        sizes = self.sums["unit sizes"] + other.sums["unit sizes"]
-        return UnitMoments({"unit moments": merged_moments([self.sums, other.sums]), "unit sizes": sizes})
+    @classmethod
+    def noted(cls, fits: Fits) -> "UnitMoments":
+        return cls(np.array(fits.notes("unit moments")), np.array(fits.notes("unit sizes")))
+
+    @property
+    def sums(self) -> Sums:
+        return {"unit moments": self.moments[0], "unit sizes": self.sizes[0]}
+
+    def reduced(self) -> "UnitMoments":
+        """In the first partition's basis. A unit's sums (n, s, q) change linearly, and so their products do too."""
+        centre, scale = self.moments[0, :2]
+        total = np.zeros((7, len(centre)))
+        for (own_centre, own_scale, s, q, ns, nq, ss, sq, qq), (n, nn) in zip(self.moments, self.sizes, strict=True):
+            a, b, one = (own_centre - centre) / scale, own_scale / scale, np.ones(len(centre))
+            change = np.array([[one, 0 * one, 0 * one], [a, b, 0 * one], [a * a, 2 * a * b, b * b]])
+            products = np.array([[nn * one, ns, nq], [ns, ss, sq], [nq, sq, qq]])
+            products = np.einsum("ijk,jlk,mlk->imk", change, products, change)
+            total += [*np.einsum("ijk,jk->ik", change, [n * one, s, q])[1:], *(products[pair] for pair in _PAIRS[1:])]
+        return UnitMoments(np.vstack([centre, scale, total])[None], self.sizes.sum(axis=0)[None])
 
 
-def units_of(fits: Fits, estimate: Estimate) -> float | None:
-    """The clusters, or else rows, that the variability rests on."""
-    return (estimate.final and estimate.final.units) or fits.local_total.units
-
-
-def few_units_warnings(fits: Fits, terms: Terms, estimate: Estimate, noun: str, *, corrected: bool) -> list[str]:
-    notes = [summary.notes for summary in fits.summaries]
-    if estimate.final and "unit moments" in estimate.final.sums:
-        notes = [estimate.final.sums]
-    if any("unit moments" not in own for own in notes):
-        return []
-    effective = _effective_units(notes, intercept=terms.names[0] == INTERCEPT)
+def few_units_warnings(
+    fits: Fits, terms: Terms, estimate: Estimate, units: float, noun: str, *, corrected: bool
+) -> Iterator[str]:
+    found = UnitMoments.noted(fits)
+    if estimate.final and "unit moments" in (sums := estimate.final.sums):
+        found = UnitMoments(sums["unit moments"][None], sums["unit sizes"][None])
+    if not found.sizes.size:
+        return
+    effective = _effective_units(found, intercept=terms.names[0] == INTERCEPT)
     # Where the units are few in all, either t allows for that or another warning says so.
-    units = units_of(fits, estimate) or np.inf
     limit = _FEW / (1 + _FEW / units) if corrected else min(_FEW, units / 2)
     known = np.isfinite(estimate.estimate[-len(terms.names) :])
-    few = sorted((effective[k], name) for k, name in _columns(terms, fits, known) if effective[k] < limit)
-    if not few:
-        return []
-    names = listed((f"{name} ({count:.1f})" for count, name in few), 5)
-    return [
-        Caution(
+    if few := sorted((effective[k], name) for k, name in _columns(terms, fits, known) if effective[k] < limit):
+        names = listed((f"{name} ({count:.1f})" for count, name in few), 5)
+        yield Caution(
             "few-effective-clusters",
             f"Very few effective {noun}s stand behind {names}, so the robust standard errors there are too small."
             f" Merge rare levels (max_levels), or leave out a term that only a few {noun}s have or vary in.",
         )
-    ]
 
 
-def _effective_units(notes: list[Sums], *, intercept: bool) -> Floats:
-    centre, scale, s, q, ns, nq, ss, sq, qq = np.stack([own["unit moments"] for own in notes], axis=1)
-    n, nn = np.stack([own["unit sizes"] for own in notes], axis=1)[:, :, None]
+def _effective_units(found: UnitMoments, *, intercept: bool) -> Floats:
+    centre, scale, s, q, ns, nq, ss, sq, qq = found.moments.swapaxes(0, 1)
+    n, nn = found.sizes.T[:, :, None]
     offset = centre - centre[0]
     mean = np.sum(offset * n + scale * s, axis=0) / n.sum()
     if intercept:

@@ -14,22 +14,21 @@ from metafw.contracts.fits import Fits
 from metafw.contracts.mapper import Layout, Mapper, Partition
 from metafw.contracts.needs import Schema
 from metafw.contracts.options import plugin
-from metafw.contracts.pooling import Evaluates, Merges
-from metafw.contracts.rounds import Rounds
+from metafw.contracts.pooling import Evaluates, Explains, Merges
+from metafw.contracts.rounds import Rounds, ask
 from metafw.contracts.summary import Evaluation, LocalFit, Request, Summary, Sums
 from metafw.foundation.arrays import Floats, Indices
 from metafw.numerics.basis import Basis
-from metafw.regression.degrees import Corrections
 from metafw.regression.design import build_design, term_moments
 from metafw.regression.exposure import weighted_rows
 from metafw.regression.formula.computing import computed
-from metafw.regression.leverage import unit_moments
-from metafw.regression.merging import approximation, merged_notes, with_variability
+from metafw.regression.merging import NOTE_RULES, NoteRules, approximation, merged_notes
 from metafw.regression.newton import Newton, Solution
 from metafw.regression.pooled import first_guess, pooled_newton, pooled_solution
 from metafw.regression.predictions import Predictions
-from metafw.regression.remarks import regression_remarks
+from metafw.regression.remarks import about_options, joined
 from metafw.regression.sample import Extra, Sample
+from metafw.regression.variance import Degrees, Sandwich, Variance
 from metafw.regression.views import by_cluster
 from metafw.regression.weighting import EFFECTIVE, effective_units
 
@@ -49,7 +48,7 @@ class _Extent:
 
 @plugin
 class Regression(
-    Predictions, Corrections, HasInformation, HasVariability, Evaluates, Merges, Mapper[Sample[Extra]], Generic[Extra]
+    Predictions, Explains, HasInformation, HasVariability, Evaluates, Merges, Mapper[Sample[Extra]], Generic[Extra]
 ):
     """Subclasses define `equations`, and override the rest where their model differs.
 
@@ -88,6 +87,15 @@ class Regression(
     @property
     def robust(self) -> bool:
         return self.variance == "robust"
+
+    @property
+    def robust_variance(self) -> Sandwich:
+        """The variance that the model has if it is `robust`."""
+        return Sandwich(cluster=self.cluster, small_sample=self.small_sample)
+
+    @property
+    def _variance(self) -> Variance:
+        return self.robust_variance if self.robust else Variance()
 
     def layout(self, schema: Schema) -> Layout:
         terms = self.terms(schema)
@@ -134,29 +142,23 @@ class Regression(
         moments = self.model_basis(term_moments(terms, partition, frequencies), partition.schema)
         return {"moments": np.array([moments.centre, moments.spread])}
 
-    def _notes_on(self, sample: Sample[Extra]) -> Sums:
+    def notes_on(self, sample: Sample[Extra]) -> Sums:
         """What every summary says of its rows, whatever came of the fit."""
         notes = dict(sample.notes)
         if not self.weights_repeat:
             notes["mean weight"] = np.array([sample.total_weight / sample.n])
         if self.weighting is None and self.weights and sample.weights is not None and not _whole(sample.weights):
             notes["fractional weights"] = np.ones(1)
-        if self._from_residuals:
-            notes |= unit_moments(sample)
+        notes |= self._variance.notes_on(sample)
         if self.wants_variability(sample):
-            notes[EFFECTIVE] = np.array([effective_units(sample, self._rarer_outcome(sample))])
+            notes[EFFECTIVE] = np.array([effective_units(sample, self.rarer_outcome(sample))])
         return notes
 
-    def _rarer_outcome(self, sample: Sample[Extra]) -> Floats | None:
+    def rarer_outcome(self, sample: Sample[Extra]) -> Floats | None:
         """Each row's share of an outcome, such as an event, that may be so rare that the scores rest on it."""
         return None
 
-    @property
-    def _from_residuals(self) -> bool:
-        """Whether the variance is estimated from the units' own scores."""
-        return self.robust
-
-    def _sums(self, sample: Sample[Extra], theta: Floats, nuisance: Sums, variability: bool) -> Evaluation:
+    def sums_at(self, sample: Sample[Extra], theta: Floats, nuisance: Sums, variability: bool) -> Evaluation:
         """The model's equations, with n counted in rows where weights are no frequencies."""
         at = self.equations(sample, theta, nuisance, variability)
         return at if sample.repeats else attrs.evolve(at, n=sample.observations)
@@ -173,22 +175,22 @@ class Regression(
             capped=self.capped,
             renew=model.nuisance if (model := HasNuisance.of(self)) else lambda sums: {},
             unit=sample.total_weight / sample.n,
-            floor=self._least_dispersion,
+            floor=self.least_dispersion,
         )
 
         def at(theta: Floats, nuisance: Sums) -> Evaluation:
-            return self._sums(sample, theta, nuisance, False)
+            return self.sums_at(sample, theta, nuisance, False)
 
         # An outlier can make a head start a bad one, and then it must leave no trace.
-        ahead = self._head_start(sample, start)
+        ahead = self.head_start(sample, start)
         solution = None if ahead is None else attrs.evolve(newton, limit=_STEPS_FROM_AHEAD).solved([ahead], at)
         if solution is None or not solution.sound:
             solution = newton.solved([start], at)
         if solution is None or solution.at.variability is not None or not self.wants_variability(sample):
             return solution
-        return attrs.evolve(solution, at=self._sums(sample, solution.theta, solution.nuisance, True))
+        return attrs.evolve(solution, at=self.sums_at(sample, solution.theta, solution.nuisance, True))
 
-    def _head_start(self, sample: Sample[Extra], start: Floats) -> Floats | None:
+    def head_start(self, sample: Sample[Extra], start: Floats) -> Floats | None:
         """A point to try before `start`. The model need not be defined there."""
         return None
 
@@ -201,27 +203,31 @@ class Regression(
     ) -> Summary:
         """The summary of a local solution, or of a partition that has none."""
         extent = _Extent(basis=sample.basis, absorb=sample.absorb, n=sample.n, units=sample.units)
-        return self._summary(extent, self._notes_on(sample), start, solution, dispersion)
+        return self._summary(extent, self.notes_on(sample), start, solution, dispersion)
 
     def merged(self, fits: Fits) -> Rounds[Summary]:
-        start, notes = first_guess(fits)[-1], self._merged_notes(fits)
+        start, notes = first_guess(fits)[-1], merged_notes(fits, self.note_rules)
         units = fits.local_total.units or fits.sizes.sum()
         extent = _Extent(basis=fits.basis, absorb=fits.absorb, n=float(fits.sizes.sum()), units=units)
-        if self._adds_up:
-            return self._summary(extent, notes, start, (yield from self._merged_solution(fits)))
+        if self.adds_up:
+            return self._summary(extent, notes, start, (yield from self.merged_solution(fits)))
         return attrs.evolve(self._summary(extent, notes, start, approximation(fits)), status=status.INCOMPLETE)
 
     @property
-    def _adds_up(self) -> bool:
+    def adds_up(self) -> bool:
         """Whether plain requests lead to the model's fit. If not, a merged summary is only a start."""
         return True
 
-    def _merged_notes(self, fits: Fits) -> dict[str, Floats]:
-        return merged_notes(fits)
+    @property
+    def note_rules(self) -> NoteRules:
+        return NOTE_RULES
 
-    def _merged_solution(self, fits: Fits) -> Rounds[Solution | None]:
-        solution = yield from pooled_solution(fits, 1e-6, 100, self.capped, self._least_dispersion)
-        return solution and (yield from with_variability(fits, solution))
+    def merged_solution(self, fits: Fits) -> Rounds[Solution | None]:
+        solution = yield from pooled_solution(fits, 1e-6, 100, self.capped, self.least_dispersion)
+        if solution is None:
+            return None
+        request = Request(theta=solution.theta, basis=fits.basis, nuisance=solution.nuisance, variability=True)
+        return attrs.evolve(solution, at=(yield from ask(request)))
 
     def _summary(
         self, sample: "_Extent", notes: Sums, start: Floats, solution: Solution | None, dispersion: float | None = None
@@ -230,18 +236,14 @@ class Regression(
             return attrs.evolve(_no_fit(sample, start), notes=notes)
         raw, at, inverse = raw_of(sample), solution.at, solution.inverse
         dispersion = solution.dispersion if dispersion is None else dispersion
-        covariance = inverse.covariance(dispersion, at.variability if self.robust else None)
-        variance = np.sum(raw @ covariance * raw, axis=1)
-        # With a single cluster the scores sum to zero, and so does the sandwich.
-        unfit = np.isnan(dispersion) or inverse.rank == 0 or (self.robust and sample.units < 2)
-        unknown = inverse.involved(raw).any(axis=1) | solution.separated | (not solution.converged)
-        if self.robust and at.units is not None:
-            unknown |= variance <= 1e-12 * dispersion * inverse.variances(raw)
+        variance, vanishing = self._variance.of_terms(solution, dispersion, raw)
+        unfit = np.isnan(dispersion) or inverse.rank == 0 or sample.units < self._variance.fewest_units
+        unknown = inverse.involved(raw).any(axis=1) | solution.separated | vanishing | (not solution.converged)
         notes = dict(notes)
         if solution.separated.any():
             notes["separated"] = solution.separated.astype(float)
-        if self.small_sample:
-            notes["variance factor"] = np.array([self._small_sample(at, inverse.rank).factor])
+        if correction := self._variance.correction(at, inverse.rank):
+            notes["variance factor"] = np.array([correction.factor])
             variance = variance * notes["variance factor"]
         local = LocalFit(
             theta=solution.theta,
@@ -261,13 +263,10 @@ class Regression(
         )
 
     def evaluate(self, data: Sample[Extra], request: Request) -> Evaluation:
-        inward = request.basis.to(data.basis, data.absorb)
-        at = self._sums(data, inward @ request.theta, request.nuisance, request.variability)
-        with np.errstate(invalid="ignore", over="ignore"):
-            return at.through(inward)
+        return data.answer(request, lambda theta: self.sums_at(data, theta, request.nuisance, request.variability))
 
     def row_weights(self, data: Sample[Extra], request: Request) -> RowWeights:
-        theta = request.basis.to(data.basis, data.absorb) @ request.theta
+        theta = data.inward(request.basis) @ request.theta
         return weighted_rows(data, *self.row_factors(data, theta, request))
 
     def row_factors(self, sample: Sample[Extra], theta: Floats, request: Request) -> tuple[list[Floats], list[Floats]]:
@@ -277,16 +276,36 @@ class Regression(
 
     def solve(self, fits: Fits, *, tolerance: float | None, rounds: int) -> Rounds[Estimate]:
         return pooled_newton(
-            fits, tolerance=tolerance or 1e-6, rounds=rounds, capped=self.capped, floor=self._least_dispersion
+            fits, tolerance=tolerance or 1e-6, rounds=rounds, capped=self.capped, floor=self.least_dispersion
         )
 
     @property
-    def _least_dispersion(self) -> float:
+    def least_dispersion(self) -> float:
         """The `floor` of a `Solution`."""
         return 0.0
 
+    def rank_of(self, fits: Fits, estimate: Estimate) -> int:
+        """The degrees of freedom that the fit has spent."""
+        return len(fits.layout.terms) - len(estimate.details.get("collinear", ()))
+
+    def sandwich_rank(self, fits: Fits, estimate: Estimate) -> int:
+        """Those that `small_sample` allows for."""
+        return self.rank_of(fits, estimate)
+
+    def corrected_estimate(self, fits: Fits, estimate: Estimate) -> Estimate:
+        degrees = self._variance.correction(estimate.final or fits.local_total, self.sandwich_rank(fits, estimate))
+        degrees = degrees or Degrees(self._variance.residual_df(fits, estimate, self.rank_of(fits, estimate)))
+        # Terms that were combined one by one have each partition's own factor already.
+        if estimate.covariance.ndim == 2 and degrees.factor != 1:
+            estimate = attrs.evolve(estimate, covariance=estimate.covariance * degrees.factor)
+        # A mean over partitions that differ rests on their number, not on that of the rows.
+        if degrees.df is None or estimate.df is not None or "tau2" in estimate.columns:
+            return estimate
+        return attrs.evolve(estimate, df=np.full(len(estimate.estimate), degrees.df, float))
+
     def remarks(self, fits: Fits, estimate: Estimate) -> Remarks:
-        return regression_remarks(self, fits, estimate)
+        terms = self.terms(fits.schema)
+        return joined(about_options(self, terms, fits), self._variance.remarks(fits, estimate, terms))
 
 
 def raw_of(sample: "Sample[Extra] | _Extent") -> Floats:

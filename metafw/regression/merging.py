@@ -1,38 +1,40 @@
 """One summary for several partitions, as from a site that is larger than its memory."""
 
+from collections.abc import Callable, Mapping
+from typing import TypeAlias
+
 import attrs
 import numpy as np
 
 from metafw.contracts.fits import Fits
-from metafw.contracts.rounds import Rounds, ask
-from metafw.contracts.summary import Request
 from metafw.foundation.arrays import Floats
-from metafw.regression.leverage import merged_moments
+from metafw.regression.leverage import UnitMoments
 from metafw.regression.newton import Solution
 from metafw.regression.pooled import one_step
 
+# For a note that is no sum over rows, how all partitions' become one. With None it is left out.
+NoteRules: TypeAlias = Mapping[str, Callable[[Fits], Floats | None]]
 
-def merged_notes(fits: Fits) -> dict[str, Floats]:
-    """Notes are sums over rows, except for these."""
+NOTE_RULES: NoteRules = {
+    "separated": lambda fits: None,
+    "variance factor": lambda fits: None,
+    "mean weight": lambda fits: np.average(fits.notes("mean weight"), axis=0, weights=fits.sizes),
+    "moments": lambda fits: None if fits.moments is None else np.array([fits.moments.centre, fits.moments.spread]),
+    "unit moments": lambda fits: UnitMoments.noted(fits).reduced().moments[0],
+}
+
+
+def merged_notes(fits: Fits, rules: NoteRules) -> dict[str, Floats]:
     every = [summary.notes for summary in fits.summaries]
-    names = dict.fromkeys(name for notes in every for name in notes if name not in ("separated", "variance factor"))
-    merged = {name: np.sum([notes[name] for notes in every if name in notes], axis=0) for name in names}
-    if "mean weight" in merged:
-        merged["mean weight"] = np.average([notes["mean weight"] for notes in every], axis=0, weights=fits.sizes)
-    if fits.moments is not None:
-        merged["moments"] = np.array([fits.moments.centre, fits.moments.spread])
-    if "unit moments" in merged:
-        merged["unit moments"] = merged_moments(every)
-    return merged
+    merged = {
+        name: rules[name](fits) if name in rules else np.sum([own[name] for own in every if name in own], axis=0)
+        for name in dict.fromkeys(name for own in every for name in own)
+    }
+    return {name: note for name, note in merged.items() if note is not None}
 
 
 def approximation(fits: Fits) -> Solution:
     """The sum of the partitions' quadratics, which serves as a start. It has no estimates of its own."""
     theta, at = one_step(fits)[0], fits.local_total
     at = attrs.evolve(at, score=np.sum([local.target for local in fits.locals], axis=0) - at.sensitivity @ theta)
-    return Solution(theta=theta, at=at, nuisance={}, separated=np.zeros(len(theta), bool))
-
-
-def with_variability(fits: Fits, solution: Solution) -> Rounds[Solution]:
-    request = Request(theta=solution.theta, basis=fits.basis, nuisance=solution.nuisance, variability=True)
-    return attrs.evolve(solution, at=(yield from ask(request)))
+    return Solution(theta=theta, at=at)

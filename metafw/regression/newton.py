@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Generator
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import attrs
 import numpy as np
@@ -12,6 +12,8 @@ from metafw.contracts.summary import Evaluation, Sums
 from metafw.errors import Refused
 from metafw.foundation.arrays import Floats, Mask
 from metafw.numerics.linalg import Inverse
+
+T = TypeVar("T")
 
 # An estimate that is heading for infinity gains about e times the variance per step, while the steps become
 # negligible in standard errors. At a finite optimum the variance settles.
@@ -34,8 +36,8 @@ class Solution:
 
     theta: Floats
     at: Evaluation
-    nuisance: Sums
-    separated: Mask
+    nuisance: Sums = attrs.field(factory=dict)
+    separated: Mask = attrs.field(default=attrs.Factory(lambda self: np.zeros(len(self.theta), bool), takes_self=True))
     converged: bool = False
     history: tuple[float, ...] = ()
     unit: float = 1.0
@@ -100,6 +102,22 @@ class Solution:
         return max(self.at.pearson / self.at.n, self.floor * self.unit, 1e-14 * self._fitted_square, 1e-300)
 
 
+@attrs.define
+class Refusals:
+    """A point that a site refuses is treated as one where the model is undefined, so that a solver halves its step."""
+
+    seen: list[Refused] = attrs.field(factory=list)
+
+    def borne(self, rounds: Rounds[T]) -> Rounds[T | None]:
+        try:
+            return (yield from rounds)
+        except Refused as refusal:
+            self.seen.append(refusal)
+            if len(self.seen) > _MOST_REFUSALS:
+                raise
+            return None
+
+
 @attrs.frozen(eq=False, kw_only=True)
 class Newton:
     """`reported` maps θ to the terms as the user sees them. `renew` gives the nuisance parameters for the next step."""
@@ -108,7 +126,7 @@ class Newton:
     limit: int
     reported: Floats
     capped: bool
-    renew: Callable[[Evaluation], Sums]
+    renew: Callable[[Evaluation], Sums] = lambda sums: {}
     unit: float = 1.0
     floor: float = 0.0
 
@@ -126,22 +144,18 @@ class Newton:
     def rounds(
         self, starts: list[Floats], nuisance: Sums, evaluate: Callable[[Floats, Sums], Rounds[Evaluation]]
     ) -> Rounds[Solution | None]:
-        """A point that a site refuses is treated as one where the model is undefined, so the step is halved."""
-        steps, refusals = self.steps(starts, nuisance), list[Refused]()
+        """With the rows in partitions, which may refuse a point."""
+        steps, refusals = self.steps(starts, nuisance), Refusals()
         try:
             theta, nuisance = next(steps)
-            while len(refusals) < _MOST_REFUSALS:
-                try:
-                    at = yield from evaluate(theta, nuisance)
-                except Refused as refusal:
-                    refusals.append(refusal)
-                    at = Evaluation.undefined(len(theta))
-                theta, nuisance = steps.send(at)
+            while True:
+                at = yield from refusals.borne(evaluate(theta, nuisance))
+                theta, nuisance = steps.send(at or Evaluation.undefined(len(theta)))
         except StopIteration as stop:
             solution: Solution | None = stop.value
-            if solution is not None or not refusals:
-                return solution
-        raise refusals[-1]
+        if solution is None and refusals.seen:
+            raise refusals.seen[-1]
+        return solution
 
     def steps(
         self, starts: list[Floats], nuisance: Sums

@@ -87,7 +87,7 @@ class RegressionOptions(Plugin, ABC):
 
     def _formula_problems(self, formula: Formula) -> Iterator[OptionError]:
         used = {"Surv": formula.survival, "strata": formula.strata, "cbind": formula.trials, "offset": formula.offset}
-        for name in (name for name, given in used.items() if given and name not in self._takes):
+        for name in (name for name, given in used.items() if given and name not in self.formula_functions):
             needed = {"cbind": "family: binomial", "offset": "a model with an offset"}.get(name, "the cox mapper")
             yield OptionError("formula", f"{name}() needs {needed}")
         if formula.offset and getattr(self, "offset", None):
@@ -96,7 +96,7 @@ class RegressionOptions(Plugin, ABC):
             yield OptionError("weights", "cbind() makes the trials the weights; multiply the counts instead")
 
     @property
-    def _takes(self) -> tuple[str, ...]:
+    def formula_functions(self) -> tuple[str, ...]:
         """The functions of a formula that only some models can honour."""
         return ()
 

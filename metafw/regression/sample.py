@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 
 from metafw.contracts.mapper import Partition
-from metafw.contracts.summary import Sums
+from metafw.contracts.summary import Evaluation, Request, Sums
 from metafw.foundation.arrays import Floats, Indices
 from metafw.numerics.basis import Basis
 from metafw.regression.design import Design
@@ -67,6 +67,17 @@ class Sample(Generic[Extra]):
 
     def weighted(self, values: Floats) -> Floats:
         return values if self.weights is None else values * self.weights
+
+    def inward(self, basis: Basis) -> Floats:
+        """The matrix that turns θ in that basis into the sample's own."""
+        return basis.to(self.basis, self.absorb)
+
+    def answer(self, request: Request, sums: Callable[[Floats], Evaluation]) -> Evaluation:
+        """The `sums` at the request's θ, which they get in the sample's basis, in that of the request."""
+        inward = self.inward(request.basis)
+        at = sums(inward @ request.theta)
+        with np.errstate(invalid="ignore", over="ignore"):
+            return at.through(inward)
 
     def linear_predictor(self, theta: Floats) -> Floats:
         eta = self.design.predict(theta)

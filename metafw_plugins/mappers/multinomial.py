@@ -10,7 +10,7 @@ import metafw
 from metafw import Estimate, Evaluation, Fits, Floats, Layout, OptionError, Remarks, Rounds, Schema, Summary, Sums, Use
 from metafw.errors import quoted
 from metafw.numerics import Basis
-from metafw.regression import MOST_TERMS, Design, Regression, Sample
+from metafw.regression import MOST_TERMS, Design, Regression, Sample, joined
 from metafw_plugins.mappers.outcomes import categorical_fit, outcome_counts, stacked
 
 _MOST_OUTCOMES = 200
@@ -60,7 +60,7 @@ class Multinomial(Regression[None]):
         summary = super().fit(data) if np.count_nonzero(counts) > 1 else self.summarise(data, self.start(data), None)
         return attrs.evolve(summary, notes={**summary.notes, "grades": counts})
 
-    def _rarer_outcome(self, sample: Sample[None]) -> Floats:
+    def rarer_outcome(self, sample: Sample[None]) -> Floats:
         return np.asarray(sample.y == np.argmin(_counts(sample)), float)
 
     def equations(self, sample: Sample[None], theta: Floats, nuisance: Sums, variability: bool) -> Evaluation:
@@ -105,13 +105,12 @@ class Multinomial(Regression[None]):
     def measures(self, fits: Fits, estimate: Estimate) -> Rounds[Mapping[str, float]]:
         yield from ()
         counts = outcome_counts(fits, self.outcome or "")
-        return categorical_fit(estimate, counts, self._rank(fits, estimate), even=not self.has_intercept)
+        return categorical_fit(estimate, counts, self.rank_of(fits, estimate), even=not self.has_intercept)
 
     def remarks(self, fits: Fits, estimate: Estimate) -> Remarks:
         outcome_counts(fits, self.outcome or "")
-        remarks = super().remarks(fits, estimate)
         note = f"Each outcome is against {self.outcome} = {quoted(self.outcomes(fits.schema)[0])}."
-        return attrs.evolve(remarks, notes=[*remarks.notes, note], ratio="odds ratio")
+        return joined(super().remarks(fits, estimate), Remarks(notes=[note], ratio="odds ratio"))
 
 
 def _counts(sample: Sample[None]) -> Floats:

@@ -25,7 +25,7 @@ from metafw import (
 )
 from metafw.errors import listed, quoted
 from metafw.numerics import Basis, distributions
-from metafw.regression import Design, Regression, Sample
+from metafw.regression import Design, Regression, Sample, joined
 from metafw_plugins.mappers.outcomes import categorical_fit, outcome_counts
 
 _MOST_GRADES = 200
@@ -162,15 +162,13 @@ class Ordinal(Regression[None]):
     def measures(self, fits: Fits, estimate: Estimate) -> Rounds[Mapping[str, float]]:
         yield from ()
         counts = outcome_counts(fits, self.outcome or "")
-        return categorical_fit(estimate, counts, self._rank(fits, estimate))
+        return categorical_fit(estimate, counts, self.rank_of(fits, estimate))
 
     def remarks(self, fits: Fits, estimate: Estimate) -> Remarks:
         outcome_counts(fits, self.outcome or "")
-        remarks = super().remarks(fits, estimate)
         order = f"{self.outcome} rises in the order {listed(fits.schema.levels[self.outcome or ''], 12)}."
-        return attrs.evolve(
-            remarks, notes=[*remarks.notes, order], ratio="odds ratio" if self.link == "logit" else None
-        )
+        ratio = "odds ratio" if self.link == "logit" else None
+        return joined(super().remarks(fits, estimate), Remarks(notes=[order], ratio=ratio))
 
 
 @attrs.frozen(eq=False)

@@ -8,14 +8,12 @@ import numpy as np
 import metafw
 from metafw import Estimate, Evaluation, Fits, Floats, Request, Rounds
 from metafw.numerics import Inverse
-from metafw.regression import ScoreWeights, first_guess, not_converged
+from metafw.regression import Refusals, ScoreWeights, first_guess, not_converged
 from metafw_plugins.reducers.check import evaluation_at, pooled_step
 from metafw_plugins.reducers.doubts import in_doubt, settled
 from metafw_plugins.reducers.fixed_effects import by_precision
 from metafw_plugins.reducers.hansen import Hansen
 from metafw_plugins.reducers.one_round import with_local_faults
-
-_MOST_REFUSALS = 12
 
 
 @metafw.plugin
@@ -40,15 +38,10 @@ class RaoCD(metafw.Reducer):
         model = metafw.Evaluates.of(fits.mapper)
         assert model is not None
         objective, held = _Objective(ScoreWeights(fits)), model.held_nuisance(fits)
-        point, history, share, refusals = None, [], 1.0, 0
+        point, history, share, refusals = None, [], 1.0, Refusals()
         for _ in range(self.rounds):
             requests = [Request(theta=theta, basis=fits.basis, nuisance=nuisance) for nuisance in held]
-            try:
-                following = objective.at(theta, (yield requests))
-            except metafw.Refused:
-                following, refusals = None, refusals + 1
-                if refusals > _MOST_REFUSALS:
-                    raise
+            following = yield from refusals.borne(objective.asked(theta, requests))
             if following is None:
                 theta = (theta + (point.theta if point else first_guess(fits)[-1])) / 2
                 continue
@@ -109,7 +102,8 @@ class _Objective:
     def moments(self) -> int:
         return sum(rank for _, rank in self.fixed.values())
 
-    def at(self, theta: Floats, evaluations: Iterable[Evaluation]) -> _Point | None:
+    def asked(self, theta: Floats, requests: list[Request]) -> Rounds[_Point | None]:
+        evaluations: Iterable[Evaluation] = yield requests
         information, score, hansen, defined = np.zeros((len(theta),) * 2), np.zeros(len(theta)), 0.0, True
         for k, at in enumerate(evaluations):
             defined &= at.finite

@@ -18,7 +18,7 @@ from metafw.spec.registry import registry
 TIMES = int(os.environ.get("METAFW_DRAWS", 1))
 DRAWS = [(name, seed) for name, model in MODELS.items() for seed in range(TIMES * model.draws)]
 # These found faults.
-DRAWS = list(dict.fromkeys([*DRAWS, ("multinomial", 76), ("mixed", 35), ("gee", 107)]))
+DRAWS = list(dict.fromkeys([*DRAWS, ("multinomial", 76), ("mixed", 35), ("gee", 107), ("cox", 33)]))
 ONE = {"kind": "random", "count": 1}
 # Warnings about single terms.
 BY_TERM = {"few-effective-clusters", "not-proportional"}

@@ -8,6 +8,7 @@ import numpy as np
 
 from metafw.contracts.exposure import RowWeights
 from metafw.contracts.rounds import Question
+from metafw.contracts.statistic import statistic, summed
 from metafw.contracts.summary import Request
 from metafw.errors import OptionError
 from metafw.foundation.arrays import Floats
@@ -17,7 +18,7 @@ from metafw.regression.effects.scenarios import Scenario, Scenarios
 from metafw.regression.sample import Sample
 
 
-@attrs.frozen(eq=False)
+@statistic
 class EffectSums:
     """A row for each effect: its sum over rows, and then that of its gradient.
 
@@ -25,15 +26,10 @@ class EffectSums:
     from 0 to 1; `graded` counts the partitions where it has other values. An earlier release sends neither.
     """
 
-    sums: Floats
-    weight: float
-    changes: Floats | None = None
-    graded: Floats | None = None
-
-    def __add__(self, other: "EffectSums") -> "EffectSums":
-        pairs = zip(attrs.astuple(self), attrs.astuple(other), strict=True)
-        added: list[Any] = [None if a is None or b is None else a + b for a, b in pairs]
-        return EffectSums(*added)
+    sums: Floats = summed()
+    weight: float = summed()
+    changes: Floats | None = summed(default=None)
+    graded: Floats | None = summed(default=None)
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -45,20 +41,20 @@ class SumEffects(Question[EffectSums]):
     def answer(self, mapper: Predictive, data: Sample[object]) -> EffectSums:
         weights = np.ones(len(data.y)) if mapper.weighting == "precision" else data.frequencies
 
-        def summed(scenario: Scenario) -> Floats:
+        def total_of(scenario: Scenario) -> Floats:
             sums = mapper.summed_predictions(scenario.design, self.theta, scenario.offset, weights * scenario.factor)
             return sums if scenario.defined else sums * np.nan
 
         sums, changes, graded = list[Floats](), list[Floats](), list[Floats]()
         for scenarios in self._scenarios(mapper, data):
             if levels := scenarios.cause.levels:
-                reference, *others = (summed(scenarios.at(level)) for level in levels)
+                reference, *others = (total_of(scenarios.at(level)) for level in levels)
                 own = np.vstack([other - reference for other in others])
             else:
-                own = np.add(*map(summed, scenarios.steps()))
+                own = np.add(*map(total_of, scenarios.steps()))
             binary = scenarios.binary
             sums.append(own)
-            changes.append(summed(scenarios.at("1")) - summed(scenarios.at("0")) if binary else np.zeros_like(own))
+            changes.append(total_of(scenarios.at("1")) - total_of(scenarios.at("0")) if binary else np.zeros_like(own))
             graded.append(np.full(len(own), float(not binary)))
         return EffectSums(np.vstack(sums), float(weights.sum()), np.vstack(changes), np.concatenate(graded))
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from metafw.contracts.mapper import Partition
 from metafw.contracts.rounds import Question, Rounds, ask
+from metafw.contracts.statistic import largest, merged_by, statistic, summed
 from metafw.foundation.arrays import Floats, Indices
 from metafw.regression.formula.model import Formula
 from metafw.regression.formula.splines import Spline
@@ -30,17 +31,13 @@ def _in_order(bits: Indices) -> Indices:
     return np.where(bits < 0, bits ^ _HIGHEST, bits)
 
 
-@attrs.frozen(eq=False)
+@statistic
 class Histogram:
     """Ranges by parts: the rows, and the least and greatest of them."""
 
-    counts: Indices
-    least: Indices
-    greatest: Indices
-
-    def __add__(self, other: "Histogram") -> "Histogram":
-        least, greatest = np.minimum(self.least, other.least), np.maximum(self.greatest, other.greatest)
-        return Histogram(self.counts + other.counts, least, greatest)
+    counts: Indices = summed()
+    least: Indices = merged_by(np.minimum)
+    greatest: Indices = largest()
 
 
 @attrs.frozen(eq=False)

@@ -9,7 +9,7 @@ from metafw.regression import pooled_newton, theta_reached
 from metafw_plugins.mappers.cox.likelihood import Hazard
 from metafw_plugins.mappers.cox.questions import CountTimes, SumRisks, SumSpread
 from metafw_plugins.mappers.cox.risk_sets import Timeline
-from metafw_plugins.mappers.cox.times import Census, slack_of
+from metafw_plugins.mappers.cox.times import TimeCounts, slack_of
 
 # Numbers in one of a message's arrays: up to the first every event time has a slot, and bins stop at the second.
 _EXACT_CELLS, _MOST_CELLS = 2**21, 2**24
@@ -28,12 +28,12 @@ class Slots:
     """A timeline for all partitions. If it has bins, `census` is what they were made from."""
 
     timeline: Timeline
-    census: Census | None
+    census: TimeCounts | None
     fineness: int
 
     @classmethod
     def agreed(cls, fits: Fits, *, stratified: bool = True, factor: int = 1) -> Rounds["Slots"]:
-        resolution = max(float(summary.notes["resolution"][0]) for summary in fits.summaries)
+        resolution = float(np.max(fits.notes("resolution")))
         most = factor * int(np.clip(_EXACT_CELLS // (len(fits.layout.terms) + 1), _FEWEST_EXACT, _MOST_EXACT))
         fineness = factor * _FINENESS
         question = CountTimes(
@@ -43,7 +43,7 @@ class Slots:
         if not len(census.counts):
             raise OptionError("event", "no row that is used has an event")
         slack = None
-        if all(TIES_NEAR_TIMES in summary.notes for summary in fits.summaries):
+        if fits.notes(TIES_NEAR_TIMES):
             slack = slack_of(census.ticks, census.counts if census.thinned else None)
         if not census.thinned:
             return cls(timeline=Timeline.exact(census.moments, resolution, slack), census=None, fineness=fineness)

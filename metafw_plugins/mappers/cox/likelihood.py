@@ -6,7 +6,7 @@ A partition's own fit takes all three itself. With a common baseline the first i
 import attrs
 import numpy as np
 
-from metafw import Evaluation, Floats, Indices, kernels
+from metafw import Evaluation, Floats, Indices, kernels, largest, statistic, summed
 from metafw.regression import Sample
 from metafw_plugins.mappers.cox.risk_sets import FollowUp, RiskSets, Timeline
 from metafw_plugins.mappers.cox.risk_sums import Risks, rescaling, with_zero
@@ -15,33 +15,24 @@ from metafw_plugins.mappers.cox.risk_sums import Risks, rescaling, with_zero
 _NEIGHBOURS = 9
 
 
-@attrs.frozen(eq=False, kw_only=True)
+@statistic(kw_only=True)
 class Totals:
     """By slot, Σw·e^(η − level)·(1, x) over the rows `at_risk` and those `dying`, and the events' weight and rows.
 
     `observed` is Σw·(η, x) over all events. `uneven` is true if the weights do not stand for repeated rows.
     """
 
-    levels: Floats
-    at_risk: Floats
-    dying: Floats
-    deaths: Floats
-    rows: Floats
-    observed: Floats
-    uneven: bool
+    levels: Floats = largest()
+    at_risk: Floats = summed()
+    dying: Floats = summed()
+    deaths: Floats = summed()
+    rows: Floats = summed()
+    observed: Floats = summed()
+    uneven: bool = largest()
 
-    def __add__(self, other: "Totals") -> "Totals":
-        levels = np.maximum(self.levels, other.levels)
-        ours, theirs = (rescaling(own.levels, levels)[:, None] for own in (self, other))
-        return Totals(
-            levels=levels,
-            at_risk=self.at_risk * ours + other.at_risk * theirs,
-            dying=self.dying * ours + other.dying * theirs,
-            deaths=self.deaths + other.deaths,
-            rows=self.rows + other.rows,
-            observed=self.observed + other.observed,
-            uneven=self.uneven or other.uneven,
-        )
+    def aligned(self, other: "Totals") -> "Totals":
+        factor = rescaling(self.levels, np.maximum(self.levels, other.levels))[:, None]
+        return attrs.evolve(self, at_risk=self.at_risk * factor, dying=self.dying * factor)
 
     def normalised(self) -> "Totals":
         """The same sums, with each level the logarithm of its own. Until then a level may be one row's η."""
@@ -124,7 +115,7 @@ class Hazard:
         return weighted - of_dying[:, None] * self._dying if self._tied else weighted
 
 
-class Rows:
+class RowsAtRisk:
     """A partition's rows at one linear predictor, on some timeline."""
 
     def __init__(self, sample: Sample[FollowUp], sets: RiskSets, eta: Floats) -> None:
@@ -170,9 +161,9 @@ class Rows:
         return sample.variability_of(scores)
 
 
-def own_hazard(sample: Sample[FollowUp], theta: Floats, *, efron: bool) -> tuple[Rows, Hazard]:
+def own_hazard(sample: Sample[FollowUp], theta: Floats, *, efron: bool) -> tuple[RowsAtRisk, Hazard]:
     """With risk sets among the partition's own rows."""
-    rows = Rows(sample, sample.extra.sets, sample.linear_predictor(theta))
+    rows = RowsAtRisk(sample, sample.extra.sets, sample.linear_predictor(theta))
     return rows, Hazard(rows.totals(), rows.sets.timeline, efron=efron)
 
 

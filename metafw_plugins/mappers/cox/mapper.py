@@ -25,11 +25,11 @@ from metafw import (
     kernels,
 )
 from metafw.errors import counted, listed, quoted
-from metafw.regression import Design, Sample, likelihoods, number_keys, theta_reached
+from metafw.regression import Design, NoteRules, Sample, joined, likelihoods, number_keys, theta_reached
 from metafw_plugins.mappers.cox import proportional
 from metafw_plugins.mappers.cox.common import TIES_NEAR_TIMES, CommonBaseline, Slots
 from metafw_plugins.mappers.cox.curves import MOST_CURVES, stored_baseline
-from metafw_plugins.mappers.cox.likelihood import Hazard, Rows, own_evaluation, own_hazard
+from metafw_plugins.mappers.cox.likelihood import Hazard, RowsAtRisk, own_evaluation, own_hazard
 from metafw_plugins.mappers.cox.options import CoxOptions, stratum_name
 from metafw_plugins.mappers.cox.questions import CountTimes, SumRisks, SumSpread
 from metafw_plugins.mappers.cox.risk_sets import FollowUp, Spells
@@ -118,21 +118,25 @@ class Cox(CoxOptions):
         return () if self._common else None
 
     @property
-    def _adds_up(self) -> bool:
+    def adds_up(self) -> bool:
         return False
 
-    def _merged_notes(self, fits: Fits) -> dict[str, Floats]:
-        resolution = np.max([summary.notes["resolution"] for summary in fits.summaries], axis=0)
-        return {**super()._merged_notes(fits), "resolution": resolution, "null loss": np.array([np.nan])}
+    @property
+    def note_rules(self) -> NoteRules:
+        return {
+            **super().note_rules,
+            "resolution": lambda fits: np.max(fits.notes("resolution"), axis=0),
+            "null loss": lambda fits: np.array([np.nan]),
+        }
 
-    def _rarer_outcome(self, sample: Sample[FollowUp]) -> Floats:
+    def rarer_outcome(self, sample: Sample[FollowUp]) -> Floats:
         return sample.y
 
-    def _notes_on(self, sample: Sample[FollowUp]) -> Sums:
+    def notes_on(self, sample: Sample[FollowUp]) -> Sums:
         sets, eta = sample.extra.sets, np.zeros(len(sample.y)) if sample.offset is None else sample.offset
-        null = Hazard(Rows(sample, sets, eta).totals(terms=False), sets.timeline, efron=self.efron)
+        null = Hazard(RowsAtRisk(sample, sets, eta).totals(terms=False), sets.timeline, efron=self.efron)
         own = {"resolution": np.array([sample.extra.spells.resolution]), "null loss": np.array([null.loss])}
-        return {**super()._notes_on(sample), **own, TIES_NEAR_TIMES: np.ones(1)}
+        return {**super().notes_on(sample), **own, TIES_NEAR_TIMES: np.ones(1)}
 
     def solve(self, fits: Fits, *, tolerance: float | None, rounds: int) -> Rounds[Estimate]:
         if not self._common:
@@ -159,7 +163,7 @@ class Cox(CoxOptions):
         if estimate.final is None or estimate.final.loss is None or not (events := _events(fits, estimate)):
             return {}
         null = estimate.fit.get("null_log_likelihood", -_own_null_loss(fits))
-        return likelihoods(-estimate.final.loss, null, parameters=self._rank(fits, estimate), n=events)
+        return likelihoods(-estimate.final.loss, null, parameters=self.rank_of(fits, estimate), n=events)
 
     def conclude(self, fits: Fits, estimate: Estimate) -> Rounds[Estimate]:
         estimate = attrs.evolve(estimate, fit={**estimate.fit, "events": _events(fits, estimate)})
@@ -189,7 +193,7 @@ class Cox(CoxOptions):
         remarks, events = super().remarks(fits, estimate), _events(fits, estimate)
         if events == 0:
             raise OptionError("event", f"no row that is used has an event in {quoted(self._event)}")
-        warnings, notes = list(remarks.warnings), [*remarks.notes, f"{counted(events, 'event')}."]
+        warnings, notes = list[str](), [f"{counted(events, 'event')}."]
         if levels := fits.schema.levels.get(self._event):
             notes.append(f"The event is {self._event} = {quoted(levels[1])}, against {quoted(levels[0])}.")
         stratified = f"The fit is stratified by partition: each of the {len(fits.names):,} has its own baseline hazard."
@@ -198,8 +202,9 @@ class Cox(CoxOptions):
         elif len(fits.names) > 1 and self.baseline is None:
             remedy = "Set baseline: partition if that is meant, or else baseline: common with the exact reducer."
             warnings.append(Caution("stratified-by-partition", f"{stratified} {remedy}"))
-        details = {**remarks.details, "events": events}
-        return attrs.evolve(remarks, warnings=warnings, notes=notes, details=details, ratio="hazard ratio")
+        return joined(
+            remarks, Remarks(warnings=warnings, notes=notes, details={"events": events}, ratio="hazard ratio")
+        )
 
 
 def _own_null_loss(fits: Fits) -> float:

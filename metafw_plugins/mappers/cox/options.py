@@ -98,7 +98,7 @@ class CoxOptions(Regression[FollowUp]):
         return self.offset or self.parsed.offset
 
     @property
-    def _takes(self) -> tuple[str, ...]:
+    def formula_functions(self) -> tuple[str, ...]:
         return "Surv", "strata", "offset"
 
     def own_uses(self) -> Iterator[Use]:

@@ -6,6 +6,7 @@ from typing import Any
 import attrs
 import numpy as np
 
+import metafw
 from metafw import Caution, Evaluation, Findings, Fits, Floats, Mask, Question, Rounds, RowWeights, Shown, ask
 from metafw.errors import listed
 from metafw.numerics import Basis, Inverse, distributions
@@ -20,13 +21,10 @@ ALL = "(all)"
 _LEVEL = 0.05
 
 
-@attrs.frozen(eq=False)
+@metafw.statistic
 class Survivors:
-    at_risk: Floats
-    deaths: Floats
-
-    def __add__(self, other: "Survivors") -> "Survivors":
-        return Survivors(self.at_risk + other.at_risk, self.deaths + other.deaths)
+    at_risk: Floats = metafw.summed()
+    deaths: Floats = metafw.summed()
 
 
 @attrs.frozen(eq=False)
@@ -58,15 +56,12 @@ class Transform:
         return self.values[np.maximum(self.timeline.holding(ticks * 1j), 0)]
 
 
-@attrs.frozen(eq=False)
+@metafw.statistic
 class Trends:
     """The scores for x and x·g, and the sums of the risk sets' variances of x, times 1, g and g²."""
 
-    scores: Floats
-    information: Floats
-
-    def __add__(self, other: "Trends") -> "Trends":
-        return Trends(self.scores + other.scores, self.information + other.information)
+    scores: Floats = metafw.summed()
+    information: Floats = metafw.summed()
 
     def centred(self, hazard: Hazard, g: Floats) -> "Trends":
         """From the plain sums of x over events and of xxᵀ over risk sets."""

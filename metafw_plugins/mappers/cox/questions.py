@@ -9,9 +9,9 @@ import numpy as np
 from metafw import Evaluation, Floats, Question, RowWeights, tally
 from metafw.numerics import Basis
 from metafw.regression import Change, Sample, weighted_rows
-from metafw_plugins.mappers.cox.likelihood import Increments, Rows, Totals
+from metafw_plugins.mappers.cox.likelihood import Increments, RowsAtRisk, Totals
 from metafw_plugins.mappers.cox.risk_sets import FollowUp, Timeline
-from metafw_plugins.mappers.cox.times import Census
+from metafw_plugins.mappers.cox.times import TimeCounts
 
 
 class Timed(Protocol):
@@ -69,7 +69,7 @@ def _own_means(increments: Increments, change: Change) -> Increments:
 
 
 @attrs.frozen(eq=False, kw_only=True)
-class CountTimes(AboutTimes, Question[Census]):
+class CountTimes(AboutTimes, Question[TimeCounts]):
     """Asks for the times of events, or with `every` for those of all entries and exits."""
 
     resolution: float
@@ -78,13 +78,13 @@ class CountTimes(AboutTimes, Question[Census]):
     most: int
     fineness: int
 
-    def answer(self, mapper: Timed, data: Sample[FollowUp]) -> Census:
+    def answer(self, mapper: Timed, data: Sample[FollowUp]) -> TimeCounts:
         counts = np.maximum(counts_of(data), 1.0)
         spells = data.extra.spells
         chosen = [spells.exits, spells.entries] if self.every and spells.entries else [spells.exits]
         moments = np.concatenate([marks.ticks(self.resolution, stratified=self.stratified) for marks in chosen])
         totals = np.concatenate([marks.totals(counts if self.every else counts * data.y) for marks in chosen])
-        return Census.of(moments, totals, self.most, self.fineness)
+        return TimeCounts.of(moments, totals, self.most, self.fineness)
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -95,13 +95,13 @@ class AtTheta(AboutTimes):
     basis: Basis
     theta: Floats | None
 
-    def rows(self, sample: Sample[FollowUp]) -> tuple[Rows, Change]:
+    def rows(self, sample: Sample[FollowUp]) -> tuple[RowsAtRisk, Change]:
         change = Change.of(sample, self.basis)
         if self.theta is not None:
             eta = change.eta(sample, self.theta)
         else:
             eta = np.zeros(len(sample.y)) if sample.offset is None else sample.offset
-        return Rows(sample, sample.extra.spells.on(self.timeline), eta), change
+        return RowsAtRisk(sample, sample.extra.spells.on(self.timeline), eta), change
 
     def row_weights(self, mapper: Timed, data: Sample[FollowUp]) -> RowWeights | None:
         return None if self.theta is None else risk_weights(data, Change.of(data, self.basis).eta(data, self.theta))

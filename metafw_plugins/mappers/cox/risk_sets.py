@@ -5,9 +5,9 @@ import numpy as np
 
 from metafw import Floats, Indices, Mask
 from metafw_plugins.mappers.cox.times import (
-    Census,
     Marks,
     Moments,
+    TimeCounts,
     first_of_ties,
     resolution_of,
     slack_of,
@@ -36,7 +36,7 @@ class Timeline:
         return cls(strata=moments.real, ticks=moments.imag, stretch=stretch, resolution=resolution, slack=slack)
 
     @classmethod
-    def binned(cls, census: Census, fineness: float, resolution: float, slack: float | None = None) -> "Timeline":
+    def binned(cls, census: TimeCounts, fineness: float, resolution: float, slack: float | None = None) -> "Timeline":
         """A stretch lies at the median of its rows, so that about half of those who leave or enter in it count."""
         # A stretch keeps clear of the times that are tied with its knots.
         census, margin = census.tied(slack or 0.0), 2 * (slack or 0.0) + 0.5

@@ -9,7 +9,7 @@ import attrs
 import numpy as np
 from numpy.typing import NDArray
 
-from metafw import Floats, Indices, Mask, kernels
+from metafw import Floats, Indices, Mask, kernels, largest, merged_by, statistic
 
 Moments: TypeAlias = NDArray[np.complex128]
 
@@ -80,19 +80,19 @@ def stratum_starts(strata: Floats) -> Indices:
     return np.flatnonzero(np.diff(strata, prepend=-1, append=-2))[: len(strata) + 1]
 
 
-@attrs.frozen(eq=False, kw_only=True)
-class Census:
+@statistic(kw_only=True)
+class TimeCounts:
     """Moments in order, with their rows. Past `most` they are `thinned` to the `knots` of this `fineness`."""
 
-    strata: Floats
-    ticks: Floats
-    counts: Floats
-    most: int
-    fineness: int
-    thinned: bool = False
+    strata: Floats = merged_by(np.append)
+    ticks: Floats = merged_by(np.append)
+    counts: Floats = merged_by(np.append)
+    most: int = largest()
+    fineness: int = largest()
+    thinned: bool = largest(default=False)
 
     @classmethod
-    def of(cls, moments: Moments, counts: Floats, most: int, fineness: int, thinned: bool = False) -> "Census":
+    def of(cls, moments: Moments, counts: Floats, most: int, fineness: int, thinned: bool = False) -> "TimeCounts":
         order = np.argsort(moments, kind="stable")
         order = order[counts[order] > 0]
         moments, first = moments[order], np.flatnonzero(np.diff(moments[order], prepend=-1))
@@ -106,15 +106,14 @@ class Census:
         )
         return whole._thin() if len(first) > most else whole
 
-    def __add__(self, other: "Census") -> "Census":
-        moments, counts = np.append(self.moments, other.moments), np.append(self.counts, other.counts)
-        return Census.of(moments, counts, self.most, self.fineness, self.thinned or other.thinned)
+    def reduced(self) -> "TimeCounts":
+        return TimeCounts.of(self.moments, self.counts, self.most, self.fineness, self.thinned)
 
     @property
     def moments(self) -> Moments:
         return np.asarray(self.strata + self.ticks * 1j)
 
-    def tied(self, slack: float) -> "Census":
+    def tied(self, slack: float) -> "TimeCounts":
         first = first_of_ties(self.moments, slack)
         counts = np.add.reduceat(self.counts, first)
         return attrs.evolve(self, strata=self.strata[first], ticks=self.ticks[first], counts=counts)
@@ -134,7 +133,7 @@ class Census:
         knots[starts[:-1]] = knots[starts[1:] - 1] = True
         return knots
 
-    def _thin(self) -> "Census":
+    def _thin(self) -> "TimeCounts":
         """A knot takes over the rows of the moments before it."""
         kept = self.knots(self.fineness)
         return attrs.evolve(

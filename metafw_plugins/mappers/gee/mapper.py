@@ -24,9 +24,10 @@ from metafw import (
     Use,
 )
 from metafw.errors import counted, quoted
-from metafw.regression import Sample
+from metafw.regression import Sample, joined
 from metafw_plugins.mappers.gee.correlations import AR1, MOST_OCCASIONS, Exchangeable, Structure, Unstructured
-from metafw_plugins.mappers.glm.families import FamilyRegression
+from metafw_plugins.mappers.glm.checks import rows_on_boundary
+from metafw_plugins.mappers.glm.model import FamilyRegression
 
 Correlation = Literal["independence", "exchangeable", "ar1", "unstructured"]
 
@@ -125,14 +126,14 @@ class GEE(FamilyRegression[Structure | None]):
                 score=sample.design.score(sample.weighted(u)) + 0 * loss,
                 sensitivity=structure.sensitivity(sample.design, root, alpha, sample.weights),
                 variability=sample.variability(u) if variability else None,
-                pearson=float(sums["squares"][0]) if self.family in ("gaussian", "gamma") else None,
+                pearson=float(sums["squares"][0]) if self.response_family.dispersed else None,
                 units=sample.units,
-                sums={**sums, **self._boundary(sample, theta)},
+                sums={**sums, **rows_on_boundary(self.response_family, sample, theta)},
                 maxima=structure.maxima(sample.weights),
             )
 
-    def _notes_on(self, sample: Sample[Structure | None]) -> Sums:
-        notes = dict(super()._notes_on(sample))
+    def notes_on(self, sample: Sample[Structure | None]) -> Sums:
+        notes = dict(super().notes_on(sample))
         if self.weighting == "sampling" and sample.extra is not None and sample.clusters is not None:
             first = np.repeat(sample.frequencies[sample.clusters[:-1]], np.diff(sample.clusters))
             if not np.allclose(sample.frequencies, first, rtol=1e-6, atol=0):
@@ -148,47 +149,34 @@ class GEE(FamilyRegression[Structure | None]):
         remarks, sums = super().remarks(fits, estimate), estimate.final or fits.local_total
         if "squares" not in sums.sums:
             return remarks
-        alpha, warnings, notes = (
-            self.nuisance(sums)["correlation"],
-            list(remarks.warnings),
-            list(remarks.notes),
-        )
-        details = (
-            {"correlation": alpha, "occasions": fits.schema.levels[_TIME]}
-            if alpha.ndim == 2
-            else {"correlation": alpha[0]}
-        )
+        alpha = self.nuisance(sums)["correlation"]
+        if alpha.ndim == 2:
+            notes, details = [], {"correlation": alpha, "occasions": fits.schema.levels[_TIME]}
+        else:
+            notes, details = (
+                [f"The {self.correlation} working correlation is {alpha[0]:.4g}."],
+                {"correlation": alpha[0]},
+            )
+        return joined(remarks, Remarks(warnings=list(self._doubts(fits, sums, alpha)), notes=notes, details=details))
+
+    def _doubts(self, fits: Fits, sums: Evaluation, alpha: Floats) -> Iterator[str]:
+        moved = alpha - _moment_estimate(sums)
         if not sums.sums["pairs"].any():
             apart = f" one step of {self.time} apart" if self.correlation == "ar1" else ""
-            warnings.append(
-                Caution(
-                    "no-pairs",
-                    f"No cluster has two rows{apart}, so the working correlation falls back to independence.",
-                )
+            yield Caution(
+                "no-pairs", f"No cluster has two rows{apart}, so the working correlation falls back to independence."
             )
-        elif (
-            np.abs(
-                np.triu(alpha - _moment_estimate(sums), 1) if alpha.ndim == 2 else alpha - _moment_estimate(sums)
-            ).max()
-            > 1e-9
-        ):
-            warnings.append(
-                Caution(
-                    "correlation-out-of-range",
-                    "The estimated working correlation was outside its valid range, and was moved inside.",
-                )
+        elif np.abs(np.triu(moved, 1) if alpha.ndim == 2 else moved).max() > 1e-9:
+            yield Caution(
+                "correlation-out-of-range",
+                "The estimated working correlation was outside its valid range, and was moved inside.",
             )
         if any("uneven weights" in summary.notes for summary in fits.summaries):
-            warnings.append(
-                Caution(
-                    "uneven-weights",
-                    "The sampling weights vary within clusters, so a working correlation can bias the estimates."
-                    " Use correlation: independence.",
-                )
+            yield Caution(
+                "uneven-weights",
+                "The sampling weights vary within clusters, so a working correlation can bias the estimates."
+                " Use correlation: independence.",
             )
-        if alpha.ndim == 1:
-            notes.append(f"The {self.correlation} working correlation is {alpha[0]:.4g}.")
-        return attrs.evolve(remarks, warnings=warnings, notes=notes, details={**remarks.details, **details})
 
 
 def _moments(structure: Structure, pearson: Floats, sample: Sample[Structure | None]) -> Sums:

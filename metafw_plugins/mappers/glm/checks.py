@@ -1,22 +1,19 @@
 """Signs that a family does not suit the rows: counts that vary too much, and a fit on the edge of the mean's range."""
 
+from collections.abc import Iterator
+from typing import Any
+
 import numpy as np
 
-from metafw import Caution, Estimate, Fits, Floats
+from metafw import Caution, Estimate, Fits, Floats, Sums
 from metafw.errors import counted
 from metafw.numerics import distributions
-from metafw.regression import BOUNDARY
+from metafw.regression import BOUNDARY, Sample
+from metafw_plugins.mappers.glm.families import Family
 
 # At this dispersion a 95% interval misses 8% of the time.
 _OVERDISPERSED = 1.25
 _CHANCE = 0.01
-_EDGE = 1e-5
-# The links that can take a mean out of its range.
-BOUNDED = {
-    ("binomial", "log"): "1. For risk ratios, use family: poisson with variance: robust",
-    ("binomial", "identity"): "0 or 1. For risk differences, use family: gaussian with variance: robust",
-    ("poisson", "identity"): "0. Use the log link, or family: gaussian with variance: robust",
-}
 
 
 def overdispersion(fits: Fits, estimate: Estimate, rank: int) -> float | None:
@@ -34,24 +31,18 @@ def overdispersion(fits: Fits, estimate: Estimate, rank: int) -> float | None:
     return float(dispersion) if distributions.chi2_tail(dispersion * df, df) < _CHANCE else None
 
 
-def rows_on_boundary(family: str, link: str, eta: Floats) -> Floats:
-    if family == "poisson":
-        edge = eta < _EDGE * eta.mean()
-    else:
-        edge = eta > -_EDGE if link == "log" else (eta < _EDGE * eta.mean()) | (eta > 1 - _EDGE)
-    return np.array([np.count_nonzero(edge)], float)
+def rows_on_boundary(family: Family, sample: Sample[Any], theta: Floats) -> Sums:
+    if family.link not in family.bounds:
+        return {}
+    return {BOUNDARY: np.array([np.count_nonzero(family.on_boundary(sample.linear_predictor(theta)))], float)}
 
 
-def boundary_warnings(fits: Fits, estimate: Estimate, family: str, link: str) -> list[str]:
+def boundary_warnings(family: Family, fits: Fits, estimate: Estimate) -> Iterator[str]:
     fitted = [estimate.final] if estimate.final is not None else [local.at for local in fits.locals]
-    counts = [at.sums[BOUNDARY][0] for at in fitted if BOUNDARY in at.sums]
-    if not any(counts):
-        return []
-    whose = "The fit" if len(fitted) == 1 else f"In {counted(sum(map(bool, counts)), 'partition')} the own fit"
-    return [
-        Caution(
+    if any(counts := [at.sums[BOUNDARY][0] for at in fitted if BOUNDARY in at.sums]):
+        whose = "The fit" if len(fitted) == 1 else f"In {counted(sum(map(bool, counts)), 'partition')} the own fit"
+        yield Caution(
             "boundary",
-            f"{whose} lies on the boundary of the {link} link, where standard errors do not hold:"
-            f" the mean of {counted(sum(counts), 'row')} has reached {BOUNDED[family, link]}.",
+            f"{whose} lies on the boundary of the {family.link.name} link, where standard errors do not hold:"
+            f" the mean of {counted(sum(counts), 'row')} has reached {family.bounds[family.link]}.",
         )
-    ]

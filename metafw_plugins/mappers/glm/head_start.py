@@ -19,7 +19,7 @@ def head_start(sample: Sample[Any], start: Floats, family: str, link: str) -> Fl
     design, y = sample.design.take(rows), sample.y[rows]
     weights, offset = (None if own is None else own[rows] for own in (sample.weights, sample.offset))
     unit = sample.total_weight / sample.n
-    newton = Newton(tolerance=0.5, limit=10, reported=np.eye(len(start)), capped=True, renew=lambda sums: {}, unit=unit)
+    newton = Newton(tolerance=0.5, limit=10, reported=np.eye(len(start)), capped=True, unit=unit)
     solution = newton.solved(
         [start], lambda theta, _: design.glm(theta, y, family=family, link=link, weights=weights, offset=offset)
     )

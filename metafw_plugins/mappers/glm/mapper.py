@@ -1,42 +1,126 @@
 """The `glm` mapper."""
 
-from collections.abc import Iterator
-from typing import Literal
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, Literal
+
+import attrs
 
 import metafw
-from metafw import OptionError
-from metafw_plugins.mappers.glm.absorb import Absorbing
-from metafw_plugins.mappers.glm.firth import Firth
-from metafw_plugins.mappers.glm.negative_binomial import NegativeBinomial
+from metafw import Estimate, Evaluation, Fits, Floats, Layout, OptionError, Partition, Request, Summary, Sums, Use
+from metafw.regression import Sample
+from metafw_plugins import _released
+from metafw_plugins.mappers.glm.absorb import QUESTIONS, Absorbed, stored_shifts
+from metafw_plugins.mappers.glm.families import NegativeBinomial
+from metafw_plugins.mappers.glm.firth import Adjusted, Firth, Unadjusted
+from metafw_plugins.mappers.glm.fitting import Fitting
+from metafw_plugins.mappers.glm.model import FamilyRegression
+from metafw_plugins.mappers.glm.negative_binomial import Careful, Overdispersed
 
 
 @metafw.plugin
-class GLM(NegativeBinomial, Firth, Absorbing):
+class GLM(FamilyRegression[Any]):
     """A generalised linear model: linear, logistic, probit, Poisson, negative binomial or gamma regression."""
 
     kind = "glm"
+    questions = (*QUESTIONS, Unadjusted, Adjusted, Careful)
 
+    absorb: Sequence[str] = metafw.option(
+        "Columns whose levels each get a fixed effect, which is not shown.", default=(), compared=False
+    )
+    firth: bool = metafw.option(
+        "Firth's bias reduction, which gives finite estimates under separation.",
+        default=False,
+        compared="Firth's estimates do not maximise the likelihood",
+    )
+    family: Literal["gaussian", "binomial", "poisson", "gamma", "negative_binomial"] = metafw.option(  # type: ignore[assignment]
+        "The response's distribution.", default="gaussian"
+    )
     dispersion: Literal["fixed", "pearson"] | None = metafw.option(
         "With pearson, a quasi-Poisson or quasi-binomial fit. Default: fixed at 1 for those two families.",
         default=None,
         compared=False,
     )
 
+    @property
+    def fitting(self) -> Fitting:
+        if self.absorb:
+            return Absorbed(self, self.absorb)
+        if isinstance(self.response_family, NegativeBinomial):
+            return Overdispersed(self)
+        return Firth(self) if self.firth else Fitting(self)
+
     def problems(self) -> Iterator[OptionError]:
         yield from super().problems()
-        if not self._counts and self.dispersion == ("pearson" if self._overdispersed else "fixed"):
+        family = self.response_family
+        if self.absorb and not (family.absorbs and family.canonical):
+            problem = "it needs the gaussian family with the identity link, or poisson with the log link"
+            yield OptionError("absorb", problem)
+        if len(set(self.absorb)) < len(self.absorb):
+            yield OptionError("absorb", "list each column once")
+        if self.absorb and self.effects and family.absorbs and family.counts:
+            yield OptionError("effects", "they are not worked out for a poisson fit with absorb; read its rate ratios")
+        if self.firth and not (family.penalised and family.canonical):
+            yield OptionError("firth", "it needs the binomial family with the logit link, or poisson with the log link")
+        elif self.firth and (self.is_quasi or self.weighting == "sampling"):
+            problem = "it needs a likelihood, which dispersion: pearson and sampling weights do not give"
+            yield OptionError("firth", problem)
+        if isinstance(family, NegativeBinomial) if self.is_quasi else self.dispersion and family.dispersed:
             yield OptionError("dispersion", f"the {self.family} family's is always estimated; remove this option")
         if self.firth and self.absorb:
             yield OptionError("firth", "it cannot penalise absorbed levels; list them under categorical instead")
 
     @property
-    def _quasi(self) -> bool:
+    def is_quasi(self) -> bool:
         return self.dispersion == "pearson"
 
     @property
-    def _overdispersion_remedy(self) -> str:
-        if self.firth:
-            return "variance: robust"
-        if self.family == "poisson" and not self.absorb:
-            return "family: negative_binomial, dispersion: pearson or variance: robust"
-        return "dispersion: pearson or variance: robust"
+    def separation_remedy(self) -> str:
+        family = self.response_family
+        return "set firth: true" if family.penalised and family.canonical and not (self.firth or self.absorb) else ""
+
+    @property
+    def overdispersion_remedy(self) -> str:
+        other_family = "family: negative_binomial, " * (self.response_family.counts and not self.absorb)
+        return "variance: robust" if self.firth else f"{other_family}dispersion: pearson or variance: robust"
+
+    @property
+    def has_free_shift(self) -> bool:
+        return bool(self.absorb)
+
+    @property
+    def divisible_by(self) -> tuple[str, ...] | None:
+        """A site takes its absorbed factor as nested, so its own pieces must not cut a level."""
+        return None if self.absorb and self.cluster not in (None, self.absorb[0]) else tuple(self.absorb[:1])
+
+    def own_uses(self) -> Iterator[Use]:
+        yield from super().own_uses()
+        yield from self.shift_uses()
+
+    def shift_uses(self) -> Iterator[Use]:
+        return (Use(name, "absorb", "key") for name in self.absorb)
+
+    def shifts(self, rows: Partition, model: Mapping[str, Any]) -> Floats:
+        return stored_shifts(self.absorb, rows, model)
+
+    def working_bytes(self, layout: Layout, columns: int) -> int:
+        return super().working_bytes(layout, columns) + 24 * len(layout.terms) * bool(self.absorb)
+
+    def fit(self, data: Sample[Any]) -> Summary:
+        """Solving for several factors in each partition too would double the time, and serve only I²."""
+        if len(self.absorb) < 2:
+            return super().fit(data)
+        return attrs.evolve(self.summarise(data, self.start(data), None), status="not fitted alone")
+
+    def sums_at(self, sample: Sample[Any], theta: Floats, nuisance: Sums, variability: bool) -> Evaluation:
+        """Beside absorbed levels, `equations` has counted the rows that those leave."""
+        return (self.equations if self.absorb else super().sums_at)(sample, theta, nuisance, variability)
+
+    def evaluate(self, data: Sample[Any], request: Request) -> Evaluation:
+        typed = _released.typed(request, Unadjusted, Adjusted)
+        return typed.answer(self, data) if typed else super().evaluate(data, request)
+
+    def rank_of(self, fits: Fits, estimate: Estimate) -> int:
+        return super().rank_of(fits, estimate) + int(estimate.details.get("absorbed", {}).get("rank", 0))
+
+    def sandwich_rank(self, fits: Fits, estimate: Estimate) -> int:
+        return super().rank_of(fits, estimate) + int(estimate.details.get("absorbed", {}).get("unnested_rank", 0))

@@ -4,18 +4,30 @@ Scoring that renews α at each step is quick, but an outlier can throw it off. T
 steps by the observed information, and holds α while the steps are long, so that a bad one shows and is halved.
 """
 
-from collections.abc import Iterator, Mapping
-from typing import Any, Literal
+from collections.abc import Mapping
+from typing import Any
 
 import attrs
 import numpy as np
 
-import metafw
-from metafw import Estimate, Evaluation, Fits, Floats, Partition, Remarks, Request, Rounds, Rule, Sums, ask
+from metafw import (
+    Estimate,
+    Evaluation,
+    Fits,
+    Floats,
+    Partition,
+    Remarks,
+    Request,
+    Rounds,
+    RowWeights,
+    Sums,
+    ask,
+    kernels,
+)
 from metafw.numerics import Inverse
-from metafw.regression import Newton, Sample, Solution, first_guess, likelihoods, pooled_newton, raw_of
-from metafw_plugins.mappers.glm.deviance import Response, null_fit, tallied
-from metafw_plugins.mappers.glm.families import FamilyRegression
+from metafw.regression import Newton, Sample, Solution, first_guess, likelihoods, pooled_newton, raw_of, weighted_rows
+from metafw_plugins.mappers.glm.deviance import Response, null_loss
+from metafw_plugins.mappers.glm.fitting import Fitting, Model
 
 _LOG_ALPHA, _BY_ALPHA, _LOSSES = "log alpha", "by alpha", "count losses"
 # Up to this count, a ratio of gamma functions is a running sum, which keeps its digits as α goes to zero.
@@ -23,9 +35,9 @@ _SUMMED = 2**14
 _LONGEST_STEP = 1.5
 # Below this, αμ adds nothing to a variance.
 _NEGLIGIBLE = 1e-8
-# In a nuisance it asks for a careful step, and in a summary's notes it says that its site can take one.
+# A summary with this note is from a version that answers a `Careful` request.
 _CAREFUL = "careful"
-_CAREFUL_START = {_LOG_ALPHA: np.zeros(1), _CAREFUL: np.ones(1)}
+_ALPHA_OF_ONE = {_LOG_ALPHA: np.zeros(1)}
 _QUICK_ROUNDS = 15
 
 
@@ -86,128 +98,125 @@ def _log_likelihood(at: Evaluation | None) -> float:
     return -np.inf if at is None else float(at.sums[_LOSSES][1] - at.loss)
 
 
-@metafw.plugin
-class NegativeBinomial(FamilyRegression[Any]):
-    """The part of `glm` for this family. As in glm.nb, the coefficients' errors are conditional on θ."""
+def _careful_sums(model: Model, sample: Sample[Any], theta: Floats, nuisance: Sums, variability: bool) -> Evaluation:
+    """They return their α among the `maxima`, so that it can be held."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        observed = _observed_information(sample.y, np.exp(sample.linear_predictor(theta)), _alpha_of(nuisance))
+        curvature = sample.design.gram(sample.weighted(observed))
+    return attrs.evolve(model.sums_at(sample, theta, nuisance, variability), curvature=curvature, maxima=nuisance)
 
-    family: Literal["gaussian", "binomial", "poisson", "gamma", "negative_binomial"] = metafw.option(  # type: ignore[assignment]
-        "The response's distribution.", default="gaussian"
-    )
 
-    @property
-    def _overdispersed(self) -> bool:
-        return self.family == "negative_binomial"
+@attrs.frozen(eq=False, kw_only=True)
+class Careful(Request):
+    """The sums, with the observed information to step by."""
 
-    def rules(self) -> Iterator[Rule]:
-        yield from super().rules()
-        if self._overdispersed:
-            problem = (
-                "a negative binomial response must be a whole number from 0 up; for rates use the count with an offset"
-            )
-            yield Rule((self.outcome or "",), lambda y: (y >= 0) & (y == np.rint(y)), problem)
+    def answer(self, mapper: Model, data: Sample[Any]) -> Evaluation:
+        return data.answer(self, lambda theta: _careful_sums(mapper, data, theta, self.nuisance, self.variability))
 
-    def prepare(self, partition: Partition) -> Sample[Any]:
-        sample = super().prepare(partition)
-        return attrs.evolve(sample, extra=tallied(sample)) if self._overdispersed else sample
+    def row_weights(self, mapper: Model, data: Sample[Any]) -> RowWeights:
+        theta = data.inward(self.basis) @ self.theta
+        weights, scores = mapper.row_factors(data, theta, self)
+        observed = _observed_information(data.y, np.exp(data.linear_predictor(theta)), _alpha_of(self.nuisance))
+        return weighted_rows(data, [*weights, observed], scores)
+
+
+class Overdispersed(Fitting):
+    """As in glm.nb, the coefficients' errors are conditional on θ."""
+
+    def arrange(self, partition: Partition) -> Floats:
+        """The distinct counts and their weights."""
+        y, column = self.model.response_of(partition), self.model.weights_column
+        return kernels.atoms(y, y, partition.numbers(column) if column else None)[:2]
+
+    def notes_on(self, sample: Sample[Any]) -> Sums:
+        return {_CAREFUL: np.ones(1)}
 
     def equations(self, sample: Sample[Any], theta: Floats, nuisance: Sums, variability: bool) -> Evaluation:
-        if not self._overdispersed:
-            return super().equations(sample, theta, nuisance, variability)
-        alpha, (counts, weights) = _alpha_of(nuisance), sample.extra
+        alpha, (counts, weights), outer = _alpha_of(nuisance), sample.extra, None
         loss, own, score, sensitivity = sample.design.negative_binomial(
             theta, sample.y, sample.weights, sample.offset, alpha
         )
         logs, first, second = _gamma_terms(counts, alpha) @ weights
-        by_alpha = [
-            sample.total_weight * np.array([1, alpha]),
-            [first + own[0], -second - own[1], own[2], counts @ weights],
-        ]
-        outer = curvature = None
-        with np.errstate(over="ignore", invalid="ignore"):
-            mean = np.exp(sample.linear_predictor(theta)) if variability or _CAREFUL in nuisance else np.zeros(0)
-            if variability:
+        weight = sample.total_weight
+        sums = {
+            _BY_ALPHA: np.array([weight, weight * alpha, first + own[0], -second - own[1], own[2], counts @ weights]),
+            _LOSSES: np.array([_mean_loss(counts, counts, alpha) @ weights, logs]),
+        }
+        if variability:
+            with np.errstate(over="ignore", invalid="ignore"):
+                mean = np.exp(sample.linear_predictor(theta))
                 outer = sample.variability((sample.y - mean) / (1 + alpha * mean))
-            if _CAREFUL in nuisance:
-                curvature = sample.design.gram(sample.weighted(_observed_information(sample.y, mean, alpha)))
         return Evaluation(
             n=sample.n,
             score=score,
             sensitivity=sensitivity,
             variability=outer,
-            curvature=curvature,
-            maxima=nuisance if _CAREFUL in nuisance else {},
             loss=loss,
             units=sample.units,
-            sums={
-                _BY_ALPHA: np.concatenate(by_alpha),
-                _LOSSES: np.array([_mean_loss(counts, counts, alpha) @ weights, logs]),
-            },
+            sums=sums,
         )
 
     def row_factors(self, sample: Sample[Any], theta: Floats, request: Request) -> tuple[list[Floats], list[Floats]]:
-        if not self._overdispersed:
-            return super().row_factors(sample, theta, request)
         # The sum of μ² is sent too, whatever α is.
         mean, alpha = np.exp(sample.linear_predictor(theta)), _alpha_of(request.nuisance)
-        observed = [_observed_information(sample.y, mean, alpha)] if _CAREFUL in request.nuisance else []
-        return [mean / (1 + alpha * mean), mean, *observed], [(sample.y - mean) / (1 + alpha * mean)]
+        return [mean / (1 + alpha * mean), mean], [(sample.y - mean) / (1 + alpha * mean)]
 
     def nuisance(self, sums: Evaluation) -> Sums:
         """The partitions' own fits each have their own α, so it travels as a weighted sum."""
         if _BY_ALPHA not in sums.sums:
-            return super().nuisance(sums)
-        careful = {_CAREFUL: np.ones(1)} if sums.curvature is not None else {}
+            return {}
         weight, weighted, score, information, squares, total = sums.sums[_BY_ALPHA]
+        careful = sums.curvature is not None
         if careful and sums.score @ Inverse.of(sums.sensitivity).matrix @ sums.score > weight / sums.n:
             return sums.maxima
         alpha = _next_alpha(weighted / weight, score, information, squares, total / weight)
-        return {_LOG_ALPHA: np.log([alpha]), **careful} if alpha > 0 else careful
+        return {_LOG_ALPHA: np.log([alpha])} if alpha > 0 else {}
 
-    def _notes_on(self, sample: Sample[Any]) -> Sums:
-        return {**super()._notes_on(sample), **({_CAREFUL: np.ones(1)} if self._overdispersed else {})}
-
-    def solve_locally(self, sample: Sample[Any], start: Floats) -> Solution | None:
-        quick = super().solve_locally(sample, start)
+    def improved(self, sample: Sample[Any], start: Floats, quick: Solution | None) -> Solution | None:
         settled = quick.at if quick and quick.converged and not quick.separated.any() else None
-        if not self._overdispersed or (settled and not _in_doubt(settled)):
+        if settled and not _in_doubt(settled):
             return quick
-        unit, variability = sample.total_weight / sample.n, self.wants_variability(sample)
+        model, unit, first = self.model, sample.total_weight / sample.n, iter([_ALPHA_OF_ONE])
         newton = Newton(tolerance=1e-5, limit=100, reported=raw_of(sample), capped=True, renew=self.nuisance, unit=unit)
-        found = newton.solved([start], lambda theta, own: self._sums(sample, theta, own or _CAREFUL_START, variability))
+        variability = model.wants_variability(sample)
+        found = newton.solved(
+            [start], lambda theta, own: _careful_sums(model, sample, theta, next(first, own), variability)
+        )
         if found is None or _log_likelihood(found.at) <= _log_likelihood(settled):
             return quick
         return attrs.evolve(found, at=attrs.evolve(found.at, curvature=None, maxima={}))
 
-    def solve(self, fits: Fits, *, tolerance: float | None, rounds: int) -> Rounds[Estimate]:
-        if not all(_CAREFUL in summary.notes for summary in fits.summaries):
-            return (yield from super().solve(fits, tolerance=tolerance, rounds=rounds))
-        quick = yield from super().solve(fits, tolerance=tolerance, rounds=min(rounds, _QUICK_ROUNDS))
-        left = rounds - len(quick.details["convergence"])
+    def solve(self, fits: Fits, tolerance: float, rounds: int) -> Rounds[Estimate]:
+        if not fits.notes(_CAREFUL) or (fits.at_sites and Careful not in fits.mapper.questions):
+            return (yield from super().solve(fits, tolerance, rounds))
+        quick = yield from super().solve(fits, tolerance, min(rounds, _QUICK_ROUNDS))
+        left, first = rounds - len(quick.details["convergence"]), iter([_ALPHA_OF_ONE])
         settled = quick.final if quick.converged and not quick.unknown(fits) else None
         if not left or (settled and not _in_doubt(settled)):
             return quick
 
         def carefully(request: Request) -> Rounds[Evaluation]:
-            return ask(request if _CAREFUL in request.nuisance else attrs.evolve(request, nuisance=_CAREFUL_START))
+            return ask(request.recast(Careful, nuisance=next(first, request.nuisance)))
 
-        starts, tolerance = first_guess(fits)[-1:], tolerance or 1e-6
         found = yield from pooled_newton(
-            fits, tolerance=tolerance, rounds=left, capped=True, evaluate=carefully, starts=starts
+            fits, tolerance=tolerance, rounds=left, capped=True, evaluate=carefully, starts=first_guess(fits)[-1:]
         )
         return found if _log_likelihood(found.final) > _log_likelihood(settled) else quick
 
-    def measures(self, fits: Fits, estimate: Estimate) -> Rounds[Mapping[str, float]]:
-        if not self._overdispersed or (at := estimate.final) is None or at.loss is None:
-            return (yield from super().measures(fits, estimate))
-        response, rank = Response.of(self.family, fits), self._rank(fits, estimate)
-        assert response is not None
+    def measures(
+        self, fits: Fits, estimate: Estimate, at: Evaluation, response: Response
+    ) -> Rounds[Mapping[str, float]]:
+        assert at.loss is not None
         (weight, weighted, *_, total), (saturated, logs) = at.sums[_BY_ALPHA], at.sums[_LOSSES]
-        alpha, null = weighted / weight, np.nan
-        if self.has_intercept and not self.offset_column:
+        alpha, rank, intercept = weighted / weight, self.model.rank_of(fits, estimate), self.model.has_intercept
+
+        def held(request: Request) -> Rounds[Evaluation]:
+            return ask(request.recast(Careful, nuisance={_LOG_ALPHA: np.log([alpha])}) if alpha else request)
+
+        if intercept and not self.model.offset_column:
             null = weight * _mean_loss(total / weight, total / weight, alpha)
-        elif not fits.at_sites:
-            held = {_LOG_ALPHA: np.log([alpha]), _CAREFUL: np.ones(1)} if alpha else {}
-            null = (yield from null_fit(fits, intercept=self.has_intercept, nuisance=held)).loss or np.nan
+        else:
+            null = yield from null_loss(fits, held, intercept=intercept, capped=True)
         return {
             **likelihoods(response.constant + logs - at.loss, np.nan, parameters=rank + 1, n=at.n),
             "deviance": 2 * (at.loss - saturated),
@@ -217,8 +226,6 @@ class NegativeBinomial(FamilyRegression[Any]):
         }
 
     def remarks(self, fits: Fits, estimate: Estimate) -> Remarks:
-        remarks = super().remarks(fits, estimate)
-        if not self._overdispersed or (estimate.final or fits.local_total).sums.get(_BY_ALPHA, np.ones(2))[1] > 0:
-            return remarks
-        note = "The counts show no overdispersion, so θ is infinite and this is the Poisson fit."
-        return attrs.evolve(remarks, notes=[*remarks.notes, note])
+        if (estimate.final or fits.local_total).sums.get(_BY_ALPHA, np.ones(2))[1] > 0:
+            return Remarks()
+        return Remarks(notes=["The counts show no overdispersion, so θ is infinite and this is the Poisson fit."])

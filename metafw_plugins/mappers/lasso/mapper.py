@@ -9,8 +9,8 @@ import numpy as np
 import metafw
 from metafw import Caution, Estimate, Fits, Floats, Indices, OptionError, Partition, Remarks, Rounds, Summary, kernels
 from metafw.errors import counted, listed
-from metafw.regression import Sample, Solution, raw_of
-from metafw_plugins.mappers.glm.families import FamilyRegression
+from metafw.regression import Sample, Solution, joined, raw_of
+from metafw_plugins.mappers.glm.model import FamilyRegression
 from metafw_plugins.mappers.lasso.path import Folds, Problem, cross_validated, largest_penalty, penalties
 from metafw_plugins.mappers.lasso.votes import voted
 
@@ -62,7 +62,7 @@ class GLMLasso(FamilyRegression[Indices | None], metafw.HasSelection):
         at = attrs.evolve(at, sensitivity=at.sensitivity + np.diag(self.ridge * data.total_weight * deviation**2))
         if not at.finite:
             return self.summarise(data, start, None)
-        solution = Solution(theta=theta, at=at, nuisance={}, separated=np.zeros(len(start), bool), converged=converged)
+        solution = Solution(theta=theta, at=at, converged=converged)
         if penalty == 0 and self.capped:
             solution = self.solve_locally(data, start) or solution
         summary = self.summarise(data, start, solution, self._dispersion(at, int(np.count_nonzero(theta))))
@@ -77,8 +77,7 @@ class GLMLasso(FamilyRegression[Indices | None], metafw.HasSelection):
 
     def _unbounded(self, sample: Sample[Indices | None]) -> bool:
         """With no events, or nothing else, even the intercept is infinite. Newton's method reports that."""
-        ends = {"binomial": (0, 1), "poisson": (0,)}.get(self.family, ())
-        return self.has_intercept and any(np.all(sample.y == end) for end in ends)
+        return self.has_intercept and any(np.all(sample.y == end) for end in self.response_family.ends)
 
     def _dispersion(self, at: metafw.Evaluation, non_zeros: int) -> float:
         if at.pearson is None:
@@ -94,7 +93,7 @@ class GLMLasso(FamilyRegression[Indices | None], metafw.HasSelection):
         _, score, information = self.row_terms(sample, start)
         scale = float(np.average(score**2 / information, weights=sample.frequencies)) or 1.0
         rows = sample.design, sample.y, sample.frequencies, sample.offset
-        problem = Problem(*rows, self.family, self.link_name, l1, l2, usable, scale)
+        problem = Problem(*rows, self.response_family.kernel, self.link_name, l1, l2, usable, scale)
         whole = Folds(problem, start)
         grid = penalties(largest_penalty(whole), wide=len(sample.y) < len(start))
         if self.penalty != "cv":
@@ -110,10 +109,10 @@ class GLMLasso(FamilyRegression[Indices | None], metafw.HasSelection):
         whole.solve(penalty, precision=1e-13)
         return penalty, whole.theta[0], whole.converged
 
-    def _rank(self, fits: Fits, estimate: Estimate) -> int:
+    def rank_of(self, fits: Fits, estimate: Estimate) -> int:
         """A model variance's dispersion comes from the lasso fits, which spend only their non-zero terms."""
         if self.robust or estimate.final is not None:
-            return super()._rank(fits, estimate)
+            return super().rank_of(fits, estimate)
         return sum(int(np.count_nonzero(local.theta)) for local in fits.locals)
 
     def conclude(self, fits: Fits, estimate: Estimate) -> Rounds[Estimate]:
@@ -126,17 +125,10 @@ class GLMLasso(FamilyRegression[Indices | None], metafw.HasSelection):
         return super().conclude(fits, estimate)
 
     def remarks(self, fits: Fits, estimate: Estimate) -> Remarks:
-        remarks = super().remarks(fits, estimate)
         chosen = [summary.notes["penalty"][0] if "penalty" in summary.notes else np.nan for summary in fits.summaries]
-        warnings = list(remarks.warnings)
-        if estimate.final is not None:
-            warnings.append(
-                Caution(
-                    "unpenalised",
-                    "This is the unpenalised fit to all rows: the lasso served only as its starting point.",
-                )
-            )
-        return attrs.evolve(remarks, warnings=warnings, details={**remarks.details, "penalties": chosen})
+        unpenalised = "This is the unpenalised fit to all rows: the lasso served only as its starting point."
+        warnings = [] if estimate.final is None else [Caution("unpenalised", unpenalised)]
+        return joined(super().remarks(fits, estimate), Remarks(warnings=warnings, details={"penalties": chosen}))
 
 
 def _selection(fits: Fits, sparse: Floats) -> str:

@@ -4,12 +4,14 @@ With λ the ratio of the group variance to the residual one, a group of size s a
 means, and those of its means times s/(1 + λs). So the likelihood needs the latter only by size.
 """
 
+import functools
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 import attrs
 import numpy as np
 
+import metafw
 from metafw import Evaluation, Floats, Question, tally
 from metafw.numerics import Basis, Inverse
 from metafw.regression import Sample
@@ -25,15 +27,15 @@ def _stacked(by_size: Iterable[tuple[float, Any, Floats]]) -> Iterable[Floats]:
     return map(np.array, zip(*by_size, strict=True))
 
 
-@attrs.frozen(eq=False, kw_only=True)
+@metafw.statistic(kw_only=True)
 class GroupSums:
     """Cross-products of (x, residual): `within` groups, and of the groups' means for each of the `sizes`."""
 
-    n: float
-    within: Floats
-    sizes: Floats
-    groups: Floats
-    between: Floats
+    n: float = metafw.summed()
+    within: Floats = metafw.summed()
+    sizes: Floats = metafw.merged_by(np.append)
+    groups: Floats = metafw.merged_by(np.append)
+    between: Floats = metafw.merged_by(functools.partial(np.append, axis=0))
 
     @classmethod
     def of(cls, sample: Sample[Any], theta: Floats) -> "GroupSums":
@@ -50,15 +52,12 @@ class GroupSums:
         within[-1] = within[:, -1] = np.append(design.score(weights * residuals), weights * residuals @ residuals)
         return cls(n=sample.observations, within=within, sizes=sizes, groups=groups, between=between)
 
-    def __add__(self, other: "GroupSums") -> "GroupSums":
-        counts, products = np.append(self.groups, other.groups), np.concatenate([self.between, other.between])
+    def reduced(self) -> "GroupSums":
         sizes, groups, between = _stacked(
-            (size, share @ counts[own], np.tensordot(share, products[own], 1))
-            for size, own, share in gathered(np.append(self.sizes, other.sizes))
+            (size, share @ self.groups[own], np.tensordot(share, self.between[own], 1))
+            for size, own, share in gathered(self.sizes)
         )
-        return GroupSums(
-            n=self.n + other.n, within=self.within + other.within, sizes=sizes, groups=groups, between=between
-        )
+        return attrs.evolve(self, sizes=sizes, groups=groups, between=between)
 
     def through(self, jacobian: Floats) -> "GroupSums":
         whole = np.pad(jacobian, (0, 1))

@@ -25,10 +25,10 @@ from metafw import (
 )
 from metafw.errors import counted, listed, quoted
 from metafw.numerics import Inverse
-from metafw.regression import Newton, Sample, Solution, estimate_of, first_guess, likelihoods, raw_of
+from metafw.regression import Newton, Sample, Solution, estimate_of, first_guess, joined, likelihoods, raw_of
 from metafw_plugins.mappers.glm.deviance import Response
-from metafw_plugins.mappers.glm.families import FamilyRegression
-from metafw_plugins.mappers.glm.links import LINKS
+from metafw_plugins.mappers.glm.families import FAMILIES
+from metafw_plugins.mappers.glm.model import FamilyRegression
 from metafw_plugins.mappers.mixed.linear import GroupSums, LinearFit, SumGroups
 from metafw_plugins.mappers.mixed.marginal import CROSS, SIGMA, Groups, marginal_sums, maximised
 from metafw_plugins.mappers.mixed.variation import Variation
@@ -42,7 +42,7 @@ _FEW_TO_JUDGE = 3
 
 
 def _own_newton(sample: Sample[None]) -> Newton:
-    return Newton(tolerance=1e-4, limit=30, reported=raw_of(sample), capped=True, renew=lambda sums: {})
+    return Newton(tolerance=1e-4, limit=30, reported=raw_of(sample), capped=True)
 
 
 @metafw.plugin
@@ -64,13 +64,17 @@ class Mixed(FamilyRegression[None]):
 
     def __attrs_post_init__(self) -> None:
         super().__attrs_post_init__()
-        if self.reml is None:
-            object.__setattr__(self, "reml", self._gaussian)
+        if self.reml is None and self.family in FAMILIES:
+            object.__setattr__(self, "reml", FAMILIES[self.family].dispersed)
+
+    @property
+    def _gaussian(self) -> bool:
+        return self.response_family.dispersed
 
     def problems(self) -> Iterator[OptionError]:
         yield from super().problems()
-        if self.link != (canonical := LINKS[self.family][0]) and self.link in LINKS[self.family]:
-            yield OptionError("link", f"a mixed {self.family} model takes only {canonical}")
+        if (family := self.response_family).link in family.links[1:]:
+            yield OptionError("link", f"a mixed {self.family} model takes only {family.links[0].name}")
         if self.reml and not self._gaussian:
             yield OptionError(
                 "reml", f"it applies only to the gaussian family; a {self.family} fit is by maximum likelihood"
@@ -98,13 +102,13 @@ class Mixed(FamilyRegression[None]):
         return marginal_sums(self._groups(sample, theta, sigma))
 
     def _groups(self, sample: Sample[None], theta: Floats, sigma: float) -> Groups:
-        return Groups(sample, self.family, self.link_name, sample.linear_predictor(theta), sigma)
+        return Groups(sample, self.response_family, sample.linear_predictor(theta), sigma)
 
     def evaluate(self, data: Sample[None], request: Request) -> Evaluation:
         at = super().evaluate(data, request)
         if CROSS not in at.sums:
             return at
-        return attrs.evolve(at, sums={**at.sums, CROSS: at.sums[CROSS] @ request.basis.to(data.basis, data.absorb)})
+        return attrs.evolve(at, sums={**at.sums, CROSS: at.sums[CROSS] @ data.inward(request.basis)})
 
     def row_factors(self, sample: Sample[None], theta: Floats, request: Request) -> tuple[list[Floats], list[Floats]]:
         """At each group's likeliest intercept."""
@@ -115,7 +119,7 @@ class Mixed(FamilyRegression[None]):
         return [information], [score]
 
     @property
-    def _adds_up(self) -> bool:
+    def adds_up(self) -> bool:
         return False
 
     @property
@@ -123,7 +127,7 @@ class Mixed(FamilyRegression[None]):
         return "Slopes may vary between groups, which makes these errors too small; the gee mapper allows for that."
 
     @property
-    def _overdispersion_remedy(self) -> str:
+    def overdispersion_remedy(self) -> str:
         return f"kind: gee, with cluster: {self.group} in place of group"
 
     def nuisance(self, sums: Evaluation) -> Sums:
@@ -140,7 +144,7 @@ class Mixed(FamilyRegression[None]):
         if self._gaussian:
             solution = self._linear(sums, start)
         else:
-            many = many and not (self.family == "binomial" and Variation.of(data, self.family).scant)
+            many = many and not (self.response_family.trials and Variation.of(data, self.response_family).scant)
             solution = self._own_marginal(data, start) if many else self._without_groups(data, start)
         if solution is not None:
             own = {_VARIANCES: data.n * np.append(1.0, solution.nuisance[SIGMA])}
@@ -155,12 +159,10 @@ class Mixed(FamilyRegression[None]):
     def _without_groups(self, sample: Sample[None], start: Floats) -> Solution | None:
         """It is quick, and a good enough start."""
 
-        def evaluate(theta: Floats, nuisance: Sums) -> Rounds[Evaluation]:
-            yield from ()
-            at = FamilyRegression.equations(self, sample, theta, {}, False)
-            return attrs.evolve(at, n=sample.observations)
+        def evaluate(theta: Floats, nuisance: Sums) -> Evaluation:
+            return attrs.evolve(self.fitting.equations(sample, theta, {}, False), n=sample.observations)
 
-        solution = metafw.answered(_own_newton(sample).rounds([start], {}, evaluate), lambda asked: ())
+        solution = _own_newton(sample).solved([start], evaluate)
         return solution and attrs.evolve(solution, nuisance={SIGMA: np.zeros(1)})
 
     def _linear(self, sums: GroupSums, theta: Floats) -> Solution | None:
@@ -168,12 +170,12 @@ class Mixed(FamilyRegression[None]):
             return None
         at = attrs.evolve(sums.evaluation(fit.ratio, fit.dispersion), loss=fit.deviance / 2)
         nuisance = {SIGMA: np.array([np.sqrt(fit.ratio * fit.dispersion), fit.dispersion])}
-        return Solution(theta=theta, at=at, nuisance=nuisance, separated=np.zeros(len(theta), bool), converged=True)
+        return Solution(theta=theta, at=at, nuisance=nuisance, converged=True)
 
     def _own_marginal(self, sample: Sample[None], start: Floats) -> Solution | None:
         def evaluate(theta: Floats, nuisance: Sums) -> Rounds[Evaluation]:
             yield from ()
-            return self._sums(sample, theta, nuisance, False)
+            return self.sums_at(sample, theta, nuisance, False)
 
         return metafw.answered(maximised(evaluate, [start], None, _own_newton(sample)), lambda asked: ())
 
@@ -185,9 +187,7 @@ class Mixed(FamilyRegression[None]):
             self._check_residuals(sums)
             solution = self._linear(sums, starts[0])
         else:
-            newton = Newton(
-                tolerance=tolerance, limit=rounds, reported=fits.reported, capped=True, renew=lambda sums: {}
-            )
+            newton = Newton(tolerance=tolerance, limit=rounds, reported=fits.reported, capped=True)
             sigma = max(fits.nuisance(fits.local_total).get(SIGMA, [0.0])[0], 0.5)
             solution = yield from maximised(
                 lambda theta, nuisance: ask(Request(theta=theta, basis=fits.basis, nuisance=nuisance)),
@@ -212,7 +212,7 @@ class Mixed(FamilyRegression[None]):
             )
             raise OptionError("group", f"{problem}; use the glm mapper")
         if variation := Variation.pooled(fits):
-            variation.require(self.family, self.group)
+            variation.require(self.response_family, self.group)
 
     def _check_residuals(self, sums: GroupSums) -> None:
         if sums.exact_within:
@@ -225,16 +225,16 @@ class Mixed(FamilyRegression[None]):
     def _by_rows(self, fits: Fits, at: Evaluation) -> Evaluation:
         """Only all partitions together tell whether a binomial's weights are trials, or repeat rows of 0 and 1."""
         trials = variation if (variation := Variation.pooled(fits)) and variation.proportions else None
-        if self.family == "binomial" and trials:
+        if self.response_family.trials and trials:
             at = attrs.evolve(at, n=trials.rows)
         # Zeros and ones cannot vary more than their mean implies, and an intercept a row leaves nothing to judge.
-        if (self.family == "poisson" or trials) and at.sums.get("misfit", np.zeros(3))[1] >= _FEW_TO_JUDGE:
+        if (self.response_family.counts or trials) and at.sums.get("misfit", np.zeros(3))[1] >= _FEW_TO_JUDGE:
             return at
         return attrs.evolve(at, sums={name: own for name, own in at.sums.items() if name != "misfit"})
 
     def measures(self, fits: Fits, estimate: Estimate) -> Rounds[Mapping[str, float]]:
         yield from ()
-        at, response, rank = estimate.final, Response.of(self.family, fits), self._rank(fits, estimate)
+        at, response, rank = estimate.final, Response.of(self.response_family, fits), self.rank_of(fits, estimate)
         if at is None or at.loss is None or response is None:
             return {}
         # The restricted likelihood depends on the terms' units, which in R are the data's own.
@@ -245,31 +245,29 @@ class Mixed(FamilyRegression[None]):
 
     def _noise(self, fits: Fits, estimate: Estimate) -> float:
         """A row's own variance on the scale of η: the logistic's, or Nakagawa's for counts of the mean size."""
-        if self.family == "poisson":
-            weight, total = np.sum([summary.notes["count total"] for summary in fits.summaries], axis=0)
+        if self.response_family.counts:
+            weight, total = np.sum(fits.notes("count total"), axis=0)
             return float(np.log1p(weight / total)) if total else np.nan
         return estimate.fit["dispersion"] if self._gaussian else np.pi**2 / 3
 
-    def _notes_on(self, sample: Sample[None]) -> Sums:
+    def notes_on(self, sample: Sample[None]) -> Sums:
         counts = {"count total": np.array([sample.total_weight, sample.weighted(sample.y).sum()])}
-        variation = {} if self._gaussian else Variation.of(sample, self.family).notes
-        return {**super()._notes_on(sample), **variation, **(counts if self.family == "poisson" else {})}
+        variation = {} if self._gaussian else Variation.of(sample, self.response_family).notes
+        return {**super().notes_on(sample), **variation, **(counts if self.response_family.counts else {})}
 
     def remarks(self, fits: Fits, estimate: Estimate) -> Remarks:
-        remarks, groups = super().remarks(fits, estimate), fits.local_total.units or 0
+        groups = fits.local_total.units or 0
         method = "REML" if self.reml else "maximum likelihood"
         notes = [f"A random intercept for each of {counted(groups, 'group')} of {self.group}, by {method}."]
         if not estimate.fit["group_variance"]:
             notes.append("The group variance is estimated at zero, so this is the fit without groups.")
-        warnings = [*remarks.warnings, *self._few_groups(fits, estimate, groups)]
+        warnings = list(self._few_groups(fits, estimate, groups))
         if variation := Variation.pooled(fits):
-            warnings += variation.warnings(self.family, self.group)
-        return attrs.evolve(remarks, warnings=warnings, notes=[*remarks.notes, *notes])
+            warnings += variation.warnings(self.response_family, self.group)
+        return joined(super().remarks(fits, estimate), Remarks(warnings=warnings, notes=notes))
 
     def _few_groups(self, fits: Fits, estimate: Estimate, groups: float) -> Iterator[str]:
-        between = ~np.any([summary.notes[_WITHIN] for summary in fits.summaries], axis=0) & np.isfinite(
-            estimate.estimate
-        )
+        between = ~np.any(fits.notes(_WITHIN), axis=0) & np.isfinite(estimate.estimate)
         names = [fits.layout.terms[k] for k in np.flatnonzero(between) if k not in fits.layout.unpenalised]
         if names and groups - between.sum() < _FEW_GROUPS:
             yield Caution(

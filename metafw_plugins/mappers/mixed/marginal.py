@@ -9,6 +9,7 @@ import numpy as np
 from metafw import Evaluation, Floats, Indices, Rounds, Sums, kernels
 from metafw.numerics import Inverse
 from metafw.regression import Design, Newton, Sample, Solution
+from metafw_plugins.mappers.glm.families import Family
 from metafw_plugins.mappers.mixed.quadrature import Posteriors, modes
 
 SIGMA, CROSS, _OWN = "sigma", "sigma by term", "sigma alone"
@@ -20,8 +21,7 @@ class Groups:
     """A sample's rows at one θ and σ. Every u has a value for each group."""
 
     sample: Sample[Any]
-    family: str
-    link: str
+    family: Family
     eta: Floats
     sigma: float
 
@@ -31,7 +31,7 @@ class Groups:
         return self.sample.clusters
 
     def likeliest(self) -> Floats:
-        return modes(self.sample, self.family, self.eta, self.sigma)
+        return modes(self.sample, self.family.kernel, self.eta, self.sigma)
 
     def by_row(self, values: Floats) -> Floats:
         return np.repeat(values, np.diff(self._starts))
@@ -45,7 +45,8 @@ class Groups:
 
     def row_terms(self, u: Floats) -> tuple[Floats, Floats]:
         """Each row's score and information in η, without its weight."""
-        return kernels.glm_rows(self.family, self.link, self.eta + self.by_row(self.sigma * u), self.sample.y)[1:]
+        eta = self.eta + self.by_row(self.sigma * u)
+        return kernels.glm_rows(self.family.kernel, self.family.link.name, eta, self.sample.y)[1:]
 
     def weighted_terms(self, u: Floats) -> tuple[Floats, Floats]:
         score, information = self.row_terms(u)
@@ -56,7 +57,7 @@ class Groups:
 
         A binomial row's weight is taken for its trials.
         """
-        repeats = self.family == "poisson" and self.sample.repeats
+        repeats = self.family.counts and self.sample.repeats
         (score, information), counts = self.weighted_terms(u), self.sample.frequencies if repeats else 1.0
         prior = 1 + self.sigma**2 * self.by_row(self.totals(information))
         score, information = score / counts, information / counts
@@ -76,7 +77,7 @@ def marginal_sums(groups: Groups) -> Evaluation:
     """
     sample, sigma, mode = groups.sample, groups.sigma, groups.likeliest()
     posteriors, (score, information) = (
-        Posteriors.of(sample, groups.family, groups.eta, sigma),
+        Posteriors.of(sample, groups.family.kernel, groups.eta, sigma),
         groups.weighted_terms(mode),
     )
     drift = groups.sums(information, mode) * (sigma / (1 + sigma**2 * groups.totals(information)))[:, None]

@@ -9,6 +9,7 @@ import numpy as np
 from metafw import Caution, Fits, OptionError, Sums
 from metafw.errors import counted, quoted
 from metafw.regression import Sample
+from metafw_plugins.mappers.glm.families import Family
 
 _KEY = "response within groups"
 _FEW_VARYING = 10
@@ -30,19 +31,17 @@ class Variation:
     proportions: float
 
     @classmethod
-    def of(cls, sample: Sample[Any], family: str) -> "Variation":
+    def of(cls, sample: Sample[Any], family: Family) -> "Variation":
         assert sample.clusters is not None
         low, high = (ends.reduceat(sample.y, sample.clusters[:-1]) for ends in (np.minimum, np.maximum))
-        varying = (low < 1) & (high > 0) if family == "binomial" else low < high
+        varying = (low < 1) & (high > 0) if family.trials else low < high
         repeats = (np.diff(sample.clusters) - 1) @ (high > 0)
         return cls(sample.units, varying.sum(), repeats, len(sample.y), not sample.repeats)
 
     @classmethod
     def pooled(cls, fits: Fits) -> "Variation | None":
         """None for summaries of an earlier version."""
-        if any(_KEY not in summary.notes for summary in fits.summaries):
-            return None
-        return cls(*np.sum([summary.notes[_KEY] for summary in fits.summaries], axis=0))
+        return cls(*np.sum(notes, axis=0)) if (notes := fits.notes(_KEY)) else None
 
     @property
     def notes(self) -> Sums:
@@ -53,8 +52,8 @@ class Variation:
         """Of a binomial response."""
         return self.varying < min(_FEW_VARYING, self.groups / 2)
 
-    def require(self, family: str, group: str) -> None:
-        if family == "binomial" and not self.varying:
+    def require(self, family: Family, group: str) -> None:
+        if family.trials and not self.varying:
             found = "one row for each value" if self.rows == self.groups else "no value with both outcomes"
             raise OptionError(
                 "group",
@@ -62,14 +61,14 @@ class Variation:
                 " row for each group",
             )
 
-    def warnings(self, family: str, group: str) -> Iterator[str]:
-        if family == "binomial" and self.scant:
+    def warnings(self, family: Family, group: str) -> Iterator[str]:
+        if family.trials and self.scant:
             yield Caution(
                 "constant-in-groups",
                 f"Both outcomes occur in only {self.varying:,.0f} of {counted(self.groups, 'group')} of {group}, so the"
                 " group variance is hardly known, and the estimates grow with it. Use the gee mapper.",
             )
-        elif family == "poisson" and not self.varying and self.repeats >= _REPEATS:
+        elif family.counts and not self.varying and self.repeats >= _REPEATS:
             yield Caution(
                 "constant-in-groups",
                 f"The response is the same in all rows of each group of {group}, yet the model takes them for separate"

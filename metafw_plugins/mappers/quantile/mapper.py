@@ -22,12 +22,25 @@ from metafw import (
     Sums,
 )
 from metafw.numerics import Basis, Inverse, distributions
-from metafw.regression import MOST_TERMS, Design, Regression, Sample, Solution, first_guess, likelihoods, not_converged
+from metafw.regression import (
+    MOST_TERMS,
+    Design,
+    Regression,
+    Sample,
+    Sandwich,
+    Solution,
+    first_guess,
+    joined,
+    likelihoods,
+    not_converged,
+)
+from metafw_plugins import _released
 from metafw_plugins.mappers.outcomes import stacked
 from metafw_plugins.mappers.quantile import density as densities
 from metafw_plugins.mappers.quantile.heaps import heap_warnings, heaps
 from metafw_plugins.mappers.quantile.interior_point import quantile_fit
-from metafw_plugins.mappers.quantile.pooled import NO_SCORE, Continuation
+from metafw_plugins.mappers.quantile.pooled import Continuation
+from metafw_plugins.mappers.quantile.questions import Smoothed, Unscored, block_diagonal
 from metafw_plugins.mappers.quantile.spreads import CountResiduals
 
 _MOST_TAUS = 200
@@ -37,12 +50,11 @@ _MOST_TAUS = 200
 class Quantile(Regression[None], metafw.HasNuisance):
     """Quantile regression at one or several τ. With several, a term is named like `income@0.1`.
 
-    A request's nuisance parameters choose the sums: `widths` for the smoothed loss at `taus`; otherwise the true
-    score, with a sensitivity from `rises` (nid), from `bandwidths` (kernel), or from a normal density.
+    The sensitivity is from the nuisance parameters `rises` (nid) or `bandwidths` (kernel), or else a normal density.
     """
 
     kind = "quantile"
-    questions = (CountResiduals,)
+    questions = (CountResiduals, Smoothed, Unscored)
 
     tau: Sequence[float] = metafw.option("The quantile, or several.", default=(0.5,), above=0, below=1)
     density: Literal["kernel", "nid"] = metafw.option("How the residuals' density is estimated.", default="kernel")
@@ -60,12 +72,11 @@ class Quantile(Regression[None], metafw.HasNuisance):
         return False
 
     @property
-    def _from_residuals(self) -> bool:
-        return bool(self.cluster)
+    def robust_variance(self) -> Sandwich:
+        return attrs.evolve(super().robust_variance, from_residuals=bool(self.cluster), fits=len(self.tau))
 
-    @property
-    def _fits_at_once(self) -> int:
-        return len(self.tau)
+    def notes_on(self, sample: Sample[None]) -> Sums:
+        return {**super().notes_on(sample), **_released.TYPED_REQUESTS}
 
     def layout(self, schema: Schema) -> Layout:
         one = super().layout(schema)
@@ -106,54 +117,37 @@ class Quantile(Regression[None], metafw.HasNuisance):
         return self.summarise(
             data,
             self.start(data),
-            Solution(theta=theta, at=at, nuisance=nuisance, separated=np.zeros(len(theta), bool), converged=converged),
+            Solution(theta=theta, at=at, nuisance=nuisance, converged=converged),
         )
 
     def evaluate(self, data: Sample[None], request: metafw.Request) -> Evaluation:
-        at = super().evaluate(data, attrs.evolve(request, nuisance=_own(data, request)))
-        if NO_SCORE not in request.nuisance:
-            return at
-        sums = {name: own for name, own in at.sums.items() if name != "check loss"}
-        return attrs.evolve(at, score=0 * at.score, sums=sums)
+        if typed := _released.typed(request, Smoothed, Unscored):
+            return typed.answer(self, data)
+        return super().evaluate(data, attrs.evolve(request, nuisance=_own(data, request)))
+
+    def row_weights(self, data: Sample[None], request: metafw.Request) -> metafw.RowWeights:
+        typed = _released.typed(request, Smoothed, Unscored)
+        return (typed and typed.row_weights(self, data)) or super().row_weights(data, request)
 
     def row_factors(
         self, sample: Sample[None], theta: Floats, request: metafw.Request
     ) -> tuple[list[Floats], list[Floats]]:
         """The score counts the rows on each side of the fit, so two of them differ by the rows in between."""
-        nuisance, residuals = (
-            _own(sample, request),
-            [sample.y - sample.design.predict(one) for one in self._by_tau(theta)],
-        )
-        if "widths" in nuisance:
-            sides = [np.tanh(own / width / 2) for own, width in zip(residuals, nuisance["widths"], strict=False)]
-            return [1 - side**2 for side in sides], sides
+        nuisance = _own(sample, request)
+        residuals = [sample.y - sample.design.predict(one) for one in self._by_tau(theta)]
         spreads = [densities.spread_of(own, _frequencies(sample)) for own in residuals]
         weights = [self._density(sample, k, own, spreads[k], nuisance) for k, own in enumerate(residuals)]
-        silent = NO_SCORE in nuisance and not (self.cluster and request.variability)
+        silent = isinstance(request, Unscored) and not (self.cluster and request.variability)
         return weights, [] if silent else [np.where(own < 0, -1.0, 1.0) for own in residuals]
 
-    def _merged_solution(self, fits: Fits) -> Rounds[Solution | None]:
+    def merged_solution(self, fits: Fits) -> Rounds[Solution | None]:
         estimate = yield from self.solve(fits, tolerance=None, rounds=100)
         assert estimate.final is not None
         theta, at = fits.theta_of(estimate.estimate), attrs.evolve(estimate.final, score=0 * estimate.final.score)
-        return Solution(
-            theta=theta, at=at, nuisance={}, separated=np.zeros(len(theta), bool), converged=estimate.converged
-        )
+        return Solution(theta=theta, at=at, converged=estimate.converged)
 
     def equations(self, sample: Sample[None], theta: Floats, nuisance: Sums, variability: bool) -> Evaluation:
-        if "widths" not in nuisance:
-            return self._unsmoothed(sample, theta, nuisance, variability=variability)
-        settings = zip(self._by_tau(theta), nuisance["taus"], nuisance["widths"], strict=True)
-        parts = [
-            sample.design.smoothed_quantile(beta, sample.y, sample.weights, tau, width) for beta, tau, width in settings
-        ]
-        losses, scores, sensitivities = zip(*parts, strict=True)
-        return Evaluation(
-            n=sample.n,
-            score=np.concatenate(scores),
-            sensitivity=_block_diagonal(list(sensitivities)),
-            loss=sum(losses),
-        )
+        return self._unsmoothed(sample, theta, nuisance, variability=variability)
 
     def _unsmoothed(
         self, sample: Sample[None], theta: Floats, nuisance: Sums, *, variability: bool, local: bool = False
@@ -179,7 +173,7 @@ class Quantile(Regression[None], metafw.HasNuisance):
         return Evaluation(
             n=sample.n,
             score=np.concatenate([design.score(sample.weighted(sign)) for sign in signs]),
-            sensitivity=_block_diagonal([_weighted_gram(sample, density) for density in weights]),
+            sensitivity=block_diagonal([_weighted_gram(sample, density) for density in weights]),
             variability=self._variability(sample, signs) if variability else None,
             units=sample.units if self.cluster else None,
             sums=sums,
@@ -275,11 +269,11 @@ class Quantile(Regression[None], metafw.HasNuisance):
         if at is None or len(self.tau) > 1 or not (loss := at.sums.get("check loss", [0.0])[0]) > 0:
             return {}
         log_likelihood = at.n * (np.log(tau * (1 - tau)) - 1 - np.log(loss / at.n))
-        return likelihoods(log_likelihood, np.nan, parameters=self._rank(fits, estimate), n=at.n)
+        return likelihoods(log_likelihood, np.nan, parameters=self.rank_of(fits, estimate), n=at.n)
 
     def remarks(self, fits: Fits, estimate: Estimate) -> Remarks:
-        remarks, size = super().remarks(fits, estimate), len(fits.layout.terms) // len(self.tau)
-        warnings, tail = list(remarks.warnings), min(min(self.tau), 1 - max(self.tau))
+        size = len(fits.layout.terms) // len(self.tau)
+        warnings, tail = list[str](), min(min(self.tau), 1 - max(self.tau))
         sizes = fits.sizes if estimate.final is None else fits.sizes.sum(keepdims=True)
         if few := int(np.sum(sizes * tail < 5 * size)):
             where = "The data has" if len(sizes) == 1 else f"{few:,} of the {len(sizes):,} partitions have"
@@ -291,7 +285,7 @@ class Quantile(Regression[None], metafw.HasNuisance):
                 )
             )
         warnings += heap_warnings(fits, estimate, np.array(self.tau))
-        return attrs.evolve(remarks, warnings=warnings)
+        return joined(super().remarks(fits, estimate), Remarks(warnings=warnings))
 
     def _by_tau(self, theta: Floats) -> Floats:
         return theta.reshape(len(self.tau), -1)
@@ -319,7 +313,7 @@ def _own(sample: Sample[None], request: metafw.Request) -> Sums:
     """The request's nuisance, in the sample's basis."""
     if "rises" not in request.nuisance:
         return request.nuisance
-    return {**request.nuisance, "own rises": request.basis.to(sample.basis, sample.absorb) @ request.nuisance["rises"]}
+    return {**request.nuisance, "own rises": sample.inward(request.basis) @ request.nuisance["rises"]}
 
 
 def _frequencies(sample: Sample[None]) -> Floats | None:
@@ -335,9 +329,3 @@ def _weighted_gram(sample: Sample[None], density: Floats) -> Floats:
     if density.min() == density.max():
         return np.asarray(density[0] * sample.design.gram(sample.weights))
     return sample.design.gram(sample.weighted(density))
-
-
-def _block_diagonal(blocks: list[Floats]) -> Floats:
-    return np.block(
-        [[block if i == j else np.zeros_like(block) for j in range(len(blocks))] for i, block in enumerate(blocks)]
-    )

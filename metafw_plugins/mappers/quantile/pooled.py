@@ -5,8 +5,9 @@ import numpy as np
 
 from metafw import Evaluation, Fits, Floats, Refused, Request, Rounds, ask
 from metafw.numerics import Inverse
+from metafw_plugins import _released
+from metafw_plugins.mappers.quantile.questions import Smoothed, Unscored
 
-NO_SCORE = "no score"
 _SHRINK = 4
 # In standard errors, for a fit that a site's guard has cut short.
 _NEAR_ENOUGH = 0.5
@@ -29,9 +30,12 @@ class Continuation:
     history: list[float] = attrs.field(factory=list)
 
     def ask(self, theta: Floats, variability: bool = False, **nuisance: Floats) -> Rounds[Evaluation]:
+        cls = Unscored if self.sparing else Request
+        return self._ask(cls(theta=theta, basis=self.fits.basis, nuisance=nuisance, variability=variability))
+
+    def _ask(self, request: Request) -> Rounds[Evaluation]:
         self.left -= 1
-        nuisance |= {NO_SCORE: np.ones(1)} if self.sparing and "widths" not in nuisance else {}
-        return ask(Request(theta=theta, basis=self.fits.basis, nuisance=nuisance, variability=variability))
+        return ask(_released.as_begun(self.fits, request))
 
     def solve(self, theta: Floats, taus: Floats, tolerance: float) -> Rounds[Floats]:
         """Each narrower width about halves the distance to the optimum, so the last move estimates what remains."""
@@ -56,7 +60,7 @@ class Continuation:
         width = np.repeat(widths, len(theta) // len(taus))
         best, anchor, reach = None, theta, 8.0
         while self.left > 1:
-            at = yield from self.ask(theta, taus=taus, widths=widths)
+            at = yield from self._ask(Smoothed(theta=theta, basis=self.fits.basis, taus=taus, widths=widths))
             if best is None or (at.loss or 0.0) <= (best.loss or 0.0) * (1 + 1e-14):
                 best, anchor, reach = at, theta, reach * 4
             else:

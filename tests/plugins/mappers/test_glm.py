@@ -9,7 +9,7 @@ from helpers import PREDICTORS, REGRESSIONS, assert_same_answer, fit, study
 
 import metafw
 from metafw.regression import Design
-from metafw_plugins.mappers.glm import families
+from metafw_plugins.mappers.glm import fitting
 
 links = sm.families.links
 DATA = study()
@@ -210,7 +210,7 @@ def test_a_start_from_a_subsample_saves_passes_and_changes_no_answer(trouble, mo
         Design, "glm", lambda self, *given, **named: rows.append(self.rows) or glm(self, *given, **named)
     )
     ahead, work = fit(data, mapper, "dlsa"), sum(rows)
-    monkeypatch.setattr(families, "head_start", lambda *_: None)
+    monkeypatch.setattr(fitting, "head_start", lambda *_: None)
     plain = fit(data, mapper, "dlsa")
     assert_same_answer(ahead, plain.estimate, plain.std_error)
     assert ahead.warning_codes == plain.warning_codes

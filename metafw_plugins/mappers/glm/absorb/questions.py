@@ -2,77 +2,70 @@
 
 import itertools
 from collections.abc import Mapping
-from typing import Protocol
 
 import attrs
 import numpy as np
 
-from metafw import Evaluation, Floats, Indices, Keys, Question, RowWeights, kernels
+from metafw import (
+    Evaluation,
+    Floats,
+    Indices,
+    Keys,
+    Question,
+    RowWeights,
+    kernels,
+    key,
+    keyed,
+    merged_by,
+    statistic,
+    summed,
+)
 from metafw.regression import UnitMoments, weighted_rows
-from metafw_plugins.mappers.glm.absorb.rows import Panel, Point, Rows
+from metafw_plugins.mappers.glm.absorb.rows import Panel, Point, SweptRows
+from metafw_plugins.mappers.glm.fitting import Model
 
 # An answer by level holds the levels' ids, so it counts as a cell too small for any site to send.
 _BY_LEVEL = {"the ids of absorbed levels": np.array([[0.0], [1e-9]])}
 
 
-class Model(Protocol):
-    @property
-    def family(self) -> str: ...
-
-    @property
-    def cluster(self) -> str | None: ...
-
-    @property
-    def small_sample(self) -> bool: ...
-
-
-@attrs.frozen(eq=False)
+@statistic
 class Levels:
-    """A factor's keys in order, with a row of `values` for each. Those of one key add up."""
+    """A factor's keys in order, with a row of `values` for each."""
 
-    keys: Keys
-    values: Floats
-
-    def __add__(self, other: "Levels") -> "Levels":
-        keys = np.append(self.keys, other.keys)
-        order = np.argsort(keys, kind="stable")
-        first = np.flatnonzero(np.append(True, np.diff(keys[order]) != 0))
-        return Levels(keys[order[first]], np.add.reduceat(np.vstack([self.values, other.values])[order], first))
+    keys: Keys = key()
+    values: Floats = keyed()
 
 
-@attrs.frozen(eq=False)
-class Census:
+@statistic
+class FactorTotals:
     """For each factor, by level: the partitions that have it, Σwy and Σw·e^offset."""
 
-    factors: tuple[Levels, ...]
-
-    def __add__(self, other: "Census") -> "Census":
-        return Census(tuple(a + b for a, b in zip(self.factors, other.factors, strict=True)))
+    factors: tuple[Levels, ...] = summed()
 
 
 @attrs.frozen(eq=False)
-class CountLevels(Question[Census]):
+class CountLevels(Question[FactorTotals]):
     factors: tuple[int, ...]
 
     def cells(self, mapper: Model, data: Panel) -> Mapping[str, Floats]:
         return _BY_LEVEL
 
-    def answer(self, mapper: Model, data: Panel) -> Census:
-        logged = data.offset is not None and mapper.family == "poisson"
+    def answer(self, mapper: Model, data: Panel) -> FactorTotals:
+        logged = mapper.response_family.counts
         exposure = data.weighted(np.exp(data.offset)) if logged and data.offset is not None else data.weights
         found = []
         for factor in (data.extra[k] for k in self.factors):
             sums = np.ones(len(factor.keys)), factor.totals(data.weighted(data.y)), factor.totals(exposure)
             found.append(Levels(factor.keys, np.column_stack(sums)))
-        return Census(tuple(found))
+        return FactorTotals(tuple(found))
 
 
 @attrs.frozen(eq=False)
 class AtPoint:
     point: Point
 
-    def rows(self, mapper: Model, data: Panel) -> Rows:
-        return Rows(data, self.point, mapper.family == "poisson")
+    def rows(self, mapper: Model, data: Panel) -> SweptRows:
+        return SweptRows(data, self.point, mapper.response_family.counts)
 
     def cells(self, mapper: Model, data: Panel) -> Mapping[str, Floats]:
         return _BY_LEVEL if self.point.table.crossed else {}
@@ -81,7 +74,11 @@ class AtPoint:
         return weighted_rows(data, *self.rows(mapper, data).factors)
 
 
-@attrs.frozen(eq=False, kw_only=True)
+def _linked(a: Indices, b: Indices) -> Indices:
+    return kernels.components(np.tile(np.arange(len(a)), 2), np.append(a, b), len(a))
+
+
+@statistic(kw_only=True)
 class Links:
     """`counts` has the nested levels that are kept and dropped, and the observations that are dropped.
 
@@ -89,15 +86,9 @@ class Links:
     `homes` add up to its levels only if each of those lies within one cluster.
     """
 
-    counts: Floats
-    labels: tuple[Indices, ...]
-    homes: Floats | None = None
-
-    def __add__(self, other: "Links") -> "Links":
-        pairs = zip(self.labels, other.labels, strict=True)
-        labels = (kernels.components(np.tile(np.arange(len(a)), 2), np.append(a, b), len(a)) for a, b in pairs)
-        homes = None if self.homes is None or other.homes is None else self.homes + other.homes
-        return Links(counts=self.counts + other.counts, labels=tuple(labels), homes=homes)
+    counts: Floats = summed()
+    labels: tuple[Indices, ...] = merged_by(_linked)
+    homes: Floats | None = summed(default=None)
 
 
 @attrs.frozen(eq=False)
@@ -129,27 +120,21 @@ class WeighUnits(AtPoint, Question[UnitMoments]):
         return UnitMoments.of(data, self.rows(mapper, data).kept)
 
 
-@attrs.frozen(eq=False)
+@statistic
 class ByLevel:
     """Crossed levels by columns."""
 
-    sums: Floats
-
-    def __add__(self, other: "ByLevel") -> "ByLevel":
-        return ByLevel(self.sums + other.sums)
+    sums: Floats = summed()
 
 
-@attrs.frozen(eq=False, kw_only=True)
+@statistic(kw_only=True)
 class Residuals:
     """What is left of some columns: its `sums` by level, and of `squares`. Also each level's weight, and the rows."""
 
-    sums: Floats
-    squares: Floats
-    weights: Floats
-    rows: float
-
-    def __add__(self, other: "Residuals") -> "Residuals":
-        return Residuals(**{name: own + getattr(other, name) for name, own in attrs.asdict(self).items()})
+    sums: Floats = summed()
+    squares: Floats = summed()
+    weights: Floats = summed()
+    rows: float = summed()
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -202,3 +187,6 @@ class NestedEffects(AtPoint, Question[Levels]):
 
     def cells(self, mapper: Model, data: Panel) -> Mapping[str, Floats]:
         return _BY_LEVEL
+
+
+QUESTIONS = (CountLevels, LinkLevels, WeighUnits, Project, Multiply, SumSwept, NestedEffects)

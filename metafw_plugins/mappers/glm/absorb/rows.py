@@ -77,7 +77,7 @@ class Point:
 
 
 @attrs.frozen(eq=False, slots=False)
-class Rows:
+class SweptRows:
     """Each part is worked out only if it is asked for."""
 
     sample: Panel

@@ -1,0 +1,52 @@
+"""What a quantile fit asks besides the true score."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+
+from metafw import Evaluation, Floats, Request, RowWeights
+from metafw.regression import Sample, weighted_rows
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class Smoothed(Request):
+    """The sums of the check loss at each τ, convolved with a logistic density of that width."""
+
+    taus: Floats
+    widths: Floats
+
+    def answer(self, mapper: Any, data: Sample[None]) -> Evaluation:
+        def sums(theta: Floats) -> Evaluation:
+            parts = (data.design.smoothed_quantile(beta, data.y, data.weights, *at) for beta, *at in self._each(theta))
+            losses, scores, blocks = zip(*parts, strict=True)
+            return Evaluation(
+                n=data.n, score=np.concatenate(scores), sensitivity=block_diagonal(blocks), loss=sum(losses)
+            )
+
+        return data.answer(self, sums)
+
+    def row_weights(self, mapper: Any, data: Sample[None]) -> RowWeights:
+        each = self._each(data.inward(self.basis) @ self.theta)
+        sides = [np.tanh((data.y - data.design.predict(beta)) / width / 2) for beta, _, width in each]
+        return weighted_rows(data, [1 - side**2 for side in sides], sides)
+
+    def _each(self, theta: Floats) -> Iterator[tuple[Floats, float, float]]:
+        return zip(theta.reshape(len(self.taus), -1), self.taus, self.widths, strict=True)
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class Unscored(Request):
+    """Only S and V. Two scores would differ by the few rows between their fits."""
+
+    def answer(self, mapper: Any, data: Sample[None]) -> Evaluation:
+        at = super().answer(mapper, data)
+        sums = {name: own for name, own in at.sums.items() if name != "check loss"}
+        return attrs.evolve(at, score=0 * at.score, sums=sums)
+
+
+def block_diagonal(blocks: Sequence[Floats]) -> Floats:
+    return np.block(
+        [[block if i == j else np.zeros_like(block) for j in range(len(blocks))] for i, block in enumerate(blocks)]
+    )
