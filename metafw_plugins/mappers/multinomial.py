@@ -1,36 +1,25 @@
 """Multinomial logistic regression: log P(y = l)/P(y = first) = xᵀβₗ."""
 
 import itertools
-from collections.abc import Iterator, Mapping
 
 import attrs
 import numpy as np
 
 import metafw
-from metafw import Estimate, Evaluation, Fits, Floats, Layout, OptionError, Remarks, Rounds, Schema, Summary, Sums, Use
+from metafw import Estimate, Evaluation, Fits, Floats, Layout, OptionError, Remarks, Rounds, Schema, Summary, Sums
 from metafw.errors import quoted
 from metafw.numerics import Basis
-from metafw.regression import MOST_TERMS, Design, Regression, Sample, joined
-from metafw_plugins.mappers.outcomes import categorical_fit, outcome_counts, stacked
+from metafw.regression import MOST_TERMS, Design, Sample, joined
+from metafw_plugins.mappers.outcomes import CategoricalRegression, stacked
 
 _MOST_OUTCOMES = 200
 
 
 @metafw.plugin
-class Multinomial(Regression[None]):
+class Multinomial(CategoricalRegression):
     """Logistic regression for a response with unordered outcomes. A term is named like `age@bus`."""
 
     kind = "multinomial"
-
-    @property
-    def capped(self) -> bool:
-        return True
-
-    def own_uses(self) -> Iterator[Use]:
-        return (attrs.evolve(response, role="category") for response in super().own_uses())
-
-    def outcomes(self, schema: Schema) -> tuple[str, ...]:
-        return schema.levels[self.outcome or ""]
 
     def layout(self, schema: Schema) -> Layout:
         one, (_, *others) = super().layout(schema), self.outcomes(schema)
@@ -93,7 +82,7 @@ class Multinomial(Regression[None]):
         return list(np.exp(logs) * -np.expm1(logs)), list(np.exp(logs[1:]))
 
     def solve(self, fits: Fits, *, tolerance: float | None, rounds: int) -> Rounds[Estimate]:
-        outcome_counts(fits, self.outcome or "")
+        self.outcome_counts(fits)
         return super().solve(fits, tolerance=tolerance, rounds=rounds)
 
     def predicted(self, design: Design, estimate: Floats, offset: Floats, scale: str) -> Floats:
@@ -102,13 +91,8 @@ class Multinomial(Regression[None]):
             return design.predictions(estimate.reshape(-1, design.size)).T
         return np.asarray(np.exp(_log_probabilities(design, estimate)).T)
 
-    def measures(self, fits: Fits, estimate: Estimate) -> Rounds[Mapping[str, float]]:
-        yield from ()
-        counts = outcome_counts(fits, self.outcome or "")
-        return categorical_fit(estimate, counts, self.rank_of(fits, estimate), even=not self.has_intercept)
-
     def remarks(self, fits: Fits, estimate: Estimate) -> Remarks:
-        outcome_counts(fits, self.outcome or "")
+        self.outcome_counts(fits)
         note = f"Each outcome is against {self.outcome} = {quoted(self.outcomes(fits.schema)[0])}."
         return joined(super().remarks(fits, estimate), Remarks(notes=[note], ratio="odds ratio"))
 

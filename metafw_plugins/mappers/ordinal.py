@@ -1,7 +1,6 @@
 """Cumulative-link models: P(y ≤ l) = F(cₗ − xᵀβ)."""
 
 import itertools
-from collections.abc import Iterator, Mapping
 from typing import Literal
 
 import attrs
@@ -21,12 +20,11 @@ from metafw import (
     Schema,
     Summary,
     Sums,
-    Use,
 )
 from metafw.errors import listed, quoted
 from metafw.numerics import Basis, distributions
-from metafw.regression import Design, Regression, Sample, joined
-from metafw_plugins.mappers.outcomes import categorical_fit, outcome_counts
+from metafw.regression import Design, Sample, joined
+from metafw_plugins.mappers.outcomes import CategoricalRegression
 
 _MOST_GRADES = 200
 # A threshold this far beyond the others leaves no probability on its far side.
@@ -34,7 +32,7 @@ _FAR = {"probit": 8.0, "logit": 35.0}
 
 
 @metafw.plugin
-class Ordinal(Regression[None]):
+class Ordinal(CategoricalRegression):
     """Ordered probit or logit regression, for a response with ordered grades."""
 
     kind = "ordinal"
@@ -42,15 +40,8 @@ class Ordinal(Regression[None]):
 
     link: Literal["probit", "logit"] = metafw.option("The distribution function F.", default="probit")
 
-    @property
-    def capped(self) -> bool:
-        return True
-
-    def own_uses(self) -> Iterator[Use]:
-        return (attrs.evolve(response, role="category") for response in super().own_uses())
-
     def layout(self, schema: Schema) -> Layout:
-        grades, terms = schema.levels[self.outcome or ""], self.terms(schema)
+        grades, terms = self.outcomes(schema), self.terms(schema)
         if not 2 <= len(grades) <= _MOST_GRADES:
             found = f"{quoted(self.outcome)} has {len(grades):,} distinct values"
             raise OptionError("response", f"{found}; an ordinal response needs from 2 to {_MOST_GRADES} grades")
@@ -65,7 +56,7 @@ class Ordinal(Regression[None]):
         )
 
     def model_basis(self, design: Basis, schema: Schema) -> Basis:
-        cuts = (len(schema.levels[self.outcome or ""]) - 1, 0)
+        cuts = (len(self.outcomes(schema)) - 1, 0)
         return Basis(np.pad(design.centre, cuts), np.pad(design.spread, cuts, constant_values=1.0))
 
     def start(self, sample: Sample[None]) -> Floats:
@@ -145,7 +136,7 @@ class Ordinal(Regression[None]):
         return [score**2 + rows.low * rows.low_bend - rows.high * rows.high_bend], [score]
 
     def solve(self, fits: Fits, *, tolerance: float | None, rounds: int) -> Rounds[Estimate]:
-        outcome_counts(fits, self.outcome or "")
+        self.outcome_counts(fits)
         return super().solve(fits, tolerance=tolerance, rounds=rounds)
 
     def predicted(self, design: Design, estimate: Floats, offset: Floats, scale: str) -> Floats:
@@ -156,17 +147,9 @@ class Ordinal(Regression[None]):
             return eta
         return np.diff(_cdf(self.link, cuts - eta[:, None]), prepend=0.0, append=1.0, axis=1)
 
-    def outcomes(self, schema: Schema) -> tuple[str, ...]:
-        return schema.levels[self.outcome or ""]
-
-    def measures(self, fits: Fits, estimate: Estimate) -> Rounds[Mapping[str, float]]:
-        yield from ()
-        counts = outcome_counts(fits, self.outcome or "")
-        return categorical_fit(estimate, counts, self.rank_of(fits, estimate))
-
     def remarks(self, fits: Fits, estimate: Estimate) -> Remarks:
-        outcome_counts(fits, self.outcome or "")
-        order = f"{self.outcome} rises in the order {listed(fits.schema.levels[self.outcome or ''], 12)}."
+        self.outcome_counts(fits)
+        order = f"{self.outcome} rises in the order {listed(self.outcomes(fits.schema), 12)}."
         ratio = "odds ratio" if self.link == "logit" else None
         return joined(super().remarks(fits, estimate), Remarks(notes=[order], ratio=ratio))
 

@@ -1,12 +1,14 @@
 """What the models with several outcomes share."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
+import attrs
 import numpy as np
 
-from metafw import Estimate, Fits, Floats, InputError, Layout
+import metafw
+from metafw import Estimate, Fits, Floats, InputError, Layout, Rounds, Schema, Use
 from metafw.errors import listed, quoted
-from metafw.regression import likelihoods
+from metafw.regression import Regression, likelihoods
 
 
 def stacked(one: Layout, labels: Sequence[str]) -> Layout:
@@ -20,18 +22,32 @@ def stacked(one: Layout, labels: Sequence[str]) -> Layout:
     )
 
 
-def outcome_counts(fits: Fits, response: str) -> Floats:
-    """An outcome that no row has is refused."""
-    counts: Floats = np.sum([summary.notes["grades"] for summary in fits.summaries], axis=0)
-    if absent := [quoted(fits.schema.levels[response][k]) for k in np.flatnonzero(counts == 0)]:
-        raise InputError(f"no row has {response} = {listed(absent)}; remove that from mapper.levels")
-    return counts
+@metafw.plugin
+class CategoricalRegression(Regression[None]):
+    """Of a response that is one of its levels. `fit` must note their counts as "grades"."""
 
+    capped = True
 
-def categorical_fit(estimate: Estimate, counts: Floats, rank: int, *, even: bool = False) -> dict[str, float]:
-    """The null model gives each outcome its share of the rows, or an `even` one."""
-    if (at := estimate.final) is None or at.loss is None:
-        return {}
-    null = float(np.sum(counts * np.log(1 / len(counts) if even else counts / counts.sum())))
-    deviances = {"deviance": 2 * at.loss, "null_deviance": -2 * null, "df_residual": at.n - rank}
-    return deviances | likelihoods(-at.loss, null, parameters=rank, n=at.n)
+    def own_uses(self) -> Iterator[Use]:
+        return (attrs.evolve(response, role="category") for response in super().own_uses())
+
+    def outcomes(self, schema: Schema) -> tuple[str, ...]:
+        return schema.levels[self.outcome or ""]
+
+    def outcome_counts(self, fits: Fits) -> Floats:
+        """An outcome that no row has is refused."""
+        counts: Floats = np.sum(fits.notes("grades"), axis=0)
+        if absent := [quoted(self.outcomes(fits.schema)[k]) for k in np.flatnonzero(counts == 0)]:
+            raise InputError(f"no row has {self.outcome} = {listed(absent)}; remove that from mapper.levels")
+        return counts
+
+    def measures(self, fits: Fits, estimate: Estimate) -> Rounds[Mapping[str, float]]:
+        """The null model gives each outcome its share of the rows, or with no constant an even one."""
+        yield from ()
+        counts, rank = self.outcome_counts(fits), self.rank_of(fits, estimate)
+        if (at := estimate.final) is None or at.loss is None:
+            return {}
+        shares = counts / counts.sum() if self.has_intercept or self.has_free_shift else 1 / len(counts)
+        null = float(np.sum(counts * np.log(shares)))
+        deviances = {"deviance": 2 * at.loss, "null_deviance": -2 * null, "df_residual": at.n - rank}
+        return deviances | likelihoods(-at.loss, null, parameters=rank, n=at.n)

@@ -15,7 +15,7 @@ from metafw_plugins.mappers.cox.times import TimeCounts, slack_of
 _EXACT_CELLS, _MOST_CELLS = 2**21, 2**24
 _FEWEST_EXACT, _MOST_EXACT = 2**14, 2**16
 _FINENESS, _REFINEMENT = 256, 4
-# A census is this much finer than the bins, so that it can tell where their medians lie.
+# The times are counted this much finer than the bins, to tell where their medians lie.
 _CENSUS = 8
 # In standard errors.
 _CLOSE, _PROMISED = 0.005, 0.01

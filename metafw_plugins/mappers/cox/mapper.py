@@ -44,6 +44,8 @@ class Cox(CoxOptions):
     """Proportional hazards regression."""
 
     kind = "cox"
+    capped = True
+    adds_up = False
     questions = (
         CountTimes,
         SumRisks,
@@ -52,10 +54,6 @@ class Cox(CoxOptions):
         proportional.OwnTrends,
         proportional.CommonTrends,
     )
-
-    @property
-    def capped(self) -> bool:
-        return True
 
     def layout(self, schema: Schema) -> Layout:
         if (levels := schema.levels.get(self._event)) is not None and len(levels) != 2:
@@ -118,10 +116,6 @@ class Cox(CoxOptions):
         return () if self._common else None
 
     @property
-    def adds_up(self) -> bool:
-        return False
-
-    @property
     def note_rules(self) -> NoteRules:
         return {
             **super().note_rules,
@@ -162,7 +156,7 @@ class Cox(CoxOptions):
         yield from ()
         if estimate.final is None or estimate.final.loss is None or not (events := _events(fits, estimate)):
             return {}
-        null = estimate.fit.get("null_log_likelihood", -_own_null_loss(fits))
+        null = estimate.fit.get("null_log_likelihood", -np.sum(fits.notes("null loss") or np.nan))
         return likelihoods(-estimate.final.loss, null, parameters=self.rank_of(fits, estimate), n=events)
 
     def conclude(self, fits: Fits, estimate: Estimate) -> Rounds[Estimate]:
@@ -205,11 +199,6 @@ class Cox(CoxOptions):
         return joined(
             remarks, Remarks(warnings=warnings, notes=notes, details={"events": events}, ratio="hazard ratio")
         )
-
-
-def _own_null_loss(fits: Fits) -> float:
-    """NaN for summaries from version 0.1."""
-    return float(sum(summary.notes.get("null loss", [np.nan])[0] for summary in fits.summaries))
 
 
 def _events(fits: Fits, estimate: Estimate) -> float:

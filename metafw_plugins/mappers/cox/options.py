@@ -19,6 +19,7 @@ def stratum_name(column: str) -> str:
 class CoxOptions(Regression[FollowUp]):
     shift_free = True
     has_response = False
+    formula_functions = ("Surv", "strata", "offset")
 
     time: str | None = metafw.option(
         "The column with the time of the event or of censoring.", default=None, compared=False
@@ -96,10 +97,6 @@ class CoxOptions(Regression[FollowUp]):
     @property
     def offset_column(self) -> str | None:
         return self.offset or self.parsed.offset
-
-    @property
-    def formula_functions(self) -> tuple[str, ...]:
-        return "Surv", "strata", "offset"
 
     def own_uses(self) -> Iterator[Use]:
         yield Use(self._time, "time", "number")

@@ -81,7 +81,7 @@ class OwnTrends(AboutTimes, Question[Trends]):
 
     @np.errstate(all="ignore")
     def answer(self, mapper: Timed, data: Sample[FollowUp]) -> Trends:
-        inward = self.basis.to(data.basis, data.absorb)
+        inward = data.inward(self.basis)
         rows, hazard = own_hazard(data, inward @ self.theta, efron=mapper.efron)
         g, increments = self.transform.on(hazard.timeline), hazard.increments()
         scores = [data.design.score(data.weighted(with_zero(g**k)[rows.sets.own])) for k in range(2)]
@@ -90,7 +90,7 @@ class OwnTrends(AboutTimes, Question[Trends]):
         return Trends(own.scores @ inward, inward.T @ own.information @ inward)
 
     def row_weights(self, mapper: Timed, data: Sample[FollowUp]) -> RowWeights:
-        return risk_weights(data, data.linear_predictor(self.basis.to(data.basis, data.absorb) @ self.theta))
+        return risk_weights(data, data.linear_predictor(data.inward(self.basis) @ self.theta))
 
 
 @attrs.frozen(eq=False, kw_only=True)

@@ -50,6 +50,7 @@ class Mixed(FamilyRegression[None]):
     """A linear, logistic or Poisson regression with a random intercept for each group."""
 
     kind = "mixed"
+    adds_up = False
     questions = (SumGroups,)
 
     group: str = metafw.option("The column whose equal values share a random intercept.")
@@ -117,10 +118,6 @@ class Mixed(FamilyRegression[None]):
         groups = self._groups(sample, theta, request.nuisance.get(SIGMA, [1.0])[0])
         score, information = groups.row_terms(groups.likeliest())
         return [information], [score]
-
-    @property
-    def adds_up(self) -> bool:
-        return False
 
     @property
     def heterogeneity_remedy(self) -> str:

@@ -54,6 +54,7 @@ class Quantile(Regression[None], metafw.HasNuisance):
     """
 
     kind = "quantile"
+    smooth = False
     questions = (CountResiduals, Smoothed, Unscored)
 
     tau: Sequence[float] = metafw.option("The quantile, or several.", default=(0.5,), above=0, below=1)
@@ -66,10 +67,6 @@ class Quantile(Regression[None], metafw.HasNuisance):
             yield OptionError("tau", f"there may be {_MOST_TAUS} quantiles at most; fit the others in another run")
         elif not self.tau or len(set(self.tau)) < len(self.tau):
             yield OptionError("tau", "give one or more quantiles, each once")
-
-    @property
-    def smooth(self) -> bool:
-        return False
 
     @property
     def robust_variance(self) -> Sandwich:
@@ -241,10 +238,8 @@ class Quantile(Regression[None], metafw.HasNuisance):
             lower = yield from path.solve(theta, self.tau - h, 0.1)
             return (yield from path.ask(theta, True, rises=upper - lower, **{"half widths": h}))
         if not path.fits.at_sites:
-            n, question = (
-                path.fits.sizes.sum(),
-                CountResiduals(theta=theta, basis=path.fits.basis, scales=guess["bandwidths"]),
-            )
+            n = path.fits.sizes.sum()
+            question = CountResiduals(theta=theta, basis=path.fits.basis, scales=guess["bandwidths"])
             spreads = (yield from metafw.ask(question)).spreads()
             return (yield from path.ask(theta, True, bandwidths=self._bandwidths(n, {"spreads": n * spreads})))
         final = yield from path.ask(theta, True, **guess)

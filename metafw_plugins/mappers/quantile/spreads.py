@@ -56,7 +56,7 @@ class CountResiduals(Question[Residuals]):
         }
 
     def _binned(self, data: Sample[None]) -> tuple[Floats, Indices]:
-        betas = (self.basis.to(data.basis, data.absorb) @ self.theta).reshape(len(self.scales), -1)
+        betas = (data.inward(self.basis) @ self.theta).reshape(len(self.scales), -1)
         residuals = np.array([data.y - data.design.predict(beta) for beta in betas])
         residuals *= 1.0 if data.repeats else data.frequencies
         places = (np.arcsinh(residuals / self.scales[:, None]) / _REACH + 1) * _BINS / 2
