@@ -37,7 +37,12 @@ def examples(page, language):
 
 def pages_with(language):
     return pytest.mark.parametrize(
-        "page", [page for page in PAGES if examples(page, language)], ids=lambda page: page.name
+        "page",
+        [
+            pytest.param(page, id=page.name, marks=[pytest.mark.engine] * (page.name == "clusters.md"))
+            for page in PAGES
+            if examples(page, language)
+        ],
     )
 
 

@@ -32,8 +32,9 @@ def installed(project):
     return {**os.environ, "PYTHONPATH": os.pathsep.join([str(target), *filter(None, [os.getenv("PYTHONPATH")])])}
 
 
-def test_the_tutorials_spec_solves_hubers_equations(project, installed):
-    data = SPECS / "data" / "flights.csv.gz"
+def test_the_tutorials_spec_solves_hubers_equations(project, installed, tmp_path):
+    flights = pl.read_csv(SPECS / "data" / "flights.csv.gz", null_values="NA").gather_every(10)
+    flights.write_csv(data := tmp_path / "flights.csv", null_value="NA")
     done = command("run", project / "huber.yaml", "--data", data, "--format", "json", env=installed)
     assert done.returncode == 0, done.stderr
     theta = {term["term"]: term["estimate"] for term in json.loads(done.stdout)["terms"]}
@@ -43,7 +44,6 @@ def test_the_tutorials_spec_solves_hubers_equations(project, installed):
         **{f"origin[{name}]": pl.col("origin") == name for name in ("JFK", "LGA")},
     }
     psi = ((pl.col("arr_delay") - sum(theta[name] * x[name] for name in x)) / 15).clip(-1.345, 1.345)
-    flights = pl.read_csv(data, null_values="NA")
     scores = flights.select(**{name: (psi * x[name]).sum() / (psi * x[name]).pow(2).sum().sqrt() for name in x})
     assert scores.row(0) == pytest.approx([0] * 5, abs=1e-5)
 

@@ -13,9 +13,9 @@ KEPT = {
         __version__ answered total Header Indices Keys Mask MetafwError MISSING_KEY MOST_PARTITIONS Role Rule Sums
     """,
     "metafw.regression": """
-        BOUNDARY EFFECTIVE INTERCEPT MOST_TERMS Change Newton ScoreWeights Solution UnitMoments estimate_of few_clusters
-        first_guess fractional_weights gram_of_rows likelihoods not_converged number_keys pooled_newton reported_shift
-        separation theta_reached variability_at weighted_rows
+        BOUNDARY EFFECTIVE INTERCEPT MOST_TERMS Change Newton Refusals ScoreWeights Solution UnitMoments estimate_of
+        few_clusters first_guess fractional_weights gram_of_rows likelihoods not_converged number_keys pooled_newton
+        reported_shift separation theta_reached variability_at weighted_rows
     """,
     "metafw.numerics": "Basis LPScores",
     "metafw.kernels": """

@@ -1,5 +1,6 @@
 """From a spec's values to a plugin's typed options, collecting every fault on the way."""
 
+import functools
 import math
 import numbers
 import os
@@ -38,8 +39,12 @@ class _Invalid(Exception):
         self.fault = Fault(path, problem)
 
 
+# Resolving a class's annotations is slow, and a coordinator needs them for every file that it reads.
+_type_hints = functools.cache(typing.get_type_hints)
+
+
 def options_of(cls: type[Plugin]) -> dict[str, Option]:
-    hints = typing.get_type_hints(cls)
+    hints = _type_hints(cls)
     return {
         field.name: Option(
             field.name,

@@ -13,6 +13,8 @@ import metafw
 pytest.register_assert_rewrite("engine_checks")
 from engine_checks import EngineChecks  # noqa: E402
 
+pytestmark = pytest.mark.engine
+
 
 @pytest.fixture(scope="module", autouse=True)
 def installed():

@@ -13,7 +13,10 @@ from troubled import answer, require_engine
 
 import metafw
 
-pytestmark = pytest.mark.skipif(not hosts.allowed(), reason="network and mount namespaces are not allowed here")
+pytestmark = [
+    pytest.mark.engine,
+    pytest.mark.skipif(not hosts.allowed(), reason="network and mount namespaces are not allowed here"),
+]
 
 
 @pytest.mark.parametrize(("engine", "package", "kill"), [("dask", "distributed", ["--kill"]), ("spark", "pyspark", [])])

@@ -1,0 +1,18 @@
+"""The marks `slow` and `engine`. slow.txt lists whole files, and functions whose cases take about half a second or more together."""
+
+import os
+from pathlib import Path
+
+import pytest
+
+TESTS = Path(__file__).parent
+SLOW = set((TESTS / "slow.txt").read_text("utf-8").split())
+
+# Without stored bytecode, each of the suite's hundreds of processes would compile metafw again.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+
+
+def pytest_itemcollected(item):
+    file = item.path.relative_to(TESTS).as_posix()
+    if item.get_closest_marker("engine") or SLOW & {file, f"{file}::{item.originalname}"}:
+        item.add_marker(pytest.mark.slow)
