@@ -1,4 +1,4 @@
-"""The marks `slow` and `engine`. slow.txt lists whole files, and functions whose cases take about half a second or more together."""
+"""The marks `slow` and `engine`. slow.txt lists files, and functions whose cases together take over half a second."""
 
 import os
 from pathlib import Path

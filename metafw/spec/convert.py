@@ -7,7 +7,7 @@ import os
 import re
 import types
 import typing
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal, NamedTuple
 
 import attrs
@@ -40,7 +40,7 @@ class _Invalid(Exception):
 
 
 # Resolving a class's annotations is slow, and a coordinator needs them for every file that it reads.
-_type_hints = functools.cache(typing.get_type_hints)
+_type_hints: Callable[[type], dict[str, Any]] = functools.cache(typing.get_type_hints)
 
 
 def options_of(cls: type[Plugin]) -> dict[str, Option]:

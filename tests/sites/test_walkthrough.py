@@ -17,4 +17,5 @@ def test_the_documented_walkthrough_ends_at_the_pooled_fit(tmp_path):
     assert done.returncode == 0, done.stderr
     sites, pooled = metafw.load(tmp_path / "results"), metafw.load(tmp_path / "pooled")
     assert (sites.partitions.names, sites.rows.used, len(pooled.partitions)) == (("north", "south", "west"), 6000, 1)
-    assert_same_answer(sites, pooled.estimate, pooled.std_error)
+    for result in (sites, metafw.load(tmp_path / "by-hand")):
+        assert_same_answer(result, pooled.estimate, pooled.std_error)
