@@ -8,10 +8,11 @@ from typing import IO, Any, ClassVar
 import polars as pl
 
 import metafw
-from metafw import Caution, Header, InputError, Scan, positions_of
+from metafw import Header, InputError, Scan, positions_of
 from metafw.errors import quoted, suggestion
 from metafw.foundation.threads import prefetched
 from metafw.text.notation import Decimal, Notation, without_markers
+from metafw_plugins.sources.cautions import nul_bytes
 from metafw_plugins.sources.cells.conventions import Conventions
 from metafw_plugins.sources.cells.totals import Closing, Rows
 from metafw_plugins.sources.options import ReadingOptions
@@ -62,10 +63,9 @@ class FileShare(metafw.Share):
         """For a format that has no mark at its end, and in which NUL bytes pass for data."""
         file.seek(max(file.seek(0, os.SEEK_END) - _ZEROS, 0))
         if file.read() == bytes(_ZEROS):
-            self.noticed["zeros"] = Caution(
-                "nul-bytes",
-                f"{self.name} ends with {_ZEROS} or more NUL bytes, as after a crash or an unfinished copy."
-                " Unless its last rows are 0 in every column, rows are wrong or lost; fetch or export it again.",
+            self.noticed["zeros"] = nul_bytes(
+                f"{self.name} ends with {_ZEROS} or more NUL bytes",
+                "Unless its last rows are 0 in every column, rows are wrong or lost",
             )
 
     def columns(self) -> tuple[str, ...]:

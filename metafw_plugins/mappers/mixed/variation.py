@@ -70,7 +70,7 @@ class Variation:
             )
         elif family.counts and not self.varying and self.repeats >= _REPEATS:
             yield Caution(
-                "constant-in-groups",
+                "repeated-counts",
                 f"The response is the same in all rows of each group of {group}, yet the model takes them for separate"
                 " counts. Keep one row for each group.",
             )

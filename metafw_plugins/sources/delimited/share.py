@@ -14,9 +14,10 @@ import numpy as np
 import polars as pl
 
 from metafw import Caution, Indices, InputError, Scan, Share
-from metafw.errors import counted, quoted
+from metafw.errors import counted
 from metafw.text import Guess, guess_encoding
 from metafw_plugins.sources.base import TEXT_MARKERS, FileShare
+from metafw_plugins.sources.cautions import nul_bytes, weak_encoding
 from metafw_plugins.sources.cells.dialect import MOST_COLUMNS, Dialect, detect_dialect, has_too_many_columns
 from metafw_plugins.sources.cells.totals import CLOSING_ROWS, Closing, Label, Rows, labels_among, may_name_a_total
 from metafw_plugins.sources.delimited.chunks import HOLE, TextFile, doubled_quotes, escapes_quotes
@@ -132,10 +133,9 @@ class DelimitedShare(FileShare):
                 read += frame.height
                 yield Rows(frame, {} if self._range else self._labels_in(chunk.last_rows(CLOSING_ROWS), frame.height))
         if file.holes:
-            self.noticed["holes"] = Caution(
-                "nul-bytes",
-                f"{self.name} has a run of NUL bytes, as after a crash or an unfinished copy. Any rows that stood"
-                " there are lost, and a row that the run cuts may be wrong; fetch or export the file again.",
+            self.noticed["holes"] = nul_bytes(
+                f"{self.name} has a run of NUL bytes",
+                "Any rows that stood there are lost, and a row that the run cuts may be wrong",
             )
 
     def _labels_in(self, lines: Sequence[str], height: int) -> dict[int, Label]:
@@ -158,11 +158,7 @@ class DelimitedShare(FileShare):
         """A weak guess matters only where a used column has more than ASCII."""
         for text in (values for values in frame if values.dtype == pl.String):
             if len(examples := text.filter(text.str.contains(r"[^\x00-\x7f]"))):
-                self.noticed["encoding"] = Caution(
-                    "weak-encoding",
-                    f"{self.name} has too little text to be sure of its encoding. As {self.detected()['encoding']},"
-                    f" column {quoted(text.name)} has {quoted(examples[0])}; if that is wrong, set source.encoding.",
-                )
+                self.noticed["encoding"] = weak_encoding(self.name, self.detected()["encoding"], text.name, examples[0])
                 return
 
     def _closed(self, closing: Closing) -> None:

@@ -9,8 +9,8 @@ from typing import IO, Any
 
 import polars as pl
 
-from metafw import Caution, InputError, Scan
-from metafw.errors import listed, quoted
+from metafw import InputError, Scan
+from metafw_plugins.sources.cautions import sheets_not_read
 from metafw_plugins.sources.cells.totals import Rows
 from metafw_plugins.sources.options import chosen_sheet
 from metafw_plugins.sources.statistical import spss, times, transport
@@ -111,10 +111,7 @@ class SasTransportShare(StatisticalShare):
 
     def read(self, positions: Mapping[str, int], scan: Scan) -> Iterator[Rows]:
         if self._others and self.options.sheet is None:
-            read = f"Only table {quoted(self._member.name)} of {self.name} was read"
-            self.noticed["sheets"] = Caution(
-                "sheets-not-read", f"{read}, not {listed(self._others)}; source.sheet chooses."
-            )
+            self.noticed["sheets"] = sheets_not_read(self.name, "table", self._member.name, self._others)
         return super().read(positions, scan)
 
 

@@ -13,6 +13,7 @@ import polars as pl
 from metafw import Caution
 from metafw.errors import quoted
 from metafw.text import Guess, guess_encoding
+from metafw_plugins.sources.cautions import weak_encoding
 
 BYTES = "ISO-8859-1"
 _EVIDENCE = 2_000
@@ -61,16 +62,12 @@ class Decoder:
         decoded = [self._decoded(text, guess.encoding) for text in texts]
         if faulty := [text for text, fits in decoded if not fits]:
             self.doubts[column] = Caution(
-                "weak-encoding",
+                "mixed-encoding",
                 f"Column {quoted(column)} of {self.name} has {quoted(faulty[0])}, which is not all {guess.encoding}"
                 " text. Such values are kept apart from all others; correct them, or set source.encoding.",
             )
         elif decoded and not guess.sure and column not in self.doubts:
-            self.doubts[column] = Caution(
-                "weak-encoding",
-                f"{self.name} has too little text to be sure of its encoding. As {guess.encoding},"
-                f" column {quoted(column)} has {quoted(decoded[0][0])}; if that is wrong, set source.encoding.",
-            )
+            self.doubts[column] = weak_encoding(self.name, guess.encoding, column, decoded[0][0])
         return [text for text, _ in decoded]
 
     def _decoded(self, text: str, encoding: str) -> tuple[str, bool]:

@@ -12,6 +12,7 @@ from metafw import Caution, InputError, Scan
 from metafw.errors import listed, quoted
 from metafw.text.notation import without_markers
 from metafw_plugins.sources.base import TEXT_MARKERS, FileShare
+from metafw_plugins.sources.cautions import sheets_not_read
 from metafw_plugins.sources.cells.dialect import header_row
 from metafw_plugins.sources.cells.totals import CLOSING_ROWS, Rows, labels_among
 from metafw_plugins.sources.options import chosen_sheet
@@ -109,10 +110,7 @@ class WorkbookShare(FileShare):
     def read(self, positions: Mapping[str, int], scan: Scan) -> Iterator[Rows]:
         sheet = self._sheet
         if sheet.others:
-            read = f"Only sheet {quoted(sheet.name)} of {self.name} was read"
-            self.noticed["sheets"] = Caution(
-                "sheets-not-read", f"{read}, not {listed(sheet.others)}; source.sheet chooses."
-            )
+            self.noticed["sheets"] = sheets_not_read(self.name, "sheet", sheet.name, sheet.others)
         if sheet.cells.height:
             frame = pl.DataFrame([self._column(name, position) for name, position in positions.items()])
             if not sheet.merges_known and (gapped := [values.name for values in frame if values.has_nulls()]):

@@ -190,13 +190,17 @@ def test_a_response_that_does_not_vary_within_groups_is_refused(y, options, word
 
 
 @pytest.mark.parametrize(
-    ("y", "family"),
+    ("y", "family", "code"),
     [
-        (pl.col("count").first().over("id"), "poisson"),
-        (pl.when(pl.col("id") < 12).then("binary").otherwise(pl.col("binary").first().over("id")), "binomial"),
+        (pl.col("count").first().over("id"), "poisson", "repeated-counts"),
+        (
+            pl.when(pl.col("id") < 12).then("binary").otherwise(pl.col("binary").first().over("id")),
+            "binomial",
+            "constant-in-groups",
+        ),
     ],
     ids=range(2),
 )
-def test_a_response_that_hardly_varies_within_groups_is_warned_of(y, family):
+def test_a_response_that_hardly_varies_within_groups_is_warned_of(y, family, code):
     result = fit(study(160).with_columns(y=y), {**MIXED, "formula": "y ~ x", "family": family})
-    assert "constant-in-groups" in result.warning_codes
+    assert code in result.warning_codes
