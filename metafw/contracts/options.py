@@ -1,7 +1,7 @@
 """How a plugin declares its options: one frozen attrs class, which also yields its help and JSON Schema."""
 
 from collections.abc import Callable, Iterator
-from typing import Any, ClassVar, Self, TypeVar, cast, dataclass_transform
+from typing import Any, ClassVar, Self, TypedDict, TypeVar, Unpack, cast, dataclass_transform
 
 import attrs
 
@@ -31,9 +31,17 @@ class Bounds:
         return None
 
 
-def option(
-    help: str, *, default: Any = attrs.NOTHING, secret: bool = False, compared: bool | str = True, **bounds: float
-) -> Any:
+class _Limits(TypedDict, total=False):
+    """What an option's value may be, and what may be done with two fits that differ in it."""
+
+    minimum: float
+    maximum: float
+    above: float
+    below: float
+    compared: bool | str
+
+
+def option(help: str, *, default: Any = attrs.NOTHING, secret: bool = False, **bounds: Unpack[_Limits]) -> Any:
     """Declare a spec key. Without a default it is required.
 
     Bounds (`minimum`, `maximum`, `above`, `below`) apply to every number in the value. A `secret` value is left
@@ -41,7 +49,9 @@ def option(
     that names columns, or leaves the likelihood as it is, need not be. A sentence there says why a fit that has the
     option set gets no such test.
     """
-    metadata = {"help": help, "bounds": Bounds(**bounds), "secret": secret, "compared": compared}
+    numbers: dict[str, Any] = dict(bounds)
+    compared = numbers.pop("compared", True)
+    metadata = {"help": help, "bounds": Bounds(**numbers), "secret": secret, "compared": compared}
     if isinstance(default, dict):
         return attrs.field(factory=default.copy, metadata=metadata)
     return attrs.field(default=default, metadata=metadata)

@@ -17,6 +17,7 @@ from metafw.contracts.summary import Sums
 from metafw.errors import listed, quoted
 from metafw.foundation.arrays import Floats, Mask
 from metafw.foundation.cautions import Caution
+from metafw.numerics.basis import Basis
 from metafw.regression.sample import Extra, Sample
 from metafw.regression.terms import INTERCEPT, Terms
 
@@ -58,8 +59,15 @@ class UnitMoments:
         return {"unit moments": self.moments[0], "unit sizes": self.sizes[0]}
 
     def reduced(self) -> "UnitMoments":
-        """In the first partition's basis. A unit's sums (n, s, q) change linearly, and so their products do too."""
-        centre, scale = self.moments[0, :2]
+        return self._around(*self.moments[0, :2])
+
+    def in_basis(self, basis: Basis) -> "UnitMoments":
+        centre, scale = self.moments[0, :2].copy()
+        centre[: len(basis.centre)], scale[: len(basis.scale)] = basis.centre, basis.scale
+        return self._around(centre, scale)
+
+    def _around(self, centre: Floats, scale: Floats) -> "UnitMoments":
+        """One layer. A unit's sums (n, s, q) change linearly, and so their products do too."""
         total = np.zeros((7, len(centre)))
         for (own_centre, own_scale, s, q, ns, nq, ss, sq, qq), (n, nn) in zip(self.moments, self.sizes, strict=True):
             a, b, one = (own_centre - centre) / scale, own_scale / scale, np.ones(len(centre))

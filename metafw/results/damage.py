@@ -104,7 +104,7 @@ def _is_a(value: Any, kind: Any) -> bool:
         return type(value) in (int, float) or (value is None and kind is float)
     if kind in (Sequence, tuple):
         return isinstance(value, list | tuple)
-    return isinstance(value, kind) if kind in (str, bool, Mapping, types.NoneType) else True
+    return isinstance(value, kind) if kind in (str, bool, Mapping, types.NoneType) or attrs.has(kind) else True
 
 
 def _misshapen(result: Record) -> Iterator[str]:

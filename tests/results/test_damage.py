@@ -19,6 +19,12 @@ def results():
     return {name: fit(DATA, mapper, partitioner=2) for name, mapper in MAPPERS.items()}
 
 
+def test_a_table_without_a_chart_is_no_damage(tmp_path):
+    result = fit(DATA, {**MAPPERS["cox"], "ph_test": True}, partitioner=2)
+    result.save(tmp_path)
+    assert metafw.load(tmp_path).to_json() == result.to_json()
+
+
 def places(value, place=()):
     """Each key, and the first entry of each list."""
     inner = value.items() if isinstance(value, dict) else enumerate(value[:1]) if isinstance(value, list) else ()

@@ -34,7 +34,7 @@ class Totals:
         factor = rescaling(self.levels, np.maximum(self.levels, other.levels))[:, None]
         return attrs.evolve(self, at_risk=self.at_risk * factor, dying=self.dying * factor)
 
-    def normalised(self) -> "Totals":
+    def reduced(self) -> "Totals":
         """The same sums, with each level the logarithm of its own. Until then a level may be one row's η."""
         total = self.at_risk[:, :1]
         with np.errstate(divide="ignore"):

@@ -112,7 +112,7 @@ class SumRisks(AtTheta, Question[Totals]):
     @np.errstate(all="ignore")
     def answer(self, mapper: Timed, data: Sample[FollowUp]) -> Totals:
         rows, change = self.rows(data)
-        totals = rows.totals(terms=self.theta is not None).normalised()
+        totals = rows.totals(terms=self.theta is not None).reduced()
         if self.theta is None:
             return totals
         observed = totals.observed[1:] @ change.inward + totals.deaths.sum() * change.shift

@@ -117,7 +117,7 @@ class WeighUnits(AtPoint, Question[UnitMoments]):
 
     @np.errstate(all="ignore")
     def answer(self, mapper: Model, data: Panel) -> UnitMoments:
-        return UnitMoments.of(data, self.rows(mapper, data).kept)
+        return UnitMoments.of(data, self.rows(mapper, data).kept).in_basis(self.point.basis)
 
 
 @statistic
