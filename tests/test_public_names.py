@@ -10,7 +10,7 @@ from helpers import ROOT
 # These go on working, but are not for new code. A new public name goes here or in the table of docs/plugins.md.
 KEPT = {
     "metafw": """
-        __version__ answered total Header Indices Keys Mask MetafwError MISSING_KEY MOST_PARTITIONS Role Rule Sums
+        answered total Header Indices Keys Mask MetafwError MISSING_KEY MOST_PARTITIONS Role Rule Sums
     """,
     "metafw.regression": """
         BOUNDARY EFFECTIVE INTERCEPT MOST_TERMS Change Newton Refusals ScoreWeights Solution UnitMoments estimate_of
