@@ -47,7 +47,8 @@ class Evaluation:
 
     @property
     def finite(self) -> bool:
-        return bool(np.isfinite(self.score.sum() + self.sensitivity.sum() + (self.loss or 0.0)))
+        with np.errstate(invalid="ignore", over="ignore"):
+            return bool(np.isfinite(self.score.sum() + self.sensitivity.sum() + (self.loss or 0.0)))
 
     def dispersion(self, rank: int) -> float:
         """Pearson's statistic over the residual degrees of freedom; NaN if there are none."""
