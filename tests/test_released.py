@@ -2,12 +2,13 @@
 
 import importlib
 
+import attrs
 import numpy as np
 import pytest
 from helpers import REGRESSIONS, fit, study
 
 import metafw
-from metafw_plugins import GLM
+from metafw_plugins import GLM, Quantile
 
 
 @pytest.mark.parametrize(
@@ -81,3 +82,14 @@ def test_a_reducer_with_needs_as_strings():
 
     mapper = REGRESSIONS["ordinal"]
     np.testing.assert_allclose(fit(study(), mapper, Solver(), 3).estimate, fit(study(), mapper).estimate, atol=1e-6)
+
+
+@pytest.mark.parametrize("method", ["evaluate", "equations"])
+def test_a_subclass_of_quantile_sees_every_round(method):
+    def doubled(self, sample, *arguments):
+        return getattr(Quantile, method)(self, attrs.evolve(sample, y=2 * sample.y), *arguments)
+
+    cls = metafw.plugin(type("Doubled", (Quantile,), {"kind": "doubled", method: doubled, "__module__": __name__}))
+    options = {"response": "y", "predictors": ["x"]}
+    result, plain = (fit(study(), own(**options), "exact", 3, executor={"kind": "serial"}) for own in (cls, Quantile))
+    np.testing.assert_allclose((result.estimate - 2 * plain.estimate) / plain.std_error, 0, atol=0.1)

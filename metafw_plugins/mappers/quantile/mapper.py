@@ -40,7 +40,7 @@ from metafw_plugins.mappers.quantile import density as densities
 from metafw_plugins.mappers.quantile.heaps import heap_warnings, heaps
 from metafw_plugins.mappers.quantile.interior_point import quantile_fit
 from metafw_plugins.mappers.quantile.pooled import Continuation
-from metafw_plugins.mappers.quantile.questions import Smoothed, Unscored, block_diagonal
+from metafw_plugins.mappers.quantile.questions import Smoothed, Unscored, block_diagonal, smoothed_sums
 from metafw_plugins.mappers.quantile.spreads import CountResiduals
 
 _MOST_TAUS = 200
@@ -118,7 +118,7 @@ class Quantile(Regression[None], metafw.HasNuisance):
         )
 
     def evaluate(self, data: Sample[None], request: metafw.Request) -> Evaluation:
-        if typed := _released.typed(request, Smoothed, Unscored):
+        if typed := _released.typed(request, Unscored):
             return typed.answer(self, data)
         return super().evaluate(data, attrs.evolve(request, nuisance=_own(data, request)))
 
@@ -144,6 +144,9 @@ class Quantile(Regression[None], metafw.HasNuisance):
         return Solution(theta=theta, at=at, converged=estimate.converged)
 
     def equations(self, sample: Sample[None], theta: Floats, nuisance: Sums, variability: bool) -> Evaluation:
+        # Only `_released.as_begun` asks for `Smoothed` in this way.
+        if "widths" in nuisance:
+            return smoothed_sums(sample, theta, nuisance["taus"], nuisance["widths"])
         return self._unsmoothed(sample, theta, nuisance, variability=variability)
 
     def _unsmoothed(

@@ -1,6 +1,6 @@
 """What a quantile fit asks besides the true score."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import attrs
@@ -18,22 +18,19 @@ class Smoothed(Request):
     widths: Floats
 
     def answer(self, mapper: Any, data: Sample[None]) -> Evaluation:
-        def sums(theta: Floats) -> Evaluation:
-            parts = (data.design.smoothed_quantile(beta, data.y, data.weights, *at) for beta, *at in self._each(theta))
-            losses, scores, blocks = zip(*parts, strict=True)
-            return Evaluation(
-                n=data.n, score=np.concatenate(scores), sensitivity=block_diagonal(blocks), loss=sum(losses)
-            )
-
-        return data.answer(self, sums)
+        return data.answer(self, lambda theta: smoothed_sums(data, theta, self.taus, self.widths))
 
     def row_weights(self, mapper: Any, data: Sample[None]) -> RowWeights:
-        each = self._each(data.inward(self.basis) @ self.theta)
-        sides = [np.tanh((data.y - data.design.predict(beta)) / width / 2) for beta, _, width in each]
+        each = zip((data.inward(self.basis) @ self.theta).reshape(len(self.taus), -1), self.widths, strict=True)
+        sides = [np.tanh((data.y - data.design.predict(beta)) / width / 2) for beta, width in each]
         return weighted_rows(data, [1 - side**2 for side in sides], sides)
 
-    def _each(self, theta: Floats) -> Iterator[tuple[Floats, float, float]]:
-        return zip(theta.reshape(len(self.taus), -1), self.taus, self.widths, strict=True)
+
+def smoothed_sums(data: Sample[None], theta: Floats, taus: Floats, widths: Floats) -> Evaluation:
+    each = zip(theta.reshape(len(taus), -1), taus, widths, strict=True)
+    parts = (data.design.smoothed_quantile(beta, data.y, data.weights, *at) for beta, *at in each)
+    losses, scores, blocks = zip(*parts, strict=True)
+    return Evaluation(n=data.n, score=np.concatenate(scores), sensitivity=block_diagonal(blocks), loss=sum(losses))
 
 
 @attrs.frozen(eq=False, kw_only=True)
