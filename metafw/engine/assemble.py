@@ -21,7 +21,7 @@ from metafw.foundation.arrays import Floats
 from metafw.foundation.cautions import Caution
 from metafw.foundation.files import plain
 from metafw.numerics import distributions
-from metafw.results.parts import Partitions, Rows
+from metafw.results.parts import Partitions, RowCounts
 from metafw.results.result import Result
 from metafw.results.selecting import select_terms
 from metafw.results.storage import RESERVED
@@ -35,7 +35,7 @@ _MOST_SOURCES = 100
 class Reading:
     """What there is to say about the rows."""
 
-    rows: Rows
+    rows: RowCounts
     simulated: bool = False
     at_random: bool = False
     sources: Sequence[Mapping[str, Any]] = ()
@@ -217,7 +217,7 @@ def reading_of(plan: Plan, ingested: Ingested) -> Reading:
     units = {"date": "Dates and times count in days since 1970", "duration": "Durations count in days"}
     timed = {unit: [name for name in kinds if kinds[name] == kind] for kind, unit in units.items()}
     return Reading(
-        rows=Rows(ingested.read, ingested.read - sum(ingested.dropped.values()), ingested.dropped),
+        rows=RowCounts(ingested.read, ingested.read - sum(ingested.dropped.values()), ingested.dropped),
         simulated=plan.table.simulated,
         at_random=not any(report.partitions for report in ingested.reports),
         sources=[{"name": share.name, "rows": rows, **report.detected} for share, (rows, report) in shares],

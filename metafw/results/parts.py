@@ -74,7 +74,7 @@ class Partitions:
 
 
 @attrs.frozen
-class Rows:
+class RowCounts:
     """`read` is always `used` plus the rows `dropped` for each cause."""
 
     read: int

@@ -12,7 +12,7 @@ from metafw.foundation.arrays import Floats
 from metafw.foundation.cautions import code_of
 from metafw.numerics import Inverse, distributions
 from metafw.results._released import WithTables
-from metafw.results.parts import TERM_FIELDS, Partitions, Rows, Term, WaldTest
+from metafw.results.parts import TERM_FIELDS, Partitions, RowCounts, Term, WaldTest
 from metafw.results.selecting import select_terms
 
 
@@ -28,7 +28,7 @@ class Record(WithTables):
     version: str
     spec: Mapping[str, Any]
     simulated: bool
-    rows: Rows
+    rows: RowCounts
     rounds: int
     converged: bool
     pooled_gap: float | None

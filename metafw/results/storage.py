@@ -8,7 +8,7 @@ import numpy as np
 from metafw.contracts.tables import Chart, Findings, Shown
 from metafw.foundation.cautions import UNCODED, Caution
 from metafw.foundation.files import FORMAT, Json, dumps, plain, records
-from metafw.results.parts import TERM_FIELDS, Partitions, Rows, WaldTest
+from metafw.results.parts import TERM_FIELDS, Partitions, RowCounts, WaldTest
 from metafw.results.record import Record
 
 _AS_THEY_ARE = (
@@ -85,7 +85,7 @@ def fields_of(document: Json) -> dict[str, Any]:
         **{name: document[name] for name in _AS_THEY_ARE},
         **{name: document[name] for name in _OPTIONAL if name in document},
         warnings=[Caution(code, text) for code, text in zip(codes, document["warnings"], strict=True)],
-        rows=Rows(**document["rows"]),
+        rows=RowCounts(**document["rows"]),
         names=tuple(column("terms", "term")),
         columns=columns,
         covariance=np.array(

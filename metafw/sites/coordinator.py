@@ -18,7 +18,7 @@ from metafw.engine.rounds import Round, answer_class, reduction
 from metafw.engine.run import without_source
 from metafw.errors import InputError, Refused, listed, quoted
 from metafw.foundation.files import Json, check_folder
-from metafw.results.parts import Rows
+from metafw.results.parts import RowCounts
 from metafw.results.result import Result, save_folder
 from metafw.sites.files import SiteFile, digest, document_of, write_document
 from metafw.spec.model import Analysis
@@ -153,10 +153,10 @@ def _request(fits: Fits, pending: Round, codec: Codec) -> Json:
 
 
 def _reading(files: dict[str, SiteFile]) -> Reading:
-    rows = {site: Rows(**files[site].content["rows"]) for site in sorted(files)}
+    rows = {site: RowCounts(**files[site].content["rows"]) for site in sorted(files)}
     dropped = sum((Counter(own.dropped) for own in rows.values()), Counter[str]())
     return Reading(
-        rows=Rows(sum(own.read for own in rows.values()), sum(own.used for own in rows.values()), dict(dropped)),
+        rows=RowCounts(sum(own.read for own in rows.values()), sum(own.used for own in rows.values()), dict(dropped)),
         simulated=any(file.content["simulated"] for file in files.values()),
         sources=[{"name": site, "rows": own.read} for site, own in rows.items()],
         notes=[f"Each site is one partition: {listed(rows)}."],

@@ -14,7 +14,7 @@ from metafw.foundation.threads import prefetched
 from metafw.text.notation import Decimal, Notation, without_markers
 from metafw_plugins.sources.cautions import nul_bytes
 from metafw_plugins.sources.cells.conventions import Conventions
-from metafw_plugins.sources.cells.totals import Closing, Rows
+from metafw_plugins.sources.cells.totals import Closing, LabelledFrame
 from metafw_plugins.sources.options import ReadingOptions
 from metafw_plugins.sources.storage.locations import Location
 
@@ -45,7 +45,7 @@ class FileShare(metafw.Share):
     def header(self) -> Sequence[str]: ...
 
     @abstractmethod
-    def read(self, positions: Mapping[str, int], scan: Scan) -> Iterator[Rows]:
+    def read(self, positions: Mapping[str, int], scan: Scan) -> Iterator[LabelledFrame]:
         """Frames with the header's cells at these positions, under these names."""
 
     def first_cells(self, position: int) -> Sequence[str]:
@@ -86,7 +86,7 @@ class FileShare(metafw.Share):
         quantities = [name for name in positions if name not in scan.labels]
         self.conventions.learn({name: self.first_cells(positions[name]) for name in quantities}, scan.labels)
 
-        def rows() -> Iterator[Rows]:
+        def rows() -> Iterator[LabelledFrame]:
             return self._unmarked(positions or {"\0first": 0}, scan)
 
         closing = Closing(self.name, lambda frame: self._as_numbers(frame, quantities), rows)
@@ -94,11 +94,11 @@ class FileShare(metafw.Share):
             yield frame.with_columns(pl.lit(value, pl.String).alias(name) for name, value in constants.items())
         self._closed(closing)
 
-    def _unmarked(self, positions: Mapping[str, int], scan: Scan) -> Iterator[Rows]:
+    def _unmarked(self, positions: Mapping[str, int], scan: Scan) -> Iterator[LabelledFrame]:
         # With two frames asked for, the parser goes straight on to the next and does not wait to be woken.
         for rows in prefetched(self.read(positions, scan), ahead=1 if scan.sample else 2):
             columns = [without_markers(values, self.markers, self._decimal(values.name)) for values in rows.frame]
-            yield Rows(pl.DataFrame(columns), rows.labels)
+            yield LabelledFrame(pl.DataFrame(columns), rows.labels)
 
     def _decimal(self, column: str) -> Decimal | None:
         notation = self.conventions.of(column)

@@ -34,7 +34,7 @@ class Label:
 
 
 @attrs.frozen(eq=False)
-class Rows:
+class LabelledFrame:
     """`labels` has those of the frame's last rows that may be totals, by position."""
 
     frame: pl.DataFrame
@@ -70,11 +70,11 @@ class Closing:
 
     name: str
     numbers: Callable[[pl.DataFrame], pl.DataFrame]
-    again: Callable[[], Iterable[Rows]]
+    again: Callable[[], Iterable[LabelledFrame]]
     warning: str | None = None
     first_left_out: int | None = None
 
-    def frames(self, pieces: Iterable[Rows]) -> Iterator[pl.DataFrame]:
+    def frames(self, pieces: Iterable[LabelledFrame]) -> Iterator[pl.DataFrame]:
         held: list[pl.DataFrame] = []
         labels: dict[int, Label] = {}
         start = end = 0

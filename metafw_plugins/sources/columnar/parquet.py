@@ -11,7 +11,7 @@ from typing import IO, Any
 import polars as pl
 
 from metafw import Scan, Share
-from metafw_plugins.sources.cells.totals import Rows
+from metafw_plugins.sources.cells.totals import LabelledFrame
 from metafw_plugins.sources.columnar.footer import check_parquet
 from metafw_plugins.sources.columnar.share import CELLS_A_FRAME, SingleFileShare, in_order, ordered_among, without_index
 
@@ -83,7 +83,7 @@ class ParquetShare(SingleFileShare):
             piece._groups = range(len(self._sizes) * k // count, len(self._sizes) * (k + 1) // count)
         return pieces
 
-    def read(self, positions: Mapping[str, int], scan: Scan) -> Iterator[Rows]:
+    def read(self, positions: Mapping[str, int], scan: Scan) -> Iterator[LabelledFrame]:
         if not self._by_group:
             yield from super().read(positions, scan)
             return

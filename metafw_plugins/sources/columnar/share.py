@@ -12,7 +12,7 @@ import polars as pl
 from metafw import Caution, InputError, Scan
 from metafw.errors import quoted
 from metafw_plugins.sources.base import FileShare
-from metafw_plugins.sources.cells.totals import Rows
+from metafw_plugins.sources.cells.totals import LabelledFrame
 from metafw_plugins.sources.columnar.messages import check_arrow
 from metafw_plugins.sources.storage.expansion import USUALLY_ALLOWED, check_expansion
 
@@ -41,7 +41,7 @@ class ColumnarShare(FileShare):
         with self._opened() as table:
             return int(table.select(pl.len()).collect().item())
 
-    def read(self, positions: Mapping[str, int], scan: Scan) -> Iterator[Rows]:
+    def read(self, positions: Mapping[str, int], scan: Scan) -> Iterator[LabelledFrame]:
         with self._opened(set(positions.values())) as table:
             schema = list(table.collect_schema().items())
             # A sample shows only the columns' kinds, for which the order does not matter.
@@ -55,13 +55,13 @@ class ColumnarShare(FileShare):
                 size = max(CELLS_A_FRAME // len(positions), 10_000)
                 yield from map(self._checked, chosen.collect_batches(chunk_size=size))
 
-    def _checked(self, frame: pl.DataFrame) -> Rows:
+    def _checked(self, frame: pl.DataFrame) -> LabelledFrame:
         """A long text may be stored once for all rows, but is copied for each when it is worked on."""
         allowed = max(USUALLY_ALLOWED, _USUAL_TEXT * frame.height * frame.width)
         texts = (values for values in frame if values.dtype in (pl.String, pl.Binary))
         size = sum(int(values.cast(pl.Binary).bin.size().cast(pl.UInt64).sum()) for values in texts)
         check_expansion(f"the text in {self.name}", self._stored, size, "leave that column out", allowed)
-        return Rows(frame)
+        return LabelledFrame(frame)
 
 
 def without_index(names: Sequence[str]) -> list[str]:

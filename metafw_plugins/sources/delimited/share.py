@@ -19,7 +19,14 @@ from metafw.text import Guess, guess_encoding
 from metafw_plugins.sources.base import TEXT_MARKERS, FileShare
 from metafw_plugins.sources.cautions import nul_bytes, weak_encoding
 from metafw_plugins.sources.cells.dialect import MOST_COLUMNS, Dialect, detect_dialect, has_too_many_columns
-from metafw_plugins.sources.cells.totals import CLOSING_ROWS, Closing, Label, Rows, labels_among, may_name_a_total
+from metafw_plugins.sources.cells.totals import (
+    CLOSING_ROWS,
+    Closing,
+    Label,
+    LabelledFrame,
+    labels_among,
+    may_name_a_total,
+)
 from metafw_plugins.sources.delimited.chunks import HOLE, TextFile, doubled_quotes, escapes_quotes
 from metafw_plugins.sources.delimited.parsing import Parser
 from metafw_plugins.sources.storage.ranges import lines_between
@@ -115,7 +122,7 @@ class DelimitedShare(FileShare):
                 above = 0 if self._range[0] else self._dialect.header_end
                 yield lines_between(stream, *self._range), attrs.evolve(self._dialect, header_end=above)
 
-    def read(self, positions: Mapping[str, int], scan: Scan) -> Iterator[Rows]:
+    def read(self, positions: Mapping[str, int], scan: Scan) -> Iterator[LabelledFrame]:
         file, dialect, size = self._file, self._dialect, _HEAD_BYTES if scan.sample else _CHUNK_BYTES
         numeric = {name: self.conventions.of(name) for name in positions if name in scan.numeric}
         parser = Parser(self.name, dialect, positions, numeric, self.markers)
@@ -131,7 +138,9 @@ class DelimitedShare(FileShare):
                 if not file.sure and "encoding" not in self.noticed:
                     self._notice_guess(frame)
                 read += frame.height
-                yield Rows(frame, {} if self._range else self._labels_in(chunk.last_rows(CLOSING_ROWS), frame.height))
+                yield LabelledFrame(
+                    frame, {} if self._range else self._labels_in(chunk.last_rows(CLOSING_ROWS), frame.height)
+                )
         if file.holes:
             self.noticed["holes"] = nul_bytes(
                 f"{self.name} has a run of NUL bytes",

@@ -13,7 +13,7 @@ from metafw import Header, InputError, Scan, positions_of
 from metafw.errors import quoted
 from metafw_plugins.sources.base import FileShare
 from metafw_plugins.sources.cells.dialect import LONGEST_LINE, MOST_COLUMNS
-from metafw_plugins.sources.cells.totals import Rows
+from metafw_plugins.sources.cells.totals import LabelledFrame
 from metafw_plugins.sources.jsonlines.keys import lines_with_other_keys
 
 _HEAD_BYTES = 2**20
@@ -65,7 +65,7 @@ class JsonLinesShare(FileShare):
         key = self.header()[position]
         return [cell for row in self._first[:300] if isinstance(cell := row.get(key), str) and cell]
 
-    def read(self, positions: Mapping[str, int], scan: Scan) -> Iterator[Rows]:
+    def read(self, positions: Mapping[str, int], scan: Scan) -> Iterator[LabelledFrame]:
         header = self.header()
         keys = {name: header[k] for name, k in positions.items()}
         nested = {key for key in keys.values() if self._keys[key]}
@@ -73,7 +73,7 @@ class JsonLinesShare(FileShare):
             frame = self._parsed(line, text, list(dict.fromkeys(keys.values())))
             # As lists they are refused wherever they are used, like those of any other format.
             frame = frame.with_columns(pl.concat_list(frame[key]) for key in nested)
-            yield Rows(pl.DataFrame({name: frame[key] for name, key in keys.items()}))
+            yield LabelledFrame(pl.DataFrame({name: frame[key] for name, key in keys.items()}))
 
     def _parsed(self, line: int, text: bytes, keys: list[str]) -> pl.DataFrame:
         schema = dict.fromkeys(keys, pl.String)

@@ -11,7 +11,7 @@ import polars as pl
 
 from metafw import InputError, Scan
 from metafw_plugins.sources.cautions import sheets_not_read
-from metafw_plugins.sources.cells.totals import Rows
+from metafw_plugins.sources.cells.totals import LabelledFrame
 from metafw_plugins.sources.options import chosen_sheet
 from metafw_plugins.sources.statistical import spss, times, transport
 from metafw_plugins.sources.statistical.pages import Pages
@@ -109,7 +109,7 @@ class SasTransportShare(StatisticalShare):
         width = sum(self._metadata.variable_storage_width.values())
         return self._member.parts(file, width, self.rows() or 0, min(rows, BYTES_A_FRAME // width + 1))
 
-    def read(self, positions: Mapping[str, int], scan: Scan) -> Iterator[Rows]:
+    def read(self, positions: Mapping[str, int], scan: Scan) -> Iterator[LabelledFrame]:
         if self._others and self.options.sheet is None:
             self.noticed["sheets"] = sheets_not_read(self.name, "table", self._member.name, self._others)
         return super().read(positions, scan)

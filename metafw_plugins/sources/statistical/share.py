@@ -13,7 +13,7 @@ from metafw import InputError, OptionError, Scan
 from metafw.errors import needs_extra, quoted
 from metafw.text.notation import without_markers
 from metafw_plugins.sources.base import FileShare
-from metafw_plugins.sources.cells.totals import Rows
+from metafw_plugins.sources.cells.totals import LabelledFrame
 from metafw_plugins.sources.statistical.parts import Damaged, Part
 from metafw_plugins.sources.statistical.text import BYTES, Decoder, python_name
 from metafw_plugins.sources.statistical.times import FARTHEST, Families, Moments, family_of
@@ -54,7 +54,7 @@ class StatisticalShare(FileShare):
     def warnings(self) -> Sequence[str]:
         return [*super().warnings(), *self._decoder.doubts.values()]
 
-    def read(self, positions: Mapping[str, int], scan: Scan) -> Iterator[Rows]:
+    def read(self, positions: Mapping[str, int], scan: Scan) -> Iterator[LabelledFrame]:
         stored = {name: self._metadata.column_names[k] for name, k in positions.items()}
         width = sum(self._metadata.variable_storage_width[own] for own in stored.values())
         most = _SAMPLE_ROWS if scan.sample else max(_CELLS_A_FRAME // len(stored), 1_000)
@@ -64,7 +64,7 @@ class StatisticalShare(FileShare):
                 cells = self._cells(part, set(positions.values()))
                 frame = pl.DataFrame([self._column(name, own, cells[own], done, scan) for name, own in stored.items()])
                 if frame.height:
-                    yield Rows(frame)
+                    yield LabelledFrame(frame)
                 done += frame.height
                 if scan.sample:
                     return

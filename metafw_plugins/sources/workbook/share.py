@@ -14,7 +14,7 @@ from metafw.text.notation import without_markers
 from metafw_plugins.sources.base import TEXT_MARKERS, FileShare
 from metafw_plugins.sources.cautions import sheets_not_read
 from metafw_plugins.sources.cells.dialect import header_row
-from metafw_plugins.sources.cells.totals import CLOSING_ROWS, Rows, labels_among
+from metafw_plugins.sources.cells.totals import CLOSING_ROWS, LabelledFrame, labels_among
 from metafw_plugins.sources.options import chosen_sheet
 from metafw_plugins.sources.workbook.extent import Extent
 from metafw_plugins.sources.workbook.grid import Grid, clock_times
@@ -107,7 +107,7 @@ class WorkbookShare(FileShare):
         text = self._sheet.cells.to_series(position).filter(~self._sheet.numeric.to_series(position))
         return [cell for cell in text.drop_nulls().head(_FIRST_ROWS) if cell.strip() not in ("", *self.markers)]
 
-    def read(self, positions: Mapping[str, int], scan: Scan) -> Iterator[Rows]:
+    def read(self, positions: Mapping[str, int], scan: Scan) -> Iterator[LabelledFrame]:
         sheet = self._sheet
         if sheet.others:
             self.noticed["sheets"] = sheets_not_read(self.name, "sheet", sheet.name, sheet.others)
@@ -119,7 +119,7 @@ class WorkbookShare(FileShare):
                     f"The empty cells in {listed(map(quoted, gapped))} of {self.name} count as missing. If some are"
                     " merged with the cell above, save the file as xlsx, in which merges are read.",
                 )
-            yield Rows(frame, labels_among(sheet.cells.tail(CLOSING_ROWS).rows(), frame.height))
+            yield LabelledFrame(frame, labels_among(sheet.cells.tail(CLOSING_ROWS).rows(), frame.height))
 
     def _column(self, name: str, position: int) -> pl.Series:
         """Stored numbers are written with the decimal mark of the numerals that the column has as text."""
