@@ -8,6 +8,7 @@ from helpers import fit, study
 from reference import ROWS, in_r
 
 import metafw
+from metafw_plugins.mappers.glm.absorb import normal
 
 RNG = np.random.default_rng(1)
 DATA = study(400).with_columns(firm=RNG.integers(15, size=400), rare=RNG.poisson(0.4, 400)).sort("x")
@@ -148,3 +149,46 @@ def test_sites_count_only_the_clusters_that_stay(tmp_path, monkeypatch):
     result = Study(tmp_path, {"kind": "glm", "formula": "count ~ x", **options}, rows=rows).finish()
     assert (result["x"].estimate, result["x"].std_error) == pytest.approx(in_r("states drop out")["x"], rel=1e-5)
     assert "Standard errors allow for 11 clusters of state." in result.notes
+
+
+def ring(firms=150, workers=900):
+    """Workers move seldom, and only to the next firm. Nobody joins or leaves the last firms."""
+    rng, worker = np.random.default_rng(3), np.arange(4 * workers) // 4
+    moves = (rng.random((workers, 4)) < 0.3).cumsum(axis=1).ravel()
+    firm = np.where(worker < 20, firms + worker % 3, (worker + moves) % firms)
+    effect, x = np.sin(firm / 10) + rng.normal(size=workers)[worker] / 3, rng.normal(size=len(firm))
+    columns = {"worker": worker, "firm": firm, "x": x + effect, "size": np.cos(firm) + worker % 7}
+    outcomes = {"y": x + effect + rng.normal(size=len(x)), "count": rng.poisson(np.exp(2 + x / 3 + effect))}
+    return pl.DataFrame(columns | outcomes | {"year": np.arange(len(x)) % 4, "w": rng.integers(1, 4, len(x))})
+
+
+@pytest.mark.parametrize(
+    "partitioner",
+    [{"kind": "random", "count": 3, "by": "worker"}, {"kind": "random", "count": 3}],
+    ids=["nested", "not"],
+)
+@pytest.mark.parametrize(
+    ("options", "rounds"),
+    [
+        ({}, 15),
+        ({"absorb": ["worker", "firm", "year"], "weights": "w"}, 15),
+        ({"family": "poisson", "formula": "count ~ x + size"}, 80),
+    ],
+    ids=["linear", "three", "poisson"],
+)
+def test_weakly_linked_levels_take_few_rounds_and_give_the_same_answer(options, rounds, partitioner, monkeypatch):
+    """`size` is a firm's part plus a worker's, so nothing is left of it."""
+    data, mapper = ring(), {"kind": "glm", "formula": "y ~ x + size", "absorb": ["worker", "firm"], **options}
+    result = fit(data, mapper, partitioner=partitioner, executor={"kind": "serial"})
+    monkeypatch.setattr(normal, "MOST_ENTRIES", 10)
+    by_rounds = fit(data, mapper, partitioner=partitioner, executor={"kind": "serial"})
+    assert result.rounds <= rounds < by_rounds.rounds
+    assert np.isnan(result.estimate).tolist() == [False, True]
+    assert result.warnings == by_rounds.warnings
+    np.testing.assert_allclose(result.intervals(), by_rounds.intervals(), atol=1e-7)
+    np.testing.assert_allclose(result.predict(data), by_rounds.predict(data), rtol=1e-3, atol=1e-3)
+
+
+def test_weakly_linked_levels_equal_their_dummies():
+    data, mapper = ring(60, 240), {"kind": "glm", "formula": "y ~ x", "absorb": ["worker", "firm"]}
+    assert_same(fit(data, mapper, partitioner=3), with_dummies(data, mapper))

@@ -21,6 +21,7 @@ from metafw import (
     summed,
 )
 from metafw.regression import UnitMoments, weighted_rows
+from metafw_plugins.mappers.glm.absorb.normal import Entries
 from metafw_plugins.mappers.glm.absorb.rows import Panel, Point, SweptRows
 from metafw_plugins.mappers.glm.fitting import Model
 
@@ -167,6 +168,15 @@ class Multiply(AtPoint, Question[ByLevel]):
         return ByLevel(-self.rows(mapper, data).swept(None, self.directions)[1])
 
 
+@attrs.frozen(eq=False)
+class FormMatrix(AtPoint, Question[Entries]):
+    """That matrix itself."""
+
+    @np.errstate(all="ignore")
+    def answer(self, mapper: Model, data: Panel) -> Entries:
+        return Entries.of(self.rows(mapper, data))
+
+
 @attrs.frozen(eq=False, kw_only=True)
 class SumSwept(AtPoint, Question[Evaluation]):
     projections: Floats
@@ -189,4 +199,4 @@ class NestedEffects(AtPoint, Question[Levels]):
         return _BY_LEVEL
 
 
-QUESTIONS = (CountLevels, LinkLevels, WeighUnits, Project, Multiply, SumSwept, NestedEffects)
+QUESTIONS = (CountLevels, LinkLevels, WeighUnits, Project, Multiply, FormMatrix, SumSwept, NestedEffects)

@@ -1,4 +1,4 @@
-"""The driver's part: conjugate gradients over the crossed levels, and the degrees of freedom that the factors take."""
+"""The driver's part: the crossed levels' effects, and the degrees of freedom that the factors take."""
 
 import itertools
 from collections.abc import Sequence
@@ -8,13 +8,25 @@ import numpy as np
 
 from metafw import Evaluation, Floats, Request, Rounds, ask, kernels
 from metafw.numerics import Basis, Inverse
-from metafw_plugins.mappers.glm.absorb.questions import CountLevels, LinkLevels, Links, Multiply, Project, SumSwept
+from metafw_plugins.mappers.glm.absorb.gradients import ABSORBED, Gradients
+from metafw_plugins.mappers.glm.absorb.normal import NormalMatrix
+from metafw_plugins.mappers.glm.absorb.questions import (
+    CountLevels,
+    FormMatrix,
+    LinkLevels,
+    Links,
+    Multiply,
+    Project,
+    SumSwept,
+)
 from metafw_plugins.mappers.glm.absorb.rows import Point, Table
 
 MOST_ITERATIONS = 10_000
 _MOST_STEPS = 100
-# Shares of a column's sum of squares: what may be left to explain, and what marks it as absorbed.
-_SOLVED, _ABSORBED, _COLLINEAR = 1e-13, 1e-12, 1e-8
+_COLLINEAR = 1e-8
+# At this pace a solution takes a dozen rounds, which is about what forming the normal matrix costs.
+_SLOW = 0.1
+_SHARE_ITERATED = 0.1
 # A Newton step for the effects of a Poisson fit is solved to this share of itself, and is at most this long.
 _ROUGHLY, _LONGEST_STEP = 1e-4, 2.0
 # Up to these sizes the normal matrix is formed, to find its rank.
@@ -98,7 +110,7 @@ def without_absorbed(at: Evaluation) -> Evaluation:
     if not at.finite:
         return at
     diagonal = np.diag(at.sensitivity)
-    real = diagonal > _ABSORBED * at.sums["weight"][0]
+    real = diagonal > ABSORBED * at.sums["weight"][0]
     scale = real / np.sqrt(np.where(real, diagonal, 1.0))
     pivots = kernels.ordered_pivots(at.sensitivity * np.outer(scale, scale), _COLLINEAR)
     # The error of the sweep can hide that a sum of terms is absorbed. Its last term is made exactly that of the others.
@@ -118,6 +130,8 @@ class Profile:
     projections: Floats
     solved: bool = True
     _projected: bool = attrs.field(default=False, init=False)
+    _too_large: bool = attrs.field(default=False, init=False)
+    _matrix: NormalMatrix | None = attrs.field(default=None, init=False)
 
     def evaluate(self, request: Request) -> Rounds[Evaluation]:
         self.move(request.theta)
@@ -152,27 +166,38 @@ class Profile:
         first = yield from ask(Project(self.point, guess=guess))
         if not np.isfinite(first.squares).all():
             return guess, 0.0
-        inverse = 1 / np.where(first.weights > 0, first.weights, np.inf)[:, None]
-        effects, residuals, left = guess.copy(), first.sums.copy(), first.squares.copy()
-        directions = inverse * residuals
-        sizes = np.sum(residuals * directions, axis=0)
-        enough = np.maximum(
-            roughly * sizes,
-            _SOLVED * _ABSORBED * np.maximum(left, first.weights.sum() * (np.arange(len(left)) < len(left) - 1)),
-        )
-        for _ in range(MOST_ITERATIONS):
-            if not len(live := np.flatnonzero(sizes > np.maximum(_SOLVED * left, enough))):
-                break
-            own = np.ascontiguousarray(directions[:, live])
-            images = (yield from ask(Multiply(self.point, directions=own))).sums
-            bends = np.sum(own * images, axis=0)
-            lengths = sizes[live] / np.where(bends > 0, bends, np.inf)
-            effects[:, live] += lengths * own
-            residuals[:, live] -= lengths * images
-            left[live] -= lengths * sizes[live]
-            following = np.sum(inverse * residuals[:, live] ** 2, axis=0) * (bends > 0)
-            directions[:, live] = inverse * residuals[:, live] + following / sizes[live] * own
-            sizes[live] = following
+        gradients = Gradients(first, guess, roughly)
+        if not self.poisson and self._matrix:
+            _in_the_driver(gradients, self._matrix)
         else:
-            self.solved = False
-        return effects, float(first.rows * (1 - left[-1] / first.squares[-1])) if first.squares[-1] else 0.0
+            yield from self._by_rounds(gradients, first.weights)
+        self.solved &= not len(gradients.live)
+        explained = 1 - gradients.left[-1] / first.squares[-1] if first.squares[-1] else 0.0
+        return gradients.effects, float(first.rows * explained)
+
+    def _by_rounds(self, gradients: Gradients, weights: Floats) -> Rounds[None]:
+        """Well linked levels are solved in less time than their matrix takes to form."""
+        for _ in range(MOST_ITERATIONS):
+            if not len(gradients.live):
+                return
+            if not self._too_large and (self._matrix or gradients.pace > _SLOW):
+                entries = yield from ask(FormMatrix(self.point))
+                self._too_large = entries.too_large
+                if not entries.too_large:
+                    self._matrix = NormalMatrix.of(entries, weights)
+                    return _in_the_driver(gradients, self._matrix)
+            gradients.step((yield from ask(Multiply(self.point, directions=gradients.directions))).sums)
+
+
+def _in_the_driver(gradients: Gradients, normal: NormalMatrix) -> None:
+    """Iterate, and factorise once the iterations have cost a share of what that would."""
+    products, factorised = 0, False
+    for _ in range(MOST_ITERATIONS):
+        if not len(gradients.live):
+            return
+        if not factorised and products >= _SHARE_ITERATED * normal.cost_of_factorising:
+            change, factorised = normal.solve(gradients.residuals), True
+            gradients.jump(change, normal.matrix @ change)
+        else:
+            products += len(gradients.live)
+            gradients.step(normal.matrix @ gradients.directions)
