@@ -1,5 +1,6 @@
 """Find the packages and build the Cython kernels. Everything else is in pyproject.toml."""
 
+import os
 import sys
 from pathlib import Path
 
@@ -10,6 +11,8 @@ from setuptools import Extension, find_packages, setup
 FLAGS = [] if sys.platform == "win32" else ["-O3", "-g0", "-fno-trapping-math", "-fno-math-errno"]
 HEADERS = [path.as_posix() for path in sorted(Path("ext").glob("*.h"))]
 DIRECTIVES = {"language_level": 3, "boundscheck": False, "wraparound": False, "cdivision": True}
+# Cython's code for memory views is most of a kernel's C, so it is compiled once, into this module.
+SHARED = "metafw.kernels._shared"
 
 extensions = [
     Extension(
@@ -19,10 +22,14 @@ extensions = [
         depends=HEADERS,
         extra_compile_args=FLAGS,
     )
-    for path in sorted(Path("ext").glob("*.pyx"))
+    # The largest first, so that the cores finish together.
+    for path in sorted(Path("ext").glob("*.pyx"), key=lambda path: -path.stat().st_size)
 ]
+extensions.append(Extension(SHARED, ["ext/shared.c"], extra_compile_args=["-O2", "-g0"] if FLAGS else []))
 setup(
     packages=[*find_packages(include=["metafw", "metafw.*", "metafw_plugins", "metafw_plugins.*"]), "metafw_specs"],
-    ext_modules=cythonize(extensions, build_dir="build/cython", compiler_directives=DIRECTIVES),
-    options={"build_ext": {"parallel": 2}},
+    ext_modules=cythonize(
+        extensions, build_dir="build/cython", compiler_directives=DIRECTIVES, shared_utility_qualified_name=SHARED
+    ),
+    options={"build_ext": {"parallel": os.cpu_count()}},
 )
