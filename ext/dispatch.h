@@ -39,7 +39,7 @@ INLINED uint64_t word_at(const void *place) {
 }
 
 /* Rows are short, and the compiler's own vector loops spend longer on their checks and tails than on such a row. */
-#if defined(__GNUC__)
+#if defined(__GNUC__) && !defined(METAFW_PORTABLE)
 #define HAS_QUADS 1
 typedef double quad __attribute__((vector_size(32), aligned(8)));
 #define QUAD(pointer) (*(quad *)(pointer))

@@ -13,7 +13,7 @@ typedef struct {
 
 /* value = the row of `columns`, or zero, less its levels' effects */
 INLINED void remainder_of(const Factors *x, ptrdiff_t i, const double *columns, const double *effects, ptrdiff_t width,
-                          double *restrict value) {
+                          double *__restrict value) {
     for (ptrdiff_t j = 0; j < width; j++) value[j] = columns ? columns[i * width + j] : 0;
     for (ptrdiff_t f = 0; f < x->factors; f++) {
         const double *own = effects + x->crossed[i * x->factors + f] * width;
@@ -22,8 +22,8 @@ INLINED void remainder_of(const Factors *x, ptrdiff_t i, const double *columns, 
 }
 
 INLINED void sweep_loop(const Factors x, const double *columns, const double *effects, ptrdiff_t width,
-                        ptrdiff_t groups, double *restrict means, double *restrict value, double *restrict sums,
-                        double *restrict left) {
+                        ptrdiff_t groups, double *__restrict means, double *__restrict value, double *__restrict sums,
+                        double *__restrict left) {
     for (ptrdiff_t i = 0; x.nested && i < x.rows; i++) {
         double *mean = means + x.nested[i] * (width + 1), w = x.weights ? x.weights[i] : 1;
         remainder_of(&x, i, columns, effects, width, value);

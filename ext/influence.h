@@ -70,7 +70,7 @@ INLINED void sum_tabulated(const Influences *of, ptrdiff_t m, double *out) {
         for (ptrdiff_t end = of->ends[unit]; i < end; i++) {
             uint64_t a = of->x[i], b = of->y[i];
             const double *row = table[(a < x_bins ? a : x_bins) * (y_bins + 1) + (b < y_bins ? b : y_bins)];
-#ifdef HAS_QUADS
+#if HAS_QUADS
             QUAD(q) += QUAD(row), QUAD(squares) += QUAD(row) * QUAD(row);
 #else
             for (int j = 0; j < LANES; j++) q[j] += row[j], squares[j] += row[j] * row[j];
