@@ -25,7 +25,7 @@ extensions = [
     # The largest first, so that the cores finish together.
     for path in sorted(Path("ext").glob("*.pyx"), key=lambda path: -path.stat().st_size)
 ]
-extensions.append(Extension(SHARED, ["ext/shared.c"], extra_compile_args=["-O2", "-g0"] if FLAGS else []))
+extensions.append(Extension(SHARED, ["ext/_shared.c"], extra_compile_args=["-O2", "-g0"] if FLAGS else []))
 setup(
     packages=[*find_packages(include=["metafw", "metafw.*", "metafw_plugins", "metafw_plugins.*"]), "metafw_specs"],
     ext_modules=cythonize(
