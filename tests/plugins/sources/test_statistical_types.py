@@ -108,7 +108,9 @@ def test_a_stray_byte_matters_only_in_what_is_used(tmp_path, suffix):
     path.write_bytes(path.read_bytes().replace(b"QQ", b"\x81Q").replace(b"QZ", b"\x8dQ"))
     clean, odd = read(path, "town"), read(path, "odd")
     assert (clean["town"], clean.warnings) == (list(frame["town"]), [])
-    assert (len(set(odd["odd"])), [own.code for own in odd.warnings]) == (3, ["mixed-encoding"])
+    assert (len(set(odd["odd"])), [own.code for own in odd.warnings]) == (3, ["weak-encoding"])
+    stated = read(path, "odd", encoding="utf-8")
+    assert (len(set(stated["odd"])), [own.code for own in stated.warnings]) == (3, ["mixed-encoding"])
 
 
 @pytest.mark.parametrize("suffix", ["dta", "sav"])
