@@ -74,6 +74,8 @@ class Recipe:
     derived: Mapping[str, Expression]
     types: ColumnTypes = attrs.field(factory=ColumnTypes)
     sharing: Sequence[Needs] = ()
+    # Read if no other column is, since a frame without columns has no rows.
+    spare: tuple[str, ...] = ()
 
     @classmethod
     def shared(cls, recipes: Sequence["Recipe"]) -> "Recipe":
@@ -120,7 +122,8 @@ class Recipe:
         for name, expression in reversed(list(names.derived.items())):
             needed |= set(expression.inputs.values()) if name in needed else set()
         derived = {name: expression for name, expression in names.derived.items() if name in needed}
-        return cls(needs=attrs.evolve(needs, uses=tuple(uses)), partitioner=partitioner, ids=ids, derived=derived)
+        needs, spare = attrs.evolve(needs, uses=tuple(uses)), tuple(names.table.columns[:1])
+        return cls(needs=needs, partitioner=partitioner, ids=ids, derived=derived, spare=spare)
 
     @cached_property
     def inputs(self) -> frozenset[str]:
@@ -172,7 +175,7 @@ class Recipe:
         verbatim = {*self._used_as("category", "key"), *self.by, *self._textual}
         census = self.types.census
         numeric = {name for name, one in census.items() if one.kind == "number" and not one.long_ids}
-        columns = tuple(dict.fromkeys([*self._sources(self.ids.values()), *self.typed]))
+        columns = tuple(dict.fromkeys([*self._sources(self.ids.values()), *self.typed])) or self.spare
         return Scan(columns, frozenset(numeric - verbatim), labels=frozenset(columns).difference(self.typed))
 
     @cached_property

@@ -302,3 +302,9 @@ def test_only_a_driver_with_sql_imports_sqlglot(table):
     )
     sent = pickle.dumps(Expression.of("half", "x / 2"))
     assert subprocess.run([sys.executable, "-c", script], input=sent, capture_output=True).stdout == b"1.5 False\n"
+
+
+def test_rows_are_counted_when_no_column_of_the_source_is_used():
+    spec = {"source": {"derive": {"y": "2"}}, "mapper": {"kind": "glm", "formula": "y ~ 1"}}
+    result = metafw.run(spec, pl.DataFrame({"a": [1, 2, 3]}))
+    assert (result.rows.used, result.estimate.tolist()) == (3, [2.0])
