@@ -31,7 +31,9 @@ class Inverse:
         if kept.all():
             return cls(source, np.linalg.inv(scaled) / scale / scale[:, None], kept)
         matrix, block = np.zeros_like(source), np.ix_(kept, kept)
-        matrix[block] = np.linalg.pinv(scaled[block], rtol=1e-15)
+        # Levels that a small partition lacks leave a regular matrix, for which an SVD would be many times the work.
+        only_empty = not (scaled[~kept].any() or scaled[:, ~kept].any())
+        matrix[block] = np.linalg.inv(scaled[block]) if only_empty else np.linalg.pinv(scaled[block], rtol=1e-15)
         return cls(source, matrix / scale / scale[:, None], kept)
 
     @property
