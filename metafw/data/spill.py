@@ -20,6 +20,8 @@ from metafw.foundation.threads import each_column
 # With many partitions, batches are gathered until the segments are worth a read each.
 _ROWS_A_SEGMENT = 256
 _MOST_GATHERED = 96 * 2**20
+# What a batch's column holds beside its values, which is most of it in a very wide table.
+_ARRAY_BYTES = 1024
 
 
 @attrs.define(eq=False)
@@ -119,7 +121,8 @@ class RunWriter:
         """Rows whose group is negative are left out."""
         self._batches.append((columns, groups))
         rows = sum(len(groups) for _, groups in self._batches)
-        if rows >= _ROWS_A_SEGMENT * count or rows * sum(c.itemsize for c in columns) >= _MOST_GATHERED:
+        size = rows * sum(c.itemsize for c in columns) + _ARRAY_BYTES * len(columns) * len(self._batches)
+        if rows >= _ROWS_A_SEGMENT * count or size >= _MOST_GATHERED:
             self.flush()
 
     def flush(self) -> None:
