@@ -82,8 +82,9 @@ from .foundation.arrays import Keys as Keys
 from .foundation.arrays import Mask as Mask
 from .foundation.cautions import Caution as Caution
 from .results.comparison import compare as compare
+from .results.opening import load as load
 from .results.result import Result as Result
-from .results.result import load as load
+from .results.several import Results as Results
 from .spec.model import Spec as Spec
 from .spec.registry import hookimpl as hookimpl
 from .version import __version__ as __version__

@@ -33,11 +33,21 @@ def loaded(file: Path, build: Callable[[], R]) -> R:
         result = build()
         fault = next(_mistyped(result, Record, ""), None) or next(_misshapen(result), None)
     except _SYMPTOMS as error:
-        raise InputError(f"{file} is damaged or is not a result ({_symptom(error)}); {_REMEDY}") from error
+        raise _damaged(file, _symptom(error)) from error
     if fault:
-        raise InputError(f"{file} is damaged or is not a result ({fault}); {_REMEDY}")
+        raise _damaged(file, fault)
     _FILES[result] = file
     return result
+
+
+def check_types(file: Path, fields: Mapping[str, Any], hints: Mapping[str, Any]) -> None:
+    for name, hint in hints.items():
+        if fault := next(_mistyped(fields[name], hint, name), None):
+            raise _damaged(file, fault)
+
+
+def _damaged(file: Path, fault: str) -> InputError:
+    return InputError(f"{file} is damaged or is not a result ({fault}); {_REMEDY}")
 
 
 @contextlib.contextmanager

@@ -1,5 +1,6 @@
 """A result as JSON, and back. Every later version must read what this one writes."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import attrs
@@ -10,6 +11,7 @@ from metafw.foundation.cautions import UNCODED, Caution
 from metafw.foundation.files import FORMAT, Json, dumps, plain, records
 from metafw.results.parts import TERM_FIELDS, Partitions, RowCounts, WaldTest
 from metafw.results.record import Record
+from metafw.version import __version__
 
 _AS_THEY_ARE = (
     "version",
@@ -34,9 +36,25 @@ RESERVED = frozenset(
     {*(field.alias for field in attrs.fields(Record)), "format", "terms", "warning_codes", "analyses"} - {"ph_tests"}
 )
 _MOST_IN_A_DIAGONAL = 1000
+# The fields of a file with several analyses.
+SEVERAL = {
+    "analyses": Mapping[str, Mapping[str, Any]],
+    "name": str | None,
+    "failures": Mapping[str, str],
+    "fingerprints": Mapping[str, str],
+}
 
 
 def json_of(result: Record) -> str:
+    return dumps(document_of(result)) + "\n"
+
+
+def json_of_several(results: Mapping[str, Record], **fields: Any) -> str:
+    analyses = {name: document_of(result) for name, result in results.items()}
+    return dumps({"format": FORMAT, "version": __version__, **plain(fields), "analyses": analyses}, levels=4) + "\n"
+
+
+def document_of(result: Record) -> Json:
     own = result.partitions
     fields: Json = {
         "name": own.names,
@@ -45,7 +63,7 @@ def json_of(result: Record) -> str:
     }
     fields |= {"estimate": own.estimate, "std_error": own.std_error}
     fields["shrunken"] = [None] * len(own) if own.shrunken is None else own.shrunken
-    document = {
+    return {
         "format": FORMAT,
         **{name: plain(getattr(result, name)) for name in (*_AS_THEY_ARE, *_OPTIONAL)},
         "warnings": [str(warning) for warning in result.warnings],
@@ -58,7 +76,6 @@ def json_of(result: Record) -> str:
         "covariance": plain(result.covariance) if result.joint or len(result.names) <= _MOST_IN_A_DIAGONAL else None,
         "partitions": records(fields),
     }
-    return dumps(document) + "\n"
 
 
 def fields_of(document: Json) -> dict[str, Any]:

@@ -19,6 +19,8 @@ from metafw.spec.document import Origin
 from metafw.spec.registry import ROLES
 from metafw.text import without_credentials
 
+# It names a folder, so it has no dot or slash.
+ANALYSIS_NAME = r"\w[\w-]{0,59}"
 # A URL in these options is a value of the data, and the analysis would change if its query were removed.
 _ABOUT_VALUES = ("derive", "where", "levels", "missing")
 
