@@ -8,7 +8,7 @@ import numpy as np
 
 from metafw.contracts.fits import Fits
 from metafw.contracts.summary import Evaluation
-from metafw.contracts.tables import Findings
+from metafw.contracts.tables import Findings, Shown
 from metafw.errors import listed
 from metafw.foundation.arrays import Floats, Mask
 from metafw.foundation.cautions import Caution
@@ -105,6 +105,18 @@ def _collinearity(fits: Fits, inverse: Inverse) -> list[str]:
     if len(sentences) > 10:
         sentences = [f"No estimate for {listed(terms[~inverse.kept], 100)}: each is collinear with earlier terms."]
     return [Caution("collinear", sentence) for sentence in sentences]
+
+
+def shown_estimates(first: str, level: float) -> list[Shown]:
+    """How a table with the fields of `distributions.wald` is shown, under that `first` heading."""
+    return [
+        Shown("term", first, "text"),
+        Shown("estimate", "estimate"),
+        Shown("std_error", "std.err"),
+        Shown("ci_low", f"{50 * (1 - level):.3g}%"),
+        Shown("ci_high", f"{50 * (1 + level):.4g}%"),
+        Shown("p_value", "p", "p"),
+    ]
 
 
 @attrs.frozen(kw_only=True)

@@ -1,14 +1,20 @@
 """Reducers: how the partitions' summaries become one answer."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 from metafw.contracts.capabilities import Capability
 from metafw.contracts.estimate import Estimate
 from metafw.contracts.fits import Fits
 from metafw.contracts.mapper import Mapper
+from metafw.contracts.needs import Columns, Use
 from metafw.contracts.options import Plugin, option, plugin
-from metafw.contracts.rounds import Question, Rounds
+from metafw.contracts.rounds import Answer, Question, Rounds
+
+
+class RowQuestion(Question[Answer]):
+    """A question whose `data` is the `Partition` itself, not what the mapper has prepared. So it suits any mapper."""
 
 
 @plugin
@@ -40,6 +46,10 @@ class Reducer(Plugin, ABC):
     def uses_pooled(self) -> bool:
         """Whether it works out the answer of the undivided rows, if only for a check."""
         return self.pools
+
+    def uses(self, columns: Columns) -> Sequence[Use]:
+        """Columns to read beside the mapper's, for a `RowQuestion`. They are left out of the default predictors."""
+        return ()
 
     @abstractmethod
     def reduce(self, fits: Fits) -> Estimate | Rounds[Estimate]:

@@ -74,6 +74,23 @@ def f_tail(x: ArrayLike, df: ArrayLike, df_residual: ArrayLike) -> Floats:
     return np.asarray(fdtrc(df, df_residual, x), float)
 
 
+def wald(values: ArrayLike, variances: ArrayLike, df: ArrayLike | None, level: float) -> dict[str, Floats]:
+    """The fields of a table of estimates: each one's error, its test against zero, and its interval."""
+    values = np.asarray(values, float)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        errors = np.sqrt(np.asarray(variances, float))
+        statistic = values / np.where(errors > 0, errors, np.nan)
+    reach = quantile((1 + level) / 2, df) * errors
+    return {
+        "estimate": values,
+        "std_error": errors,
+        "statistic": statistic,
+        "p_value": 2 * cdf(-np.abs(statistic), df),
+        "ci_low": values - reach,
+        "ci_high": values + reach,
+    }
+
+
 def benjamini_hochberg(p_values: Floats) -> Floats:
     """Adjusted p-values that control the false discovery rate; NaN stays NaN and is not counted."""
     order = np.argsort(p_values)[: np.isfinite(p_values).sum()]

@@ -3,7 +3,7 @@
 import itertools
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from functools import cached_property
 
 import attrs
@@ -98,6 +98,19 @@ class Terms:
                 rest = [part for part in parts if part != factor]
                 if first_level and rest and tuple(sorted(rest)) not in present:
                     yield ":".join(parts), ":".join(rest)
+
+    def references(self, schema: Schema, ordered: Collection[str]) -> dict[int, range]:
+        """The terms at a first level in each product that keeps all levels of an `ordered` factor, with its terms.
+
+        Those at the first level of several factors come last.
+        """
+        found: list[tuple[int, int, range]] = []
+        for block in (block for block in self.blocks if len(block.numeric + block.factors) > 1):
+            coding = list(zip(block.factors, block.first_levels, strict=True))
+            if any(name in ordered and not first for name, first in coding):
+                cells = itertools.product(*(range(first, len(schema.levels[name])) for name, first in coding[::-1]))
+                found += [(cell.count(0), term, block.terms) for term, cell in zip(block.terms, cells, strict=True)]
+        return {term: terms for firsts, term, terms in sorted(found, key=lambda own: own[:2]) if firsts}
 
     @cached_property
     def _plain(self) -> dict[tuple[tuple[str, ...], tuple[int, ...]], range]:

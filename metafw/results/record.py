@@ -51,6 +51,8 @@ class Record(WithTables):
     sources: Sequence[Mapping[str, Any]]
     model: Mapping[str, Any]
     libraries: Mapping[str, str]
+    # The classes that ran, by role, since one from a script is in no registry. A stored result has none.
+    plugins: Mapping[str, type] = attrs.field(factory=dict)
 
     @cached_property
     def covariance(self) -> Floats:

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import os
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 import attrs
 
-from metafw.errors import InputError
 from metafw.foundation.arrays import Floats
 from metafw.foundation.files import read_stored, write_texts
-from metafw.results import damage, storage, tables
+from metafw.results import damage, folders, storage, tables
+from metafw.results.contrasts import Contrast
+from metafw.results.parts import Term
 from metafw.results.record import Record
 
 if TYPE_CHECKING:
@@ -41,6 +43,14 @@ class Result(Record):
         from metafw.results.prediction import predict
 
         return predict(self, data, scale, times, interval)
+
+    def contrast(self, expression: str) -> Term:
+        """A function of the terms, such as "-age / (2 * `I(age^2)`)", with its error by the delta method."""
+        contrast = Contrast.of(expression, self.names)
+        term = contrast.term(self, expression)
+        for doubt in contrast.doubts(self, expression):
+            warnings.warn(doubt, stacklevel=3)
+        return term
 
     def plot(self, kind: str = "estimates", term: str | None = None) -> Figure:
         """A figure of the report, such as estimates, effects, shape, survival or forest."""
@@ -88,22 +98,7 @@ class Result(Record):
 
 
 def save_folder(result: Result, folder: Path) -> None:
-    texts = {f"{table}.csv": tables.csv_of(result, table) for table in tables.names_of(result)}
-    # The mark makes a spreadsheet read the tables as UTF-8.
-    texts = {name: text if text.isascii() else "\ufeff" + text for name, text in texts.items()}
-    texts |= {"report.html": result.to_html(), "result.json": result.to_json()}
-    stale = [folder / f"{name}.csv" for name in _tables_in(folder) if name not in result.tables]
-    write_texts({folder / name: text for name, text in texts.items()})
-    for path in stale:
-        path.unlink(missing_ok=True)
-
-
-def _tables_in(folder: Path) -> list[str]:
-    """Those of the result that is about to be replaced. Left beside the new one, they would pass for its own."""
-    try:
-        return [name for name in read_stored(folder / "result.json").get("tables", ()) if name.isidentifier()]
-    except (InputError, TypeError, AttributeError):
-        return []
+    folders.write(folder, {**folders.texts_of(result), "report.html": result.to_html()})
 
 
 def load(path: str | os.PathLike[str]) -> Result:

@@ -14,6 +14,7 @@ from metafw.numerics.basis import Basis
 from metafw.regression.design import Design, build_design
 from metafw.regression.effects.causes import Cause, Predictive
 from metafw.regression.formula.computing import Computed
+from metafw.regression.placing import design_basis
 from metafw.regression.terms import Terms
 from metafw.regression.views import View
 
@@ -126,7 +127,7 @@ class Scenarios:
 
     @property
     def _basis(self) -> Basis:
-        return self.basis.last(len(self._terms.names))
+        return design_basis(self.basis, self._terms, self.rows.layout.terms)
 
     def _design(self, rows: Partition) -> Design:
         return build_design(self._terms, rows, basis=self._basis)[0]

@@ -1,6 +1,6 @@
 """The numbers that a formula computes from a row's columns, such as log(x + 1)."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias
 
 import attrs
@@ -69,6 +69,40 @@ class Arithmetic:
     def is_condition(self) -> bool:
         operations = [step[0] for step in self.steps if isinstance(step, tuple) and step[0] != "I"]
         return bool(operations) and operations[-1] in _CONDITIONS
+
+    @property
+    def has_condition(self) -> bool:
+        return any(isinstance(step, tuple) and step[0] in _CONDITIONS for step in self.steps)
+
+    @property
+    def is_weighted_sum(self) -> bool:
+        """Of its columns, with no constant added."""
+
+        def keeps(operation: str, operands: list["Arithmetic"]) -> bool:
+            varying = [bool(operand.columns) for operand in operands]
+            scaled = (operation == "*" and not all(varying)) or (operation == "/" and not varying[1])
+            return not any(varying) or scaled or (operation in ("+", "-", "minus", "I") and all(varying))
+
+        return all(keeps(*call) for call in self._calls())
+
+    def nonzero_parts(self) -> Iterator["Arithmetic"]:
+        """Those at whose zero it has no derivative, such as a denominator."""
+        for operation, operands in self._calls():
+            if operation in ("/", "log", "log2", "log10", "sqrt", "abs"):
+                yield operands[-1]
+            elif operation == "^" and not operands[1].columns:
+                power = operands[1].values(str)
+                yield from operands[:1] if power < 0 or power % 1 else ()
+
+    def _calls(self) -> Iterator[tuple[str, list["Arithmetic"]]]:
+        """Each operation, with its operands."""
+        stack: list[Arithmetic] = []
+        for step in self.steps:
+            if isinstance(step, tuple):
+                yield step[0], (operands := stack[-step[1] :])
+                stack[-step[1] :] = [Arithmetic((*(own for operand in operands for own in operand.steps), step))]
+            else:
+                stack.append(Arithmetic((step,)))
 
     def combined(self, sign: str, other: "Arithmetic") -> "Arithmetic":
         return Arithmetic((*self.steps, *other.steps, (sign, 2)))

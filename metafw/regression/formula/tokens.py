@@ -16,12 +16,15 @@ def fault(problem: str) -> OptionError:
 
 
 class Tokens:
-    """`columns` collects every name that was read as a column."""
+    """`columns` collects every name that was read as a column, or as whatever else the text is `naming`."""
 
-    def __init__(self, text: str) -> None:
-        self._found, self._depth = list(_TOKEN.finditer(text)), 0
+    def __init__(self, text: str, naming: str = "a column") -> None:
+        self._found, self._depth, self._naming = list(_TOKEN.finditer(text)), 0, naming
         self.position = 0
         self.columns: list[str] = []
+
+    def __len__(self) -> int:
+        return len(self._found)
 
     def peek(self, ahead: int = 0) -> str:
         return self._found[self.position + ahead][0] if self.position + ahead < len(self._found) else ""
@@ -64,7 +67,7 @@ class Tokens:
 
     def column(self) -> str:
         if not re.fullmatch(r"`.+`|[\w.]+", self.peek(), re.DOTALL):
-            raise self.unexpected("a column (put an unusual name in `backticks`)")
+            raise self.unexpected(f"{self._naming} (put an unusual name in `backticks`)")
         self.columns.append(self.take().strip("`"))
         return self.columns[-1]
 
