@@ -94,6 +94,9 @@ class Table:
 
 @plugin
 class Source(Plugin, ABC):
+    predict: Mapping[str, str] = option(
+        "New columns, each the prediction of a model: a stored result's path, or one of the analyses.", default={}
+    )
     derive: Mapping[str, str] = option("New columns, as SQL expressions; each may use the earlier ones.", default={})
     where: str | None = option("An SQL condition; only the rows that meet it are kept.", default=None)
 

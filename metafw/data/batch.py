@@ -1,5 +1,6 @@
 """One frame of a share: typed, with its derived columns, and cut down by `where`."""
 
+import copy
 import uuid
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
@@ -15,19 +16,19 @@ from metafw.data.deriving import Deriver
 from metafw.data.expressions import room_for_text
 from metafw.data.kinds import Kind, as_doubles, as_kind, is_plain_number
 from metafw.data.labels import binary_as_text, keys_of, labels_of
+from metafw.data.predicted import Unseen
 from metafw.data.recipe import WHERE, Recipe
 from metafw.data.sql.lengths import text_bytes
 from metafw.data.value_labels import ValueLabels
 from metafw.errors import OptionError, quoted
-from metafw.foundation.arrays import Floats, Indices, Keys
+from metafw.foundation.arrays import Floats, Indices, Keys, Mask
 
 TEXT_TYPES = (pl.String, pl.Categorical, pl.Enum)
 _DERIVED_BYTES = 2**29
 
 
 def value_labels(recipe: Recipe, share: Share) -> dict[str, ValueLabels]:
-    columns = (name for name in dict.fromkeys([*recipe.ids.values(), *recipe.typed]) if name not in recipe.derived)
-    return {name: ValueLabels(stored) for name in columns if (stored := share.value_labels(name))}
+    return {name: ValueLabels(stored) for name in recipe.columns if (stored := share.value_labels(name))}
 
 
 def in_slices(recipe: Recipe, frames: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
@@ -46,7 +47,8 @@ def in_slices(recipe: Recipe, frames: Iterable[pl.DataFrame]) -> Iterator[pl.Dat
 class FrameBatch:
     """Implements `Batch`. `offset` is how many of the share's rows were read before, and `first_row` how many kept.
 
-    `doubts` has a warning for each column whose text may not have been read as it was meant.
+    `doubts` has a warning for each column whose text may not have been read as it was meant. `excluded` are the rows
+    that fail the analysis's own condition.
     """
 
     def __init__(
@@ -67,11 +69,50 @@ class FrameBatch:
         self.doubts: dict[str, str] = {}
         self._raw = {column.name: _flat(column, source) for column in frame}
         self._typed = {name: self._in_kind(name, recipe.kind(name)) for name in recipe.typed}
+        self._ids, self.read = recipe.ids, frame.height
+        self._unseen: dict[str, Mapping[str, Mask]] = {}
+        self._keep(None)
         if recipe.derived:
-            Deriver(recipe, source.name, self._raw, self._typed, self.labelled, self.doubts).derive(frame.height)
-        self._kept = self._where() if WHERE in recipe.derived else None
-        self.read, self.rows = frame.height, frame.height if self._kept is None else len(self._kept)
+            deriver = Deriver(recipe, source.name, self._raw, self._typed, self.labelled, self.doubts)
+            deriver.derive(frame.height, self._predicted)
+        if WHERE in recipe.derived:
+            self._keep(np.flatnonzero(self._meets(WHERE)))
+
+    def _keep(self, kept: Indices | None) -> None:
+        self._kept, self.rows = kept, self.read if kept is None else len(kept)
+        # By id, so that analyses that share a column share the work.
         self._keys: dict[str, Keys] = {}
+        self._narrowed: dict[str, NDArray[Any]] = {}
+        self._labels: dict[str, tuple[Indices, list[str]]] = {}
+
+    def seen_by(self, view: Recipe) -> "FrameBatch":
+        """The same rows, under the names of one of the analyses that share them."""
+        own = self._named(view.ids)
+        own.recipe = view
+        return own
+
+    def _named(self, ids: Mapping[str, str]) -> "FrameBatch":
+        own = copy.copy(self)
+        own._ids = ids
+        return own
+
+    @property
+    def excluded(self) -> Mask:
+        condition = self.recipe.condition
+        return np.zeros(self.rows, bool) if condition is None else ~self._cut_mask(self._meets(condition))
+
+    def unseen(self) -> Iterator[Unseen]:
+        """The levels that leave some of the analysis's rows without a prediction."""
+        for name, prediction in self.recipe.predictions.items():
+            for column, rows in self._unseen[name].items():
+                index, labels = self._named(prediction.inputs).labels(column)
+                found = np.unique(index[self._cut_mask(rows) & ~self.excluded])
+                yield from (Unseen(prediction.column, column, labels[k]) for k in found.tolist())
+
+    def _predicted(self, name: str) -> pl.Series:
+        prediction = self.recipe.predictions[name]
+        values, self._unseen[name] = prediction.model.predict(self._named(prediction.inputs))
+        return pl.Series(values, nan_to_null=True)
 
     def locate(self, row: int) -> str:
         return self.source.locate(self.offset + (row if self._kept is None else int(self._kept[row])))
@@ -81,35 +122,42 @@ class FrameBatch:
 
     def declared_order(self, column: str) -> list[str] | None:
         """The levels of a column whose type gives them an order."""
-        if own := self.labelled.get(self.recipe.ids[column]):
+        if own := self.labelled.get(self._ids[column]):
             return own.order
-        dtype = self._raw[self.recipe.ids[column]].dtype
+        dtype = self._raw[self._ids[column]].dtype
         return dtype.categories.to_list() if isinstance(dtype, pl.Enum) else None
 
     def is_written(self, column: str) -> bool:
         """Whether its labels are as someone wrote them, and not made from stored values."""
-        return self._raw[name := self.recipe.ids[column]].dtype in TEXT_TYPES or name in self.labelled
+        return self._raw[name := self._ids[column]].dtype in TEXT_TYPES or name in self.labelled
 
     def numbers(self, column: str) -> Floats:
-        values = self._cut(self._typed[self.recipe.ids[column]])
+        values = self._cut(self._typed[self._ids[column]])
         if values.dtype in TEXT_TYPES:
             values = as_kind(values.alias(column), "number", self.source, self.locate)
         return as_doubles(values)
 
     def narrowed(self, column: str) -> NDArray[Any]:
         """The numbers in a type that holds them exactly, as `kernels.narrowed` has them."""
-        values = self._typed[self.recipe.ids[column]]
-        stored = kernels.as_stored(values) if self._kept is None and is_plain_number(values) else None
-        return kernels.narrowed(self.numbers(column)) if stored is None else stored
+        if (name := self._ids[column]) not in self._narrowed:
+            values = self._typed[name]
+            stored = kernels.as_stored(values) if self._kept is None and is_plain_number(values) else None
+            self._narrowed[name] = kernels.narrowed(self.numbers(column)) if stored is None else stored
+        return self._narrowed[name]
 
     def keys(self, column: str) -> Keys:
-        if (name := self.recipe.ids[column]) not in self._keys:
+        if (name := self._ids[column]) not in self._keys:
             self._keys[name] = keys_of(self._cut(self._raw[name]))
         return self._keys[name]
 
     def labels(self, column: str) -> tuple[Indices, list[str]]:
-        index, labels = labels_of(self._cut(self._raw[name := self.recipe.ids[column]]))
-        return index, self.labelled[name].named(labels) if name in self.labelled else labels
+        if (name := self._ids[column]) not in self._labels:
+            index, labels = labels_of(self._cut(self._raw[name]))
+            self._labels[name] = index, self.labelled[name].named(labels) if name in self.labelled else labels
+        return self._labels[name]
+
+    def _cut_mask(self, rows: Mask) -> Mask:
+        return rows if self._kept is None else rows[self._kept]
 
     def _cut(self, values: pl.Series) -> pl.Series:
         return values if self._kept is None else values.gather(self._kept)
@@ -126,11 +174,11 @@ class FrameBatch:
             self.doubts[name] = doubt
         return typed
 
-    def _where(self) -> Indices:
-        condition = self._typed[WHERE]
+    def _meets(self, name: str) -> Mask:
+        condition = self._typed[name]
         if condition.dtype != pl.Boolean:
-            raise OptionError("source.where", 'it must be a condition, such as "month <= 6"')
-        return np.flatnonzero(condition.fill_null(False).to_numpy())
+            raise OptionError(self.recipe.derived[name].key, 'it must be a condition, such as "month <= 6"')
+        return condition.fill_null(False).to_numpy()
 
 
 def _flat(values: pl.Series, share: Share) -> pl.Series:

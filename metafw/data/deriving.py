@@ -1,13 +1,13 @@
 """A frame's derived columns: what each expression is given, and what is kept of its result."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 
 import attrs
 import polars as pl
 
 from metafw.data.expressions import Expression, room_for_text
 from metafw.data.kinds import LARGEST_EXACT, Misfit, Mistyped, as_text
-from metafw.data.recipe import Recipe
+from metafw.data.recipe import Recipe, name_of
 from metafw.data.sql.operands import as_written
 from metafw.data.value_labels import Mislabelled, ValueLabels, Word
 from metafw.errors import OptionError, first_line, quoted
@@ -42,11 +42,14 @@ class Deriver:
     def __attrs_post_init__(self) -> None:
         self._coded = {name: name for name in self.labelled}
 
-    def derive(self, rows: int) -> None:
+    def derive(self, rows: int, predicted: Callable[[str], pl.Series]) -> None:
         _, lengthened = self.recipe.held
         room = room_for_text([self.typed[name] for name in self.recipe.inputs if lengthened], rows)
         for name, expression in self.recipe.derived.items():
-            self.raw[name] = self.typed[name] = self._evaluated(name, expression, rows, room)
+            values = (
+                predicted(name) if name in self.recipe.predictions else self._evaluated(name, expression, rows, room)
+            )
+            self.raw[name] = self.typed[name] = values
 
     def _means_labels(self, name: str, words: frozenset[Word]) -> bool:
         """Whether an expression that looks for these words in the column is after its value labels."""
@@ -59,7 +62,7 @@ class Deriver:
         unmatched = [word.text for word in words if (word.exact or word.pattern) and not word.fits_a_number]
         numbers = name in self.recipe.derived or self.recipe.types.census[name].kind == "number"
         if unmatched and numbers and self.raw[name].dtype.is_numeric() and self.raw[name].count():
-            self.doubts[name] = _never_matched(name.removeprefix("\0="), min(unmatched))
+            self.doubts[name] = _never_matched(name_of(name), min(unmatched))
         return False
 
     def _input(self, name: str, *, textual: bool) -> pl.Series:

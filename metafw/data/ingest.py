@@ -12,10 +12,10 @@ from metafw.contracts.executor import Workers
 from metafw.contracts.source import Share, Table
 from metafw.data import doubts
 from metafw.data.categories import Categories
-from metafw.data.encode import Tally
 from metafw.data.kinds import Misfit
 from metafw.data.labels import Dictionary, Merged
 from metafw.data.pieces import awaited, by_share, kept_rows, numbered, pieces_of, read_alike
+from metafw.data.predicted import about_unseen
 from metafw.data.readers import Here, InSharedFolder, Item, OnWorkers, items_of
 from metafw.data.reading import Piece, ShareReader, ShareReport, check_partition_count
 from metafw.data.recipe import WHERE, Recipe
@@ -48,6 +48,10 @@ class Ingested:
     categories: Categories
     warnings: Sequence[str]
     workers: Workers | None
+
+    def require_rows(self, source: str) -> None:
+        if self.read == sum(self.dropped.values()):
+            raise _no_rows(source, self.read, self.dropped)
 
 
 @attrs.define(eq=False)
@@ -99,7 +103,9 @@ class Ingest:
         if unsettled := tuple(name for name in doubtful if name not in recipe.types.settled):
             return Misfit(unsettled, InputError(f"{listed(unsettled)} may be numbers or text"))
         read, kept = sum(one.read for one in reports), sum(one.kept for one in reports)
-        dropped = [self._dropped(read, kept, own) for own in tallies]
+        dropped = [sum((one.dropped for one in own), Counter(where=read - kept)) for own in tallies]
+        if all(read == lost.total() for lost in dropped):
+            raise _no_rows(self.table.name, read, dropped[0])
         names, runs, recodes = self._partitions(recipe, pieces, reports, count, kept)
         references, reports = References(names, runs, recodes), [attrs.evolve(report, runs=[]) for report in reports]
         workers = self._shuffled(pieces, runs, recodes, names, references.names)
@@ -115,10 +121,10 @@ class Ingest:
                 weight=sum(one.weight for one in own),
                 gappy=frozenset(name for one in own for name in one.gappy),
                 categories=found,
-                warnings=[*found.warnings(), *_alike_partitions(recipe, reports, found), *_warnings(reports, own)],
+                warnings=[*found.warnings(), *_alike_partitions(reports, found), *_warnings(reports, found.recipe, k)],
                 workers=workers,
             )
-            for found, slots, own, lost in zip(categories, recipe.places, tallies, dropped, strict=True)
+            for k, (found, slots, own, lost) in enumerate(zip(categories, recipe.places, tallies, dropped, strict=True))
         ]
 
     def _reports(self, recipe: Recipe, pieces: Sequence[Piece], count: int | None) -> list[ShareReport] | Misfit:
@@ -130,22 +136,11 @@ class Ingest:
         items = items_of(list(numbered(pieces, dict(zip(before, counts, strict=True)))))
         return _unless_misfit(self.readers.read(reader, items))
 
-    def _dropped(self, read: int, kept: int, tallies: Sequence[Tally]) -> Counter[str]:
-        dropped = sum((one.dropped for one in tallies), Counter(where=read - kept))
-        if read == 0:
-            raise InputError(f"{self.table.name} has a header but no rows")
-        if read == dropped.total():
-            causes = listed(
-                f"{rows:,} {'fail where' if cause == 'where' else cause}" for cause, rows in dropped.most_common()
-            )
-            raise InputError(f"none of the {counted(read, 'row')} of {self.table.name} can be used: {causes}")
-        return dropped
-
     def _count_in_advance(self, recipe: Recipe) -> int | None:
         if recipe.partitioner is None:
             return None
         rows = None if WHERE in recipe.derived else self.table.rows
-        count = recipe.partitioner.count_for(rows, len(recipe.slots))
+        count = recipe.partitioner.count_for(rows, recipe.width)
         check_partition_count(count or 1)
         return count
 
@@ -159,7 +154,7 @@ class Ingest:
             check_partition_count(len(merged.labels))
             return merged.labels, runs, merged.recodes
         if count is None:
-            check_partition_count(count := recipe.partitioner.count_for(kept, len(recipe.slots)) or 1)
+            check_partition_count(count := recipe.partitioner.count_for(kept, recipe.width) or 1)
             # With one partition the rows are grouped already, and the hashes are a column that nobody reads.
             if count > 1:
                 runs = self.readers.deal([Item(k, piece, runs[k]) for k, piece in enumerate(pieces)], count)
@@ -191,11 +186,26 @@ def _unless_misfit(outcomes: Iterable[T | Misfit]) -> list[T] | Misfit:
     return found
 
 
-def _warnings(reports: Sequence[ShareReport], tallies: Sequence[Tally]) -> Iterator[str]:
-    return (text for pair in zip(reports, tallies, strict=True) for own in pair for text in own.warnings)
+def _no_rows(source: str, read: int, dropped: Mapping[str, int]) -> InputError:
+    if read == 0:
+        return InputError(f"{source} has a header but no rows")
+    commonest = Counter(dropped).most_common()
+    causes = listed(f"{rows:,} {'fail where' if cause == 'where' else cause}" for cause, rows in commonest)
+    return InputError(f"none of the {counted(read, 'row')} of {source} can be used: {causes}")
 
 
-def _alike_partitions(recipe: Recipe, reports: Sequence[ShareReport], categories: Categories) -> Iterator[str]:
+def _warnings(reports: Sequence[ShareReport], view: Recipe, position: int) -> Iterator[str]:
+    """An analysis is not warned about the columns that only others read."""
+    own = {*view.columns, *view.derived}
+    for report in reports:
+        yield from report.warnings
+        yield from (doubt for column, doubt in report.doubts.items() if column in own)
+        yield from report.tallies[position].warnings
+    yield from about_unseen(level for report in reports for level in report.unseen[position])
+
+
+def _alike_partitions(reports: Sequence[ShareReport], categories: Categories) -> Iterator[str]:
+    recipe = categories.recipe
     named = [report.partitions for report in reports if report.partitions]
     by = [name for name, column in recipe.ids.items() if column in recipe.by and name not in categories.labels]
     if named and by:

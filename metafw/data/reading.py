@@ -1,6 +1,6 @@
 """The tasks that read a share. With a remote executor they run on its workers."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence, Set
 from typing import Any
 
 import attrs
@@ -14,6 +14,7 @@ from metafw.data.batch import FrameBatch, in_slices, value_labels
 from metafw.data.encode import Column, Encoder, Tally
 from metafw.data.kinds import Census, ColumnTypes, Misfit, Mistyped
 from metafw.data.labels import Dictionary
+from metafw.data.predicted import Unseen
 from metafw.data.recipe import Recipe
 from metafw.data.spill import Run, RunWriter, Spill, dealt
 from metafw.data.value_labels import ValueLabels
@@ -28,8 +29,8 @@ _SAMPLE_ROWS = 5_000
 class ShareReport:
     """What reading one share found. Its runs are grouped by the codes of `partitions`, by number, or not yet at all.
 
-    `where` has `kept` some rows, and each analysis has one of the `tallies`. It is `doubtful` if the share gave
-    warnings while it was read.
+    `where` has `kept` some rows, and each analysis has one of the `tallies` and of the `unseen`. `doubts` are
+    warnings by column. It is `doubtful` if the share gave warnings while it was read.
     """
 
     read: int
@@ -39,6 +40,8 @@ class ShareReport:
     runs: list[Run]
     detected: Mapping[str, Any]
     warnings: Sequence[str]
+    doubts: Mapping[str, str]
+    unseen: Sequence[Set[Unseen]]
     doubtful: bool = False
 
 
@@ -104,11 +107,13 @@ class ShareReader:
         encoders = [Encoder(view) for view in self.recipe.views]
         labelled, known = value_labels(self.recipe, share), len(share.warnings())
         read = kept = 0
-        doubts: dict[str, str] = {}
+        doubts, unseen = dict[str, str](), [set[Unseen]() for _ in encoders]
         with behind() as later:
             for batch in self._batches(piece, labelled):
                 if batch.rows:
                     later(writer.add, *self._grouped(batch, *self._encoded(batch, encoders), partitions))
+                for view, own in zip(self.recipe.views, unseen, strict=True):
+                    own.update(batch.seen_by(view).unseen())
                 read, kept = read + batch.read, kept + batch.rows
                 doubts = batch.doubts | doubts
                 advance(batch.read)
@@ -121,7 +126,9 @@ class ShareReader:
             partitions=partitions if partitions.codes else None,
             runs=writer.runs,
             detected=share.detected(),
-            warnings=[*share.warnings(), *doubts.values()],
+            warnings=list(share.warnings()),
+            doubts=doubts,
+            unseen=unseen,
             doubtful=len(share.warnings()) > known,
         )
 
@@ -130,7 +137,7 @@ class ShareReader:
         stored: dict[int, Column] = {}
         wanted = np.zeros(batch.rows, bool)
         for encoder, places in zip(encoders, self.recipe.places, strict=True):
-            columns, used = encoder.encode(batch)
+            columns, used = encoder.encode(batch.seen_by(encoder.recipe))
             stored |= zip(places.values(), [*columns, used.view(np.int8)], strict=False)
             wanted |= used
         return list(stored.values()), wanted

@@ -17,7 +17,8 @@ from metafw.data.expressions import Expression
 from metafw.data.kinds import as_doubles, as_text
 from metafw.data.labels import labels_of
 from metafw.data.levels import OTHER
-from metafw.data.recipe import Recipe
+from metafw.data.predicted import Prediction
+from metafw.data.recipe import Recipe, needed_for
 from metafw.data.sql.steps import Program
 from metafw.data.value_labels import Word
 from metafw.errors import OptionError, quoted
@@ -40,8 +41,9 @@ def with_what_ifs(recipe: Recipe, levels: Levels) -> Recipe:
             f" source.derive takes over {_MOST_WHAT_IFS:,} columns; write those products in the formula instead",
         )
     uses = (*recipe.needs.uses, *(Use(name, "effects", "number", spare=True) for name in added))
-    needs, ids = attrs.evolve(recipe.needs, uses=uses), {name: name for name in added}
-    return attrs.evolve(recipe, needs=needs, ids={**recipe.ids, **ids}, derived={**recipe.derived, **added})
+    ids = {name: one.id for name, one in added.items()}
+    derived = {**recipe.derived, **{one.id: one for one in added.values()}}
+    return attrs.evolve(recipe, needs=attrs.evolve(recipe.needs, uses=uses), ids={**recipe.ids, **ids}, derived=derived)
 
 
 def await_levels(recipe: Recipe, levels: Levels) -> bool:
@@ -57,7 +59,7 @@ def _levels_of(recipe: Recipe, column: str, levels: Levels) -> Sequence[str]:
     return next((levels[use.name] for use in uses if use.name in levels), ())
 
 
-def _what_ifs(recipe: Recipe, cause: str, levels: Levels) -> Iterator[tuple[str, Expression]]:
+def _what_ifs(recipe: Recipe, cause: str, levels: Levels) -> Iterator[tuple[str, "_WhatIf"]]:
     values = _levels_of(recipe, cause, levels) or (None, "0", "1")
     start = next(column for name, column in recipe.ids.items() if same_name(name, cause))
     for use in (use for use in recipe.needs.uses if use.name in recipe.needs.what_ifs[cause]):
@@ -88,12 +90,12 @@ class _Chain:
 
     @classmethod
     def of(cls, derived: Mapping[str, Expression], cause: str, end: str) -> "_Chain":
-        moved, wanted = {cause}, {end}
+        moved = {cause}
         for name, expression in derived.items():
-            moved |= {name} if moved.intersection(expression.inputs.values()) else set()
-        for name, expression in reversed(list(derived.items())):
-            wanted |= set(expression.inputs.values()) if name in wanted else set()
-        return cls(cause, {name: one for name, one in derived.items() if name in moved & wanted - {cause}})
+            # A prediction is a fixed number, as a column of the source is.
+            if moved.intersection(expression.inputs.values()) and not isinstance(expression, Prediction):
+                moved.add(name)
+        return cls(cause, {name: one for name, one in needed_for([end], derived).items() if name in moved - {cause}})
 
     @cached_property
     def inputs(self) -> list[_Input]:
@@ -138,6 +140,11 @@ class _WhatIf(Expression):
     chain: _Chain
     value: str | None
     levels: Sequence[str] | None
+
+    @property
+    def id(self) -> str:
+        """The same in analyses that need the same numbers."""
+        return "\0?" + ascii((self.chain.cause, list(self.chain.links)[-1], self.value, self.levels))
 
     def evaluate(self, inputs: pl.DataFrame, room: float | None = None) -> pl.Series:
         given = {one: inputs[str(k)] for k, one in enumerate(self.chain.inputs)}

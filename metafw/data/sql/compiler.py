@@ -12,6 +12,7 @@ from sqlglot.errors import ParseError, SqlglotError
 from metafw.data.sql import rules, texts
 from metafw.data.sql.grammar import DEEPEST, AcrossRows, column_name, function_name, outermost, parse, type_name
 from metafw.data.sql.operands import ARITHMETIC, DIVISIONS, POWERS, Argument
+from metafw.data.sql.splitting import SPLIT
 from metafw.data.sql.steps import PLACE, ROUND_LOGARITHMS, Program, Step, parsed
 from metafw.data.sql.tokens import MARK
 from metafw.data.sql.writing import operation_of, pieces_of
@@ -41,7 +42,7 @@ def compiled(text: str, key: str) -> Program:
         if RecursionError in (type(error), type(error.__context__)):
             raise OptionError(key, _TOO_DEEP) from None
         raise OptionError(key, f"not an SQL expression ({_fault(error)}); {_QUOTING}") from None
-    for step in steps:
+    for step in (step for step in steps if step.operation != SPLIT):
         _check_with_polars(step, key)
     return Program(
         columns=columns,

@@ -3,6 +3,7 @@
 from sqlglot import exp
 
 from metafw.data.sql.grammar import function_name
+from metafw.data.sql.splitting import SPLIT
 
 ACROSS_ROWS = "an expression sees one row at a time, so subqueries, aggregates and windows cannot be used"
 
@@ -28,6 +29,8 @@ def objection(node: exp.Expr) -> str | None:
         return "write AND and OR; &, | and XOR bind tighter than a comparison, unless it is in parentheses"
     if function_name(node) == "LOG" and base_of(node) is None:
         return "programs differ on LOG's base; write LN(x), LOG10(x), LOG(2, x) with a number, or LN(x) / LN(base)"
+    if function_name(node) == SPLIT and not (len(node.expressions) == 1 and node.find(exp.Column)):
+        return "SPLIT takes one column, as in SPLIT(id) < 0.8; for a part of a text, write SPLIT_PART"
     return None
 
 

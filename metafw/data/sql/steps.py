@@ -17,6 +17,7 @@ import polars as pl
 from metafw.data.kinds import as_doubles
 from metafw.data.sql.lengths import LENGTHENING
 from metafw.data.sql.operands import ARITHMETIC, POWERS, Argument, DateAsNumber, as_written, prepared
+from metafw.data.sql.splitting import SPLIT, split
 from metafw.data.value_labels import Word
 from metafw.errors import first_line
 
@@ -66,6 +67,8 @@ class Step:
         return re.sub(rf"{PLACE}\d+", lambda place: names.get(place[0], place[0]), first_line(error))
 
     def _applied(self, operands: Sequence[pl.Series], rows: int) -> pl.Series:
+        if self.operation == SPLIT:
+            return split(operands[0])
         if self.operation in ROUND_LOGARITHMS and self.arguments == (0,) and operands[0].dtype.is_numeric():
             with np.errstate(all="ignore"):
                 return pl.Series(ROUND_LOGARITHMS[self.operation](as_doubles(operands[0])))
