@@ -1,7 +1,7 @@
 """Mappers: what is computed on one partition."""
 
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Generic, Protocol, TypeVar
 
 import attrs
@@ -22,12 +22,21 @@ class Layout:
 
     `absorb[i, j]` is how much term i moves when column j is shifted by one; see `Basis`. `unpenalised` terms are
     kept by every selection. `standardized` terms are reported per standard deviation.
+
+    A `redundant` term may be collinear by design: with some of the terms that it names, whose reference it then is, or
+    with what the model absorbs if it names none. It then gets a note, in the place of a warning and an empty row.
     """
 
     terms: tuple[str, ...]
     absorb: Floats | None = None
     unpenalised: tuple[int, ...] = ()
     standardized: tuple[int, ...] = ()
+    redundant: Mapping[int, Sequence[int]] = attrs.field(factory=dict)
+
+    @property
+    def references(self) -> tuple[int, ...]:
+        """Of collinear terms, these are left out sooner than any others."""
+        return tuple(term for term, others in self.redundant.items() if others)
 
 
 class Partition(Protocol):
