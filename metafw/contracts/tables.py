@@ -47,6 +47,7 @@ class Findings:
     """A named table. Its `columns` are text, or arrays with NaN for what does not apply; the first is `term`.
 
     A table with a `headline` leads the result, before the terms and in their place. Its rows are ranked.
+    A `single` row, such as a test's, is stored as an object and not as a list of one.
     """
 
     columns: Mapping[str, Sequence[str] | Floats]
@@ -55,10 +56,13 @@ class Findings:
     caption: str = ""
     headline: str | None = None
     chart: Chart | None = None
+    single: bool = False
 
     def __attrs_post_init__(self) -> None:
         if next(iter(self.columns), None) != "term" or len({len(values) for values in self.columns.values()}) > 1:
             raise ValueError('a table\'s columns must be of one length, and start with "term"')
+        if self.single and len(self) != 1:
+            raise ValueError("a single table must have one row")
 
     @classmethod
     def of(cls, rows: Sequence[Mapping[str, Any]], **presentation: Any) -> "Findings":
