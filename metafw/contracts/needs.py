@@ -166,6 +166,8 @@ class Schema:
     by_margins: bool = False
     constants: Mapping[str, Sequence[float]] = attrs.field(factory=dict)
     derived: Mapping[str, Sequence[str]] = attrs.field(factory=dict)
+    # The column of the rows' weights, for a reducer's questions. It does not leave the partitions.
+    weights: str | None = None
 
     def to_json(self) -> dict[str, Any]:
         levels = {name: list(levels) for name, levels in self.levels.items()}

@@ -9,6 +9,7 @@ import attrs
 from metafw.contracts.needs import Columns, Needs, Rule, Schema, Use, same_name
 from metafw.contracts.options import Plugin, option, plugin
 from metafw.errors import OptionError, quoted
+from metafw.regression.effects.subgroups import subgroup_uses
 from metafw.regression.formula import Formula, Term, parse_formula
 from metafw.regression.formula.computing import in_columns
 from metafw.regression.terms import MOST_TERMS, Terms
@@ -43,6 +44,7 @@ class RegressionOptions(Plugin, ABC):
     cluster: str | None = option("A column whose equal values mark dependent rows.", default=None)
     small_sample: bool = option("Scale the robust variance up for few clusters or rows, and use t.", default=False)
     effects: Sequence[str] = option("Columns whose average marginal effects are wanted.", default=())
+    effects_by: str | None = option("A column: the effects within each of its values.", default=None, compared=False)
 
     def __attrs_post_init__(self) -> None:
         if self.variance is None:
@@ -66,6 +68,8 @@ class RegressionOptions(Plugin, ABC):
             yield OptionError("formula", "it takes the place of response and predictors; give one or the other")
         if len(set(self.effects)) < len(self.effects):
             yield OptionError("effects", "list each column once")
+        if self.effects_by and not self.effects:
+            yield OptionError("effects_by", "it divides the effects into subgroups; name their columns under effects")
         try:
             yield from self._model_problems()
             yield from self._formula_problems(self.parsed)
@@ -167,7 +171,7 @@ class RegressionOptions(Plugin, ABC):
         self._check_predictors(predictors, formula, columns)
         names = list(dict.fromkeys(name for parts in predictors for name in parts))
         needs = Needs(
-            uses=(*own, *(Use(name, self._key("predictors")) for name in names)),
+            uses=(*own, *(Use(name, self._key("predictors")) for name in names), *subgroup_uses(self.effects_by)),
             rules=tuple(self.rules()),
             weights=self.weights,
             repeats=self.weights_repeat,
