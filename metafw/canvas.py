@@ -3,14 +3,22 @@
 Margins are set in inches, since matplotlib's automatic layout takes longer than the drawing itself.
 """
 
+import functools
+import io
+import itertools
+import math
 import unicodedata
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
+import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
+from metafw.errors import InputError
+from metafw.foundation.files import replacing
 from metafw.text import printable
 
 BLUE, ORANGE, GREEN, PURPLE, GREY, INK = "#1f5f9e", "#c8571b", "#1b8a6b", "#8a5aa8", "#8b939c", "#1d242b"
@@ -21,6 +29,7 @@ TITLED = 0.32
 _BOTTOM = 0.52
 _TICK_POINTS = 8.5
 _WIDTHS = dict.fromkeys("fijlrt()[]:.,| ", 0.38)
+_RATIO_STEPS = ([1], [1, 3], [1, 2, 5], [1, 1.5, 2, 3, 5, 7])
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 
@@ -29,7 +38,27 @@ def new_figure(height: float, *, top: float = 0.1, bottom: float = _BOTTOM, betw
     whole = height + top + bottom
     figure = Figure(figsize=(WIDTH, whole), facecolor="white")
     figure.subplots_adjust(0.8 / WIDTH, bottom / whole, 1 - 0.4 / WIDTH, 1 - top / whole, 0.25, between)
+    return displayable(figure)
+
+
+def displayable(figure: Figure) -> Figure:
+    """A notebook draws a figure only after pyplot has been used, unless the figure offers an image itself."""
+    vars(figure)["_repr_png_"] = functools.partial(_png, figure)
     return figure
+
+
+def _png(figure: Figure) -> tuple[bytes, dict[str, int]]:
+    """With pixels enough for a dense screen."""
+    figure.savefig(out := io.BytesIO(), format="png", dpi=200)
+    return out.getvalue(), {"width": round(100 * figure.get_figwidth())}
+
+
+def save(figure: Figure, path: Path) -> None:
+    """As journals ask: a PDF with TrueType fonts, and a PNG of 300 dots an inch."""
+    if (form := path.suffix[1:].lower()) not in ("pdf", "svg", "png"):
+        raise InputError(f"{path}: a figure's name must end with .pdf, .svg or .png")
+    with replacing(path) as (draft,), matplotlib.rc_context({"pdf.fonttype": 42}):
+        figure.savefig(draft, format=form, dpi=300)
 
 
 def new_axes(figure: Figure, *place: Any) -> Axes:
@@ -71,6 +100,11 @@ def _ems(text: str) -> float:
     )
 
 
+def inches(text: str) -> float:
+    """Roughly its width at the size of a tick's label."""
+    return _ems(text) * _TICK_POINTS / 72
+
+
 def name_rows(axes: Axes, names: Sequence[str], rows: Sequence[float] | None = None) -> None:
     """Row 0 is at the top. The figure's left margin grows to hold the names."""
     rows, labels = range(len(names)) if rows is None else rows, [label(name) for name in names]
@@ -78,14 +112,26 @@ def name_rows(axes: Axes, names: Sequence[str], rows: Sequence[float] | None = N
     axes.set_ylim(max(rows) + 0.7, -0.7)
     axes.tick_params(axis="y", length=0)
     axes.spines["left"].set_visible(False)
-    needed = (0.2 + max(map(_ems, labels)) * _TICK_POINTS / 72) / WIDTH
+    needed = (0.2 + max(map(inches, labels))) / WIDTH
     axes.figure.subplots_adjust(left=max(axes.figure.subplotpars.left, needed))
 
 
-def plain_numbers(axes: Axes) -> None:
+def plain_numbers(axes: Axes, most: int = 7) -> None:
     """Each tick carries its whole value: a multiplier in the corner is easily missed."""
-    axes.xaxis.set_major_locator(MaxNLocator(7, steps=[1, 2, 5, 10]))
+    axes.xaxis.set_major_locator(MaxNLocator(most, steps=[1, 2, 5, 10]))
     axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: tick_text(value)))
+
+
+def ratio_ticks(low: float, high: float) -> list[float]:
+    """Round numbers, about evenly spaced on a logarithmic axis, with 1 among them."""
+    if high / low < 3:
+        steps = (step * 10.0**power for power in itertools.count(-12) for step in (1, 2, 5))
+        step = next(step for step in steps if (high - low) / step <= 6)
+        return [1 + k * step for k in range(math.ceil((low - 1) / step), math.floor((high - 1) / step) + 1)]
+    powers = range(math.floor(math.log10(low)), math.ceil(math.log10(high)) + 1)
+    choices = [[v for k in powers for step in steps if low <= (v := step * 10.0**k) <= high] for steps in _RATIO_STEPS]
+    sparse = [10.0**k for k in powers if k % (len(powers) // 5 + 1) == 0 and low <= 10.0**k <= high]
+    return next((ticks for ticks in reversed(choices) if len(ticks) <= 6), sparse)
 
 
 def tick_text(value: float) -> str:

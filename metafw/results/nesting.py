@@ -29,6 +29,15 @@ class RatioTest:
     p_value: float
 
 
+def regression_of(result: Record) -> Regression[Any] | None:
+    """None unless it is a regression whose plugin is at hand."""
+    try:
+        mapper = load_spec({"mapper": result.spec["mapper"]}).mapper
+    except InputError:
+        return None
+    return mapper if isinstance(mapper, Regression) else None
+
+
 @attrs.frozen(eq=False, slots=False)
 class _Fit:
     """A result, read for what its model means."""
@@ -41,12 +50,7 @@ class _Fit:
 
     @cached_property
     def span(self) -> Span | None:
-        """None unless it is a regression whose plugin is at hand."""
-        try:
-            mapper = load_spec({"mapper": self.result.spec["mapper"]}).mapper
-        except InputError:
-            return None
-        if not isinstance(mapper, Regression):
+        if (mapper := regression_of(self.result)) is None:
             return None
         return Span(mapper, Schema.from_json(self.result.model["schema"]), self.meanings)
 

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 import attrs
 
 from metafw.foundation.arrays import Floats
-from metafw.foundation.files import read_stored, write_texts
+from metafw.foundation.files import write_texts
 from metafw.results import damage, folders, storage, tables
 from metafw.results.contrasts import Contrast
 from metafw.results.parts import Term
@@ -20,6 +20,8 @@ from metafw.results.record import Record
 if TYPE_CHECKING:
     import polars as pl
     from matplotlib.figure import Figure
+
+    from metafw.results.sheet import Sheet
 
 
 @damage.reported
@@ -52,14 +54,26 @@ class Result(Record):
             warnings.warn(doubt, stacklevel=3)
         return term
 
-    def plot(self, kind: str = "estimates", term: str | None = None) -> Figure:
-        """A figure of the report, such as estimates, effects, shape, survival or forest."""
+    def plot(self, kind: str | None = None, term: str | None = None) -> Figure:
+        """A figure of the report, such as estimates, effects, shape, survival or forest.
+
+        The default is the estimates, or the first figure of a result that has none.
+        """
         from metafw.results.report.figures import plot
 
         return plot(self, kind, term)
 
+    def table(self, name: str | None = None, *, labels: Mapping[str, str] | None = None) -> Sheet:
+        """A table as the report prints it, with `to_markdown`, `to_latex` and `to_html`. The default is the first.
+
+        `labels` gives other words for its rows and headings.
+        """
+        from metafw.results.report.listings import for_a_paper
+
+        return for_a_paper(self, name, labels)
+
     def to_polars(self, table: str = "terms") -> pl.DataFrame:
-        """`terms`, `partitions`, or one of the plugins' `tables`."""
+        """`terms`, `partitions`, `effects`, `tests`, or one of the plugins' `tables`."""
         import polars as pl
 
         return pl.DataFrame(tables.columns_of(self, table), nan_to_null=True)
@@ -99,10 +113,3 @@ class Result(Record):
 
 def save_folder(result: Result, folder: Path) -> None:
     folders.write(folder, {**folders.texts_of(result), "report.html": result.to_html()})
-
-
-def load(path: str | os.PathLike[str]) -> Result:
-    """A result that `Result.save` or `--out` wrote, given its file or folder."""
-    file = Path(path) / "result.json" if Path(path).is_dir() else Path(path)
-    document = read_stored(file)
-    return damage.loaded(file, lambda: Result(**storage.fields_of(document)))

@@ -1,16 +1,24 @@
 """The results of a spec with `analyses`."""
 
+from __future__ import annotations
+
 import os
 from collections.abc import Iterator, Mapping
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import attrs
 
 from metafw.errors import quoted, suggestion
 from metafw.foundation.files import write_texts
 from metafw.results import folders, storage, tables
+from metafw.results.damage import suspected
 from metafw.results.result import Result
+from metafw.results.wording import wrapped
 from metafw.text import printable
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @attrs.frozen(eq=False, kw_only=True, repr=False)
@@ -40,16 +48,33 @@ class Results(Mapping[str, Result]):
 
     def summary(self) -> str:
         """What the terminal shows."""
-        return "\n\n".join(f"{_heading(name)}\n{result.summary()}" for name, result in self.items())
+        with suspected(*self.values()):
+            return "\n\n".join(
+                f"{_heading(name)}\n{tables.summary(result, titled=False)}" for name, result in self.items()
+            )
 
     def __repr__(self) -> str:
         return "\n".join([self.summary(), *warning_lines(self)])
 
     def _repr_html_(self) -> str:
-        return "\n".join(result._repr_html_() for result in self.values())
+        from metafw.results.report.study import render_study
+
+        with suspected(*self.values()):
+            return render_study(self, self.name, self.failures, whole=False)
 
     def to_html(self) -> str:
-        return f'<!doctype html>\n<meta charset="utf-8">\n{self._repr_html_()}'
+        from metafw.results.report.study import render_study
+
+        with suspected(*self.values()):
+            return render_study(self, self.name, self.failures, whole=True)
+
+    def plot(self, term: str | None = None) -> Figure:
+        """A forest plot of a term across the analyses. The default is the first that most of the regressions have."""
+        from metafw.results.comparing.choosing import models_among
+        from metafw.results.comparing.table import Comparison
+
+        with suspected(*self.values()):
+            return Comparison.of(models_among(self, term)).plot(term)
 
     def to_json(self) -> str:
         return storage.json_of_several(self, name=self.name, failures=self.failures, fingerprints=self.fingerprints)
@@ -69,5 +94,7 @@ def _heading(name: str) -> str:
 
 def warning_lines(results: Results) -> list[str]:
     """For the terminal: the warnings, and then the failures, each with its analysis."""
-    lines = [f"{name}: {line}" for name, result in results.items() for line in tables.warning_lines(result)]
+    shared = tables.shared_warnings(results.values())
+    own = (f"warning: {name}: {text}" for name, one in results.items() for text in one.warnings if text not in shared)
+    lines = wrapped([*(f"warning: {text}" for text in shared), *own])
     return [*lines, *(f"error: {name} has no result: {why}" for name, why in results.failures.items())]

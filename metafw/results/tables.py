@@ -3,16 +3,19 @@
 import csv
 import io
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from metafw.contracts.tables import Findings
 from metafw.errors import InputError, counted, listed, quoted
 from metafw.foundation.arrays import Mask
 from metafw.numerics import distributions
+from metafw.results.labels import Labels
 from metafw.results.parts import Term
 from metafw.results.record import Record
+from metafw.results.sheet import Sheet
 from metafw.results.wording import WIDTH, aligned, line, number, p_value, shown_rows, width, wrapped
 from metafw.text import inert, printable
 
@@ -35,7 +38,27 @@ _FIT = (
 
 
 def names_of(result: Record) -> list[str]:
-    return ["terms", "partitions", *result.tables]
+    return list(dict.fromkeys(["terms", "partitions", *result.tables, *_listed_rows(result)]))
+
+
+def _listed_rows(result: Record) -> dict[str, Sequence[Mapping[str, Any]]]:
+    """The tables that a result holds as records, if it has any."""
+    tests = [
+        {"term": name, **{key: getattr(test, key) for key in ("statistic", "df", "df_residual", "p_value")}}
+        for name, test in result.tests.items()
+    ]
+    return {name: rows for name, rows in {"effects": result.effects, "tests": tests}.items() if rows}
+
+
+def is_laid_out(table: Findings) -> bool:
+    """Whether its plugin has written out every cell, as for a Table 1."""
+    return len(table.shown) > 1 and all(shown.style == "text" for shown in table.shown)
+
+
+def laid_out(table: Findings, labels: Labels | None = None) -> Sheet:
+    """Rows named `age[mean]` and `age[median]` stand indented under `age`."""
+    (headings, *rows), labels = shown_rows(table, None), labels or Labels()
+    return Sheet([labels.heading(heading) for heading in headings], list(labels.grouped(rows)), table.caption)
 
 
 def leading(result: Record) -> str | None:
@@ -48,6 +71,8 @@ def columns_of(result: Record, table: str) -> dict[str, Any]:
         return {"term": list(result.names), **result.columns}
     if table in result.tables:
         return dict(result.tables[table].columns)
+    if rows := _listed_rows(result).get(table):
+        return dict(Findings.of(rows, heading=table, shown=()).columns)
     if table != "partitions":
         raise InputError(f"the tables are {listed(map(quoted, names_of(result)))}, not {table!r}")
     own, size = result.partitions, len(result.names)
@@ -78,7 +103,9 @@ def csv_of(result: Record, table: str) -> str:
 def shown_order(result: Record) -> list[int]:
     """The spec's order; or for ranked terms, those that pass the adjusted test and then the rest, largest first."""
     if not result.ranked:
-        return list(range(len(result.names)))
+        # A note names the terms that are empty by design.
+        redundant = set(result.details.get("redundant", ()))
+        return [k for k, name in enumerate(result.names) if name not in redundant]
     return [int(k) for k in np.lexsort((-np.nan_to_num(np.abs(result.estimate), nan=-1.0), ~_passing(result)))]
 
 
@@ -107,6 +134,17 @@ def overview(result: Record) -> list[str]:
     if result.pooled_gap is not None:
         lines.append(f"Distance from the fit to all rows: {result.pooled_gap:.2f} standard errors.")
     return [*lines, *(table.headline for table in result.tables.values() if table.headline)]
+
+
+def conditions(result: Record) -> Iterator[str]:
+    """What may set an analysis apart from another of the same model."""
+    source, mapper = result.spec["source"], result.spec["mapper"]
+    if source.get("where"):
+        yield f"Rows where {' '.join(source['where'].split())}."
+    for column, model in (source.get("predict") or {}).items():
+        yield f"{column} is the prediction of {model}."
+    if mapper.get("weights"):
+        yield f"Weighted by {mapper['weights']}, as {mapper.get('weighting') or 'frequency'} weights."
 
 
 def _formula(result: Record) -> Iterator[str]:
@@ -138,9 +176,9 @@ def cells_of(result: Record, term: Term) -> dict[str, str]:
     }
 
 
-def summary(result: Record, table: str | None = None) -> str:
-    if table == "partitions" or table not in (None, *names_of(result)):
-        raise InputError(f"a summary shows one of {listed(['terms', *result.tables])}, not {quoted(table)}")
+def summary(result: Record, table: str | None = None, *, titled: bool = True) -> str:
+    if table not in (None, *(printed := ["terms", *(name for name, own in result.tables.items() if own.shown)])):
+        raise InputError(f"a summary shows one of {listed(printed)}, not {quoted(table)}")
     first = table or leading(result) or "terms"
     # A few terms are the finding itself, with their intervals.
     few = table is None and 0 < np.isfinite(result.estimate).sum() <= _FEW_TERMS
@@ -153,7 +191,7 @@ def summary(result: Record, table: str | None = None) -> str:
     ratio = [f"The interval is that of the {result.ratio}, exp(estimate)."] if result.ratio else []
     below = [*(text for _, more in shown for text in more), *fit_lines(result), *tests, *ratio, *result.notes]
     parts = [
-        wrapped([title(result), *overview(result)]),
+        wrapped([*[title(result)] * titled, *overview(result)]),
         *(rows for rows, _ in shown),
         wrapped(below),
         aligned(effect_rows(result)) if result.effects else (),
@@ -173,9 +211,11 @@ def _shown_count(count: int, most: int = _MOST_RANKED) -> int:
 
 def _own_table(result: Record, name: str, *, every: bool) -> tuple[list[str], list[str]]:
     """Its lines, and a sentence on the rows that are left out."""
-    if (table := result.tables.get(name)) is None:
+    if (table := result.tables.get(name)) is None or not table.shown:
         return [], []
-    count = len(table) if every else _shown_count(len(table), table.chart.most if table.chart else _MOST_RANKED)
+    if is_laid_out(table):
+        return list(laid_out(table).lines(WIDTH)), [table.caption]
+    count = len(table) if every or not table.chart else _shown_count(len(table), table.chart.most)
     more = f"{len(table) - count:,} more {name} are in {name}.csv and the report, with --out."
     rows = aligned(shown_rows(table, count), ends_in_text=table.shown[-1].style == "text")
     return list(rows), [more] * (count < len(table))
@@ -238,6 +278,12 @@ def _left_out(result: Record, terms: list[int]) -> Iterator[str]:
             f"{len(terms):,} more terms ({_passing(result)[terms].sum():,} passing the adjusted test) are in"
             " terms.csv with --out, or with --format csv."
         )
+
+
+def shared_warnings(results: Iterable[Record]) -> list[str]:
+    """Those that each of several results has, and that need to be said only once."""
+    own = [result.warnings for result in results]
+    return [warning for warning in own[0] if all(warning in other for other in own)] if len(own) > 1 else []
 
 
 def warning_lines(result: Record) -> list[str]:

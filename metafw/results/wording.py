@@ -33,7 +33,7 @@ _STYLES: Mapping[Style, Callable[[float], str]] = {
 }
 
 
-def shown_rows(table: Findings, most: int) -> list[list[str]]:
+def shown_rows(table: Findings, most: int | None) -> list[list[str]]:
     """The headings, and then the first rows."""
     columns = [
         [shown.heading, *map(_STYLES.get(shown.style, str), table.columns[shown.field][:most])]  # type: ignore[arg-type]

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import polars as pl
 
-from . import airline, benchmarks, dlsa, expedia, metalp, modac, panel, rao_cd
+from . import airline, benchmarks, cohort, dlsa, expedia, metalp, modac, panel, rao_cd
 from .base import Block, Dataset
 
 __all__ = ["BLOCK_ROWS", "DATASETS", "Block", "Dataset", "draw_block"]
@@ -17,6 +17,7 @@ DATASETS: dict[str, Dataset] = {
     **airline.DATASETS,
     **benchmarks.DATASETS,
     **panel.DATASETS,
+    **cohort.DATASETS,
     **metalp.DATASETS,
     **dlsa.DATASETS,
     **modac.DATASETS,

@@ -7,6 +7,7 @@ import numpy as np
 
 from metafw.foundation.arrays import Floats, Mask
 from metafw.regression.formula import parse_formula
+from metafw.results.comparing.choosing import baselines
 from metafw.results.record import Record
 from metafw.results.tables import shown_order
 
@@ -60,7 +61,7 @@ def steps(result: Record) -> Floats:
 
 def axis_groups(result: Record, terms: list[int]) -> list[list[int]]:
     """The terms of each axis. Intercepts and thresholds are not effects, so they never share an axis with one."""
-    baseline, terms = _baselines(result), _with_levels_in_order(result, terms)
+    baseline, terms = baselines(result), _with_levels_in_order(result, terms)
     return [group for side in (False, True) for group in _by_scale(result, [k for k in terms if baseline[k] == side])]
 
 
@@ -105,11 +106,4 @@ def _leading(result: Record) -> list[int]:
         return shown_order(result)
     z = result.columns["statistic"]
     strength = np.nan_to_num(np.abs(z if np.isfinite(z).any() else result.estimate), nan=-1.0)
-    return [int(k) for k in np.lexsort((-strength, _baselines(result)))]
-
-
-def _baselines(result: Record) -> Mask:
-    """Which terms are intercepts or thresholds. The releases did not store that, so their names must tell."""
-    if (stored := result.model.get("unpenalised")) is not None:
-        return np.isin(np.arange(len(result.names)), stored)
-    return np.array([name.startswith("(Intercept)") or "|" in name.partition("[")[0] for name in result.names], bool)
+    return [int(k) for k in np.lexsort((-strength, baselines(result)))]

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from matplotlib.figure import Figure
 
+from metafw import canvas
 from metafw.contracts.tables import Section
 from metafw.errors import InputError, MetafwError, counted, listed, quoted, suggestion
 from metafw.results.record import Record
@@ -35,11 +36,12 @@ def sections(result: Record) -> dict[str, Section]:
     return {section.kind: section for section in found}
 
 
-def plot(result: Record, kind: str, term: str | None) -> Figure:
-    if kind not in (found := sections(result)):
+def plot(result: Record, kind: str | None, term: str | None) -> Figure:
+    found = sections(result)
+    kind = kind or ("estimates" if "estimates" in found else next(iter(found), "estimates"))
+    if kind not in found:
         raise InputError(f"this result has no {quoted(kind)} plot; it has {listed(found) or 'no plots'}")
-    figure: Figure = found[kind].draw(term)
-    return figure
+    return canvas.displayable(found[kind].draw(term))
 
 
 def images(result: Record, section: Section) -> list[str]:
@@ -102,11 +104,12 @@ def _estimates(result: Record) -> Iterator[str]:
     if len(choices.axis_groups(result, shown)) > 1:
         yield "Terms on different scales have separate axes, and are ranked within each."
     if np.any((result.columns["ci_low"][shown] <= 0) & (result.columns["ci_high"][shown] >= 0)):
-        yield "A hollow point's interval includes zero."
+        yield f"A hollow point's interval includes {'no effect' if result.ratio else 'zero'}."
 
 
 def _effects(result: Record) -> Iterator[str]:
-    yield "The mean over all rows of the change in the predicted response: for one unit more of a number, or for a"
+    rows = "each subgroup's rows" if result.spec["mapper"].get("effects_by") else "all rows"
+    yield f"The mean over {rows} of the change in the predicted response: for one unit more of a number, or for a"
     yield "level against the reference. For a yes-or-no response that is a difference in risk."
     if len(result.effects) > choices.MOST_ROWS:
         yield f"The first {choices.MOST_ROWS} are drawn."

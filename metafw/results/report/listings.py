@@ -1,15 +1,18 @@
 """The report's tables, and the spec that reproduces it."""
 
-from collections.abc import Mapping, Sequence
+import functools
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import attrs
 import numpy as np
 import yaml
 
-from metafw.errors import counted, listed
+from metafw.errors import InputError, counted, listed, quoted
 from metafw.results import tables, wording
+from metafw.results.labels import Labels
 from metafw.results.record import Record
+from metafw.results.sheet import Sheet
 from metafw.text import printable
 
 _MOST_TERMS = 1000
@@ -18,18 +21,30 @@ _DETECTED = {"skip": "lines skipped"}
 _SEPARATORS = {",": "comma", ";": "semicolon", "\t": "tab", " ": "space", ".": "point"}
 
 
-@attrs.frozen
-class Listing:
-    """The first column names the row. With `ends_in_text` the last is words; the others are numbers."""
+def for_a_paper(result: Record, name: str | None, labels: Mapping[str, str] | None) -> Sheet:
+    """One of the report's tables, whole, with the reader's `labels` for its rows and headings."""
+    own = {name: functools.partial(own_table, name=name) for name, table in result.tables.items() if table.shown}
+    common = {
+        "terms": result.names and terms,
+        "effects": result.effects and effects,
+        "tests": result.tests and joint_tests,
+    }
+    makers: dict[str, Callable[..., Sheet]] = {key: make for key, make in common.items() if callable(make)} | own
+    name = name or tables.leading(result) or next(iter(makers), "terms")
+    if name not in makers:
+        raise InputError(f"this result has no table {quoted(name)} to print; it has {listed(makers) or 'none'}")
+    sheet = makers[name](result, most=None)
+    lines = [line for heading in sheet.headings for line in heading.split("\n")]
+    if name in own and tables.is_laid_out(table := result.tables[name]):
+        sheet = tables.laid_out(table, Labels.of(labels, [*map(str, table.columns[table.shown[0].field]), *lines]))
+    else:
+        sheet = Labels.of(labels, [*(row[0] for row in sheet.rows), *lines]).applied(sheet)
+    return attrs.evolve(sheet, remarks=[f"warning: {warning}" for warning in result.warnings])
 
-    headings: Sequence[str]
-    rows: Sequence[Sequence[str]]
-    note: str = ""
-    ends_in_text: bool = False
 
-
-def terms(result: Record) -> Listing:
-    shown = [result.terms[k] for k in tables.shown_order(result)[:_MOST_TERMS]]
+def terms(result: Record, most: int | None = _MOST_TERMS) -> Sheet:
+    order = tables.shown_order(result)
+    shown = [result.terms[k] for k in order[:most]]
     cells = [tables.cells_of(result, term) for term in shown]
     for row, term in zip(cells, shown, strict=True):
         row["τ²"] = wording.number(term.tau2, 3) if len(result.partitions) > 1 else ""
@@ -38,56 +53,57 @@ def terms(result: Record) -> Listing:
     notes = {
         f"The interval is that of the {result.ratio}, exp(estimate).": result.ratio and "std.err" in filled,
         "The p-values are adjusted by Benjamini and Hochberg's method.": "adj. p" in filled,
-        "A term with none cannot be estimated from these rows.": np.isnan(result.estimate).any(),
-        f"These are the first {_MOST_TERMS:,} terms; terms.csv has them all.": len(shown) < len(result.names),
+        "A term with none cannot be estimated from these rows.": any(np.isnan(term.estimate) for term in shown),
+        f"These are the first {_MOST_TERMS:,} terms; terms.csv has them all.": len(shown) < len(order),
     }
-    return Listing(
+    return Sheet(
         ["term", *(_HEADINGS.get(heading, heading.replace(" r.", " ratio")) for heading in filled)],
         [[term.term, *(row[heading] for heading in filled)] for term, row in zip(shown, cells, strict=True)],
         " ".join(note for note, applies in notes.items() if applies),
     )
 
 
-def own_table(result: Record, name: str) -> Listing:
-    table = result.tables[name]
-    headings, *rows = wording.shown_rows(table, _MOST_TERMS)
+def own_table(result: Record, name: str, most: int | None = _MOST_TERMS) -> Sheet:
+    if tables.is_laid_out(table := result.tables[name]):
+        return tables.laid_out(table)
+    headings, *rows = wording.shown_rows(table, most)
     notes = {
         table.caption: table.chart is None,
         f"These are the first {_MOST_TERMS:,} rows; {name}.csv has them all.": len(rows) < len(table),
     }
     note = " ".join(note for note, applies in notes.items() if applies)
-    return Listing([_HEADINGS.get(own, own) for own in headings], rows, note, table.shown[-1].style == "text")
+    return Sheet([_HEADINGS.get(own, own) for own in headings], rows, note, table.shown[-1].style == "text")
 
 
-def joint_tests(result: Record) -> Listing:
+def joint_tests(result: Record, most: int | None = _MOST_TERMS) -> Sheet:
     rows = [
         [name, f"{test.statistic:,.2f}", test.degrees, wording.p_value(test.p_value), listed(test.terms, 4)]
         for name, test in result.tests.items()
     ]
     symbol = " or ".join(dict.fromkeys(test.symbol for test in result.tests.values()))
-    return Listing(
+    return Sheet(
         headings=["test", symbol, "df", "p", "terms"],
-        rows=rows,
+        rows=rows[:most],
         note="Wald tests that all the terms are zero.",
         ends_in_text=True,
     )
 
 
-def effects(result: Record) -> Listing:
+def effects(result: Record, most: int | None = _MOST_TERMS) -> Sheet:
     headings, *rows = tables.effect_rows(result)
-    return Listing([_HEADINGS.get(heading, heading) for heading in headings], rows[:_MOST_TERMS])
+    return Sheet([_HEADINGS.get(heading, heading) for heading in headings], rows[:most])
 
 
-def statuses(result: Record) -> Listing:
+def statuses(result: Record) -> Sheet:
     own, rows = result.partitions, []
     for status in sorted(set(own.status), key=lambda status: (status != "ok", status)):
         members = [k for k in range(len(own)) if own.status[k] == status]
         sizes = " to ".join(dict.fromkeys(f"{n:,.0f}" for n in (own.n[members].min(), own.n[members].max())))
         rows.append([status, f"{len(members):,}", sizes, listed((own.names[k] for k in members), 12)])
-    return Listing(["status", "partitions", "n in each", "names"], rows, ends_in_text=True)
+    return Sheet(["status", "partitions", "n in each", "names"], rows, ends_in_text=True)
 
 
-def row_counts(result: Record) -> Listing:
+def row_counts(result: Record) -> Sheet:
     rows = result.rows
     dropped = {
         f"dropped: {'fails the where condition' if cause == 'where' else cause}": count
@@ -95,10 +111,10 @@ def row_counts(result: Record) -> Listing:
     }
     counts = {"read": rows.read, **dropped, "used": rows.used}
     shares = [[name, f"{count:,}", f"{count / max(rows.read, 1):.1%}"] for name, count in counts.items()]
-    return Listing(["rows", "count", "share"], shares)
+    return Sheet(["rows", "count", "share"], shares)
 
 
-def sources(result: Record) -> Listing:
+def sources(result: Record) -> Sheet:
     """Simulations and tables in memory have nothing detected, and are left out."""
     rows = [
         [source["name"], f"{source['rows']:,}", how]
@@ -107,7 +123,7 @@ def sources(result: Record) -> Listing:
     ]
     listed_rows = sum(source.get("rows", 0) for source in result.sources)
     note = f"Only the first {counted(len(rows), 'file')} are listed." if listed_rows < result.rows.read else ""
-    return Listing(["file", "rows", "read as"], rows, note, ends_in_text=True)
+    return Sheet(["file", "rows", "read as"], rows, note, ends_in_text=True)
 
 
 def _how_read(source: Mapping[str, Any]) -> str:
@@ -120,7 +136,25 @@ def _how_read(source: Mapping[str, Any]) -> str:
 
 def spec_text(result: Record) -> str:
     """The spec as YAML. The executor is left out: it belongs to one machine, and the answer does not depend on it."""
-    spec = _given({key: _given(block) for key, block in result.spec.items() if key != "executor"})
+    return _as_yaml(_stated(result))
+
+
+def study_spec_text(results: Mapping[str, Record], name: str | None) -> str:
+    """One spec for them all, each written out in full."""
+    analyses, source = {}, {}
+    for analysis, result in results.items():
+        blocks = _stated(result)
+        source = dict(blocks.pop("source", {}))
+        own = {key: source.pop(key) for key in ("predict", "derive", "where") if key in source}
+        analyses[analysis] = own | {key: block for key, block in blocks.items() if key != "name"}
+    return _as_yaml(_given({"name": name, "source": source, "analyses": analyses}))
+
+
+def _stated(result: Record) -> dict[str, Any]:
+    return dict(_given({key: _given(block) for key, block in result.spec.items() if key != "executor"}))
+
+
+def _as_yaml(spec: Mapping[str, Any]) -> str:
     text = yaml.safe_dump(spec, sort_keys=False, default_flow_style=None, allow_unicode=True, width=90)
     if all(printable(line) == line for line in text.split("\n")):
         return text

@@ -1,6 +1,7 @@
 """The report as HTML: a whole page for a file, and a fragment for a notebook."""
 
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import jinja2
@@ -15,49 +16,63 @@ from metafw.text import printable
 
 def render_page(result: Record) -> str:
     """One file that needs no network and runs no script."""
-    # The forest plot already gives a lone term's I².
-    sections = {
-        kind: own for kind, own in figures.sections(result).items() if kind != "heterogeneity" or len(result.names) > 1
-    }
-    return _render(
+    return render(
         "page.html",
-        result,
-        sections,
+        title=tables.title(result),
+        own=answer(result, sections_of(result)),
         statuses=listings.statuses(result),
-        row_counts=listings.row_counts(result),
-        sources=listings.sources(result),
-        spec=Markup.escape(listings.spec_text(result)),
-        has_source="kind" in result.spec["source"],
-        versions={"metafw": result.version, **result.libraries},
+        **provenance(result, listings.spec_text(result)),
     )
 
 
 def render_fragment(result: Record) -> str:
     """The answer and its warnings, with styles that reach nothing outside them."""
-    first = list(figures.sections(result).items())[:1]
-    sections = {kind: own for kind, own in first if tables.leading(result) or kind == "estimates"}
-    return _render("fragment.html", result, sections)
+    return render("fragment.html", title=tables.title(result), own=answer(result, first_section(result)))
 
 
-def _render(template: str, result: Record, sections: dict[str, Section], **more: Any) -> str:
-    return (
-        _templates()
-        .get_template(template)
-        .render(
-            result=result,
-            title=tables.title(result),
-            overview=tables.overview(result),
-            sections=sections,
-            images=functools.partial(figures.images, result),
-            terms=listings.terms(result),
-            own={name: listings.own_table(result, name) for name in result.tables},
-            leading=tables.leading(result),
-            fit=tables.fit_lines(result),
-            effects=listings.effects(result),
-            tests=listings.joint_tests(result),
-            **more,
-        )
-    )
+def sections_of(result: Record) -> dict[str, Section]:
+    # The forest plot already gives a lone term's I².
+    return {
+        kind: own for kind, own in figures.sections(result).items() if kind != "heterogeneity" or len(result.names) > 1
+    }
+
+
+def first_section(result: Record) -> dict[str, Section]:
+    return {
+        kind: own for kind, own in list(figures.sections(result).items())[:1] if not own.folded and kind != "forest"
+    }
+
+
+def answer(result: Record, sections: dict[str, Section], said: Sequence[str] = ()) -> dict[str, Any]:
+    """What answer.html shows. The page has `said` some warnings already."""
+    return {
+        "result": result,
+        "warnings": [warning for warning in result.warnings if warning not in said],
+        "overview": [*tables.overview(result), *tables.conditions(result)],
+        "sections": sections,
+        "images": functools.partial(figures.images, result),
+        "terms": listings.terms(result),
+        "tables": {name: listings.own_table(result, name) for name, table in result.tables.items() if table.shown},
+        "leading": tables.leading(result),
+        "fit": tables.fit_lines(result),
+        "effects": listings.effects(result),
+        "tests": listings.joint_tests(result),
+        "row_counts": listings.row_counts(result),
+    }
+
+
+def provenance(result: Record, spec: str) -> dict[str, Any]:
+    """What provenance.html shows."""
+    return {
+        "sources": listings.sources(result),
+        "spec": Markup.escape(spec),
+        "has_source": "kind" in result.spec["source"],
+        "versions": {"metafw": result.version, **result.libraries},
+    }
+
+
+def render(template: str, **context: Any) -> str:
+    return _templates().get_template(template).render(**context)
 
 
 @functools.cache

@@ -6,6 +6,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from metafw import canvas
+from metafw.results.comparing.choosing import baselines
 from metafw.results.record import Record
 from metafw.results.report import choices, curves
 
@@ -13,15 +14,27 @@ from metafw.results.report import choices, curves
 def estimates(result: Record, terms: list[int], what: str = "estimate") -> Figure:
     groups = choices.axis_groups(result, terms[: choices.MOST_ROWS])
     heights = [len(group) + 0.4 for group in groups]
-    plotted = canvas.ROW * sum(heights)
-    figure = canvas.new_figure(plotted + 0.38 * (len(groups) - 1), between=0.38 * len(groups) / plotted)
+    plotted, gap = canvas.ROW * sum(heights), 0.55 if result.ratio else 0.38
+    figure = canvas.new_figure(plotted + gap * (len(groups) - 1), between=gap * len(groups) / plotted)
     grid = figure.add_gridspec(len(groups), height_ratios=heights)
     for place, group in enumerate(groups):
         _draw_intervals(canvas.new_axes(figure, grid[place]), result, group)
-    what = f"{what} (log {result.ratio})" if result.ratio else what
+    sizes = [float(np.abs(axes.get_xlim()).max()) for axes in figure.axes]
+    of_ratios = [k for k, group in enumerate(groups) if result.ratio and not baselines(result)[group[0]]]
+    as_ratios = bool(of_ratios) and all(1e-8 < sizes[k] < 200 for k in of_ratios)
     interval = f", with {100 * result.level:g}% interval" if np.isfinite(result.std_error).any() else ""
-    canvas.caption_axes(figure.axes[-1], what + interval + " (simulated rows)" * result.simulated)
+    ending = interval + " (simulated rows)" * result.simulated
+    logged = f"{what} (log {result.ratio})" if result.ratio and not as_ratios else what
+    canvas.caption_axes(figure.axes[-1], logged + ending)
+    for k in of_ratios if as_ratios else ():
+        _mark_ratios(figure.axes[k])
+        canvas.caption_axes(figure.axes[k], f"{result.ratio}{ending}" * (k == of_ratios[-1]))
     return figure
+
+
+def _mark_ratios(axes: Axes) -> None:
+    ticks = canvas.ratio_ticks(*np.exp(axes.get_xlim()))
+    axes.set_xticks(np.log(ticks), [canvas.tick_text(tick) for tick in ticks])
 
 
 def effects(result: Record) -> Figure:

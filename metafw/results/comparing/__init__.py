@@ -1,0 +1,1 @@
+"""Results side by side: the table, and the forest plot."""
