@@ -7,6 +7,7 @@ from .contracts.capabilities import HasVariability as HasVariability
 from .contracts.capabilities import Setting as Setting
 from .contracts.estimate import Estimate as Estimate
 from .contracts.estimate import Remarks as Remarks
+from .contracts.estimate import shown_estimates as shown_estimates
 from .contracts.executor import Executor as Executor
 from .contracts.executor import Shelf as Shelf
 from .contracts.executor import Workers as Workers
@@ -41,6 +42,7 @@ from .contracts.pooling import Pools as Pools
 from .contracts.pooling import Surveys as Surveys
 from .contracts.pooling import Withholds as Withholds
 from .contracts.reducer import Reducer as Reducer
+from .contracts.reducer import RowQuestion as RowQuestion
 from .contracts.rounds import Question as Question
 from .contracts.rounds import Rounds as Rounds
 from .contracts.rounds import answered as answered

@@ -21,6 +21,7 @@ from metafw.foundation.arrays import Floats
 from metafw.foundation.cautions import Caution
 from metafw.foundation.files import plain
 from metafw.numerics import distributions
+from metafw.results.contrasts import check_contrasts, contrasts_of
 from metafw.results.parts import Partitions, RowCounts
 from metafw.results.result import Result
 from metafw.results.selecting import select_terms
@@ -107,6 +108,8 @@ def assemble(analysis: Analysis, fits: Fits, estimate: Estimate, rounds: int, re
         ),
         libraries=_libraries(),
     )
+    tables, warnings = contrasts_of(result, analysis.contrasts)
+    result = attrs.evolve(result, tables={**result.tables, **tables}, warnings=[*result.warnings, *warnings])
     return _with_tests(analysis, result)
 
 
@@ -117,31 +120,17 @@ def _own_tables(estimate: Estimate) -> Mapping[str, Findings]:
     return estimate.tables
 
 
-def _wald(values: Floats, variances: Floats, df: Floats | None, level: float) -> dict[str, Floats]:
-    with np.errstate(invalid="ignore", divide="ignore"):
-        errors = np.sqrt(variances)
-        statistic = values / np.where(errors > 0, errors, np.nan)
-    reach = distributions.quantile((1 + level) / 2, df) * errors
-    return {
-        "estimate": values,
-        "std_error": errors,
-        "statistic": statistic,
-        "p_value": 2 * distributions.cdf(-np.abs(statistic), df),
-        "ci_low": values - reach,
-        "ci_high": values + reach,
-    }
-
-
 def _effects(estimate: Estimate, level: float) -> list[dict[str, Any]]:
     values, errors = (np.array([row[key] for row in estimate.effects], float) for key in ("estimate", "std_error"))
-    columns = _wald(values, errors**2, None if estimate.df is None else estimate.df.min(keepdims=True), level)
+    df = None if estimate.df is None else estimate.df.min(keepdims=True)
+    columns = distributions.wald(values, errors**2, df, level)
     return [{**row, **{key: own[k] for key, own in columns.items()}} for k, row in enumerate(estimate.effects)]
 
 
 def _inference(estimate: Estimate, level: float, heterogeneity: Heterogeneity) -> dict[str, Floats]:
     nothing = np.full(len(estimate.estimate), np.nan)
     return {
-        **_wald(estimate.estimate, estimate.variance, estimate.df, level),
+        **distributions.wald(estimate.estimate, estimate.variance, estimate.df, level),
         "q": heterogeneity.q,
         "i2": heterogeneity.i2,
         "tau2": nothing,
@@ -197,6 +186,7 @@ def _with_tests(analysis: Analysis, result: Result) -> Result:
 
 def check_tests(analysis: Analysis, terms: Sequence[str]) -> None:
     with analysis.blaming("tests"):
+        check_contrasts(analysis.contrasts, terms)
         for name, wanted in analysis.tests.items():
             try:
                 select_terms(terms, wanted)

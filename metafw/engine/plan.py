@@ -66,10 +66,15 @@ def make_plan(analysis: Analysis, table: Table, *, site: bool = False, pieces: P
     partitioner = analysis.partitioner
     columns = names.columns(name for names in partitioner.columns().values() for name in names)
     columns = attrs.evolve(columns, derived=_derived(names))
+    with analysis.blaming("reducer"):
+        beside = tuple(analysis.reducer.uses(attrs.evolve(columns, at_site=site)))
+        reserved = (*columns.reserved, *(columns.require(use.column, use.option) for use in beside))
+    columns = attrs.evolve(columns, reserved=reserved)
     with analysis.blaming("mapper"):
         # Sites may hold their columns in different orders, and default predictors must not depend on it.
         columns = attrs.evolve(columns, names=tuple(sorted(columns.names)), at_site=True) if site else columns
         needs = analysis.mapper.needs(columns)
+        needs = attrs.evolve(needs, uses=(*needs.uses, *beside))
         if needs.cluster:
             columns.require(needs.cluster, "cluster")
             partitioner, pieces = partitioner.for_clusters(needs.cluster), pieces and pieces.for_clusters(needs.cluster)

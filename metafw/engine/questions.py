@@ -9,6 +9,7 @@ import numpy as np
 from metafw.contracts.capabilities import HasInformation
 from metafw.contracts.mapper import Mapper, Partition
 from metafw.contracts.pooling import Anticipates
+from metafw.contracts.reducer import RowQuestion
 from metafw.contracts.rounds import Question
 from metafw.contracts.summary import Summary
 from metafw.foundation.arrays import Keys
@@ -29,7 +30,7 @@ class Measure(Question[T], Generic[T]):
 
 
 @attrs.frozen(eq=False)
-class OfRows(Measure[T]):
+class OfRows(Measure[T], RowQuestion[T]):
     """The same of each partition as it is stored, which works before it can be prepared."""
 
 

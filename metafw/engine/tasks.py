@@ -9,9 +9,9 @@ import attrs
 
 from metafw.contracts.executor import Shelf
 from metafw.contracts.mapper import Mapper
+from metafw.contracts.reducer import RowQuestion
 from metafw.contracts.rounds import Question
 from metafw.data.store import Catalogue, Reference, StoredPartition
-from metafw.engine.questions import OfRows
 from metafw.errors import MetafwError, RunError
 
 
@@ -26,7 +26,7 @@ class View:
 
     def answer(self, question: Question[Any], reference: Reference, shelf: Shelf) -> Any:
         with self._naming(reference):
-            raw = isinstance(question, OfRows)
+            raw = isinstance(question, RowQuestion)
             return question.answer(
                 self.mapper, StoredPartition(reference, self.catalogue) if raw else self._data(reference, shelf)
             )

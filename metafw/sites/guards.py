@@ -1,12 +1,13 @@
 """What a site checks before it sends anything."""
 
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import attrs
 import numpy as np
 
+from metafw.contracts.reducer import RowQuestion
 from metafw.contracts.rounds import Question, total
 from metafw.engine.questions import Measure, OfRows
 from metafw.engine.stages import Stages
@@ -58,7 +59,7 @@ class Limits:
             )
 
     def require_cells(self, site: str, stages: Stages, question: Question[Any]) -> None:
-        cells = _total(stages, Measure(functools.partial(question_cells, question))).found
+        cells = _total(stages, _beside(question, question_cells)).found
         if small := [
             phrase
             for phrase, own in cells.items()
@@ -94,13 +95,20 @@ class Limits:
     ) -> Iterator[Objection]:
         if self.min_rows < 2:
             return
-        spreads = _total(stages, Measure(functools.partial(spreads_of, question, earlier)))
+        alike = [own for own in earlier if isinstance(own, RowQuestion) == isinstance(question, RowQuestion)]
+        spreads = _total(stages, _beside(question, spreads_of, alike))
         if spreads.least("all") < self.min_rows:
             yield Objection(f"the request leaves too few effective rows, and sums of {self._flag}", step=True)
         elif spreads.least("group", self.min_rows) < _ALONE_IN_GROUP:
             yield Objection("the request puts all the weight of a group on one effective row", step=True)
         elif spreads.least("change") < _ALONE_IN_CHANGE or spreads.least("changed") < self.min_rows:
             yield Objection(f"the reply would differ from an earlier one in a few rows, and {self._flag}", step=True)
+
+
+def _beside(question: Question[Any], measure: Callable[..., T], *arguments: Any) -> Measure[T]:
+    """A measure of the question, on the rows in the form that it gets them in."""
+    cls = OfRows if isinstance(question, RowQuestion) else Measure
+    return cls(functools.partial(measure, question, *arguments))
 
 
 def _total(stages: Stages, measure: Measure[T]) -> T:

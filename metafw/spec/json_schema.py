@@ -36,6 +36,7 @@ def spec_schema() -> Json:
             "name": {"type": ["string", "null"]},
             **{role: _of_role(role) for role in ROLES},
             "tests": tests,
+            "contrasts": {**_of_type(Mapping[str, str], Bounds()), "description": "Named functions of the terms."},
         },
     }
 

@@ -20,7 +20,7 @@ from metafw.spec.registry import ROLES, registry
 
 SpecLike: TypeAlias = str | os.PathLike[str] | Mapping[str, Any] | Spec
 
-_KEYS = ["name", *ROLES, "tests"]
+_KEYS = ["name", *ROLES, "tests", "contrasts"]
 _MOST_FAULTS = 50
 
 
@@ -119,9 +119,10 @@ def _analysis(document: Mapping[str, Any], origin: Origin, executor: str) -> Ana
         faults += _mismatch(mapper, reducer)
     name = None if is_unset(document.get("name")) else convert(document["name"], str, ("name",), faults)
     tests = convert(document.get("tests") or {}, Mapping[str, Sequence[str]], ("tests",), faults)
+    contrasts = convert(document.get("contrasts") or {}, Mapping[str, str], ("contrasts",), faults)
     if faults:
         raise InputError("\n".join(origin.message(*fault) for fault in faults[:_MOST_FAULTS]))
-    return Analysis(name=name, tests=tests, origin=origin, **plugins)
+    return Analysis(name=name, tests=tests, contrasts=contrasts, origin=origin, **plugins)
 
 
 def _plugin(

@@ -29,7 +29,7 @@ _ABOUT_VALUES = ("derive", "where", "levels", "missing")
 class Spec:
     """An analysis, written in Python with the classes of `metafw_plugins`. What is left out gets its default.
 
-    `tests` names sets of terms or predictors, each to be tested jointly.
+    `tests` names sets of terms or predictors, each to be tested jointly. `contrasts` names functions of terms.
     """
 
     mapper: Mapper[Any]
@@ -39,6 +39,7 @@ class Spec:
     executor: Executor | None = None
     name: str | None = None
     tests: Mapping[str, Sequence[str]] = attrs.field(factory=dict)
+    contrasts: Mapping[str, str] = attrs.field(factory=dict)
 
 
 @attrs.frozen(kw_only=True)
@@ -52,12 +53,13 @@ class Analysis:
     reducer: Reducer
     executor: Executor
     tests: Mapping[str, Sequence[str]]
+    contrasts: Mapping[str, str]
     origin: Origin
 
     def to_mapping(self) -> dict[str, Any]:
         """The spec as plain data, without credentials."""
         blocks = {role: block_of(getattr(self, role)) for role in ROLES}
-        return {"name": self.name, **blocks, "tests": _plain(self.tests)}
+        return {"name": self.name, **blocks, "tests": _plain(self.tests), "contrasts": dict(self.contrasts)}
 
     def adapted(self, *, at_sites: bool) -> "Analysis":
         """With the mapper as it is to run beside this reducer, on these partitions or at sites."""
@@ -75,7 +77,8 @@ class Analysis:
             yield
         except OptionError as error:
             block, _, key = error.key.partition(".")
-            path = (block, *key.split(".", 1)) if key and block in (*ROLES, "tests") else (role, error.key)
+            named = key and block in (*ROLES, "tests", "contrasts")
+            path = (block, *key.split(".", 1)) if named else (role, error.key)
             raise InputError(self.origin.message(path, error.problem)) from error
 
 
