@@ -44,6 +44,8 @@ INLINED double weighted_sum(const double *values, const double *w, ptrdiff_t n) 
     return sum + ((lane[0] + lane[4]) + (lane[1] + lane[5])) + ((lane[2] + lane[6]) + (lane[3] + lane[7]));
 }
 
+VECTORISED double vector_sum(const double *values, ptrdiff_t n) { return weighted_sum(values, NULL, n); }
+
 /* The weighted sum of the logarithms of numbers between 1 and 2. Those of weight one share a logarithm. */
 INLINED double sum_of_logs(double *values, const double *w, ptrdiff_t n) {
     double lane[8] = {1, 1, 1, 1, 1, 1, 1, 1}, sum = 0;

@@ -19,6 +19,7 @@ cdef extern from "families.h" nogil:
         double information[BLOCK]
     double factor(const Rows *, Py_ssize_t, Py_ssize_t)
     double vector_dot(const double *, const double *, Py_ssize_t)
+    double vector_sum(const double *, Py_ssize_t)
     void block_predict(const Rows *, Py_ssize_t, Py_ssize_t, const double *, double *)
     void block_score(const Rows *, Py_ssize_t, Py_ssize_t, const double *, double *)
     void block_gram_dense(const Rows *, Py_ssize_t, Py_ssize_t, const double *, Py_ssize_t, double *, double *)
@@ -88,20 +89,20 @@ cdef class Gram:
     cdef result(self):
         cdef Py_ssize_t i, j, width = self.x.view.width, terms = self.x.terms
         cdef const double[:, ::1] dense = self.through_blas() if self.wide else self.dense
+        cdef const double[:, ::1] cross = self.cross, coded = self.coded
         cdef double[:, ::1] out = np.empty((terms, terms))
         for i in range(terms):
-            for j in range(i + 1):
-                if i < width:
-                    out[i, j] = dense[i, j]
-                elif j < width:
-                    out[i, j] = self.cross[i, j]
-                else:
-                    out[i, j] = self.coded[i, j] + (self.coded[j, i] if j < i else 0)
-                out[j, i] = out[i, j]
-        if self.x.view.blocks > 1 and not self.x.view.factors:
-            # Each row of a term has been paired once with every other block.
-            paired, coded = np.sum(self.coded, axis=0) + np.sum(self.coded, axis=1), np.arange(width, terms)
-            out.base[coded, coded] = paired[coded] / (self.x.view.blocks - 1)
+            for j in range(min(i + 1, width)):
+                out[i, j] = out[j, i] = dense[i, j] if i < width else cross[i, j]
+        for i in range(width, terms):
+            for j in range(width, terms):
+                out[i, j] = coded[i, j] + coded[j, i]
+            if self.x.view.blocks > 1 and not self.x.view.factors:
+                # Each row of a term has been paired once with every other block.
+                paired = vector_sum(&out[i, width], terms - width) + coded[i, terms] + coded[terms, i]
+                out[i, i] = paired / (self.x.view.blocks - 1)
+            else:
+                out[i, i] = coded[i, i]
         return out.base
 
     cdef through_blas(self):

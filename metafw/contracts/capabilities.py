@@ -12,6 +12,9 @@ import attrs
 from metafw._released import ReleasedMapper
 from metafw.contracts.summary import Evaluation, Sums
 
+# Among what a partition has as `wanted`, if it is one of very many that mean nothing, under a reducer that pools.
+ONLY_POOLED = "only the pooled answer"
+
 
 class Capable(ReleasedMapper, ABC):
     """`provides` names the capabilities of all the class's bases, unless the class sets it."""

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from metafw import kernels
 from metafw.foundation.arrays import Floats
+from metafw.numerics.linalg import congruent
 
 __all__ = ["key", "keyed", "largest", "merged_by", "rules_of", "statistic", "summed", "through"]
 
@@ -134,7 +135,7 @@ def _joined(ours: list[NDArray[Any]], theirs: list[NDArray[Any]], rules: Iterabl
 def through(record: T, jacobian: Floats) -> T:
     """The same statistic for a parameter b, where θ = jacobian @ b."""
     changed = {
-        name: own @ jacobian if rule.terms == 1 else jacobian.T @ own @ jacobian
+        name: own @ jacobian if rule.terms == 1 else congruent(own, jacobian)
         for name, rule in rules_of(record.__class__).items()
         if rule.terms and (own := getattr(record, name)) is not None
     }

@@ -19,6 +19,7 @@ INCOMPLETE = "some terms not estimable"
 SEPARATED = "separated"
 UNCONVERGED = "not converged"
 UNFIT = "too little data"
+NOT_ALONE = "not fitted alone"
 
 
 @statistic(kw_only=True)

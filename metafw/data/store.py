@@ -60,6 +60,7 @@ class References(Sequence[Reference]):
         self.rows: Indices = np.add.reduceat(self._sizes, self._starts[:-1])
         self.row_bytes = int(self._widths.sum(axis=1, dtype=np.int64).max())
         self.in_memory = not any(isinstance(run.place, str) for run in self._runs)
+        self.bytes_held = sum(len(run.place) for run in self._runs) if self.in_memory else 0
 
     def __len__(self) -> int:
         return len(self.names)

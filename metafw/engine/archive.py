@@ -12,6 +12,7 @@ import numpy as np
 from metafw.contracts.summary import Evaluation, Summary
 from metafw.errors import scratch_is_full
 from metafw.foundation.arrays import Floats
+from metafw.numerics.linalg import blank, is_blank
 
 _MATRICES = ("sensitivity", "variability", "curvature")
 ROOM = 64 * 2**20
@@ -30,6 +31,9 @@ class Archive:
             return summary
         fields = attrs.asdict(summary.local.at, recurse=False)
         matrices = {name: np.asarray(fields.pop(name), float) for name in _MATRICES if fields[name] is not None}
+        if all(map(is_blank, matrices.values())):
+            at = attrs.evolve(summary.local.at, **{name: blank(len(own)) for name, own in matrices.items()})
+            return attrs.evolve(summary, local=attrs.evolve(summary.local, at=at))
         self.room -= sum(matrix.nbytes for matrix in matrices.values())
         if self.room >= 0:
             return summary

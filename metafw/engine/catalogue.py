@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from metafw.contracts.capabilities import ONLY_POOLED
 from metafw.contracts.needs import WHAT_IF, Schema, Use
 from metafw.data.ingest import Ingested
 from metafw.data.levels import final_levels
@@ -15,6 +16,7 @@ from metafw.foundation.arrays import Floats
 from metafw.spec.model import Analysis
 
 _MOST_LEVELS = 2_000
+_VERY_MANY = 250
 
 
 class Catalogued(NamedTuple):
@@ -47,6 +49,8 @@ def catalogue_of(
         raise OptionError(
             "predictors", f"two terms would both be called {listed(map(quoted, repeated))}; rename a column"
         )
+    if analysis.reducer.pools and analysis.partitioner.arbitrary and len(ingested.references) >= _VERY_MANY:
+        wanted |= {ONLY_POOLED}
     return Catalogued(
         Catalogue(slots=ingested.slots, recodes=recodes, schema=schema, layout=layout, wanted=wanted), counts
     )

@@ -16,6 +16,7 @@ from metafw.contracts.summary import Evaluation, LocalFit, Request, Summary
 from metafw.errors import RunError
 from metafw.foundation.files import Json
 from metafw.numerics.basis import Basis
+from metafw.numerics.linalg import is_blank
 
 Record = TypeVar("Record")
 
@@ -92,6 +93,8 @@ class Codec:
         return self.decode(kind, value) if attrs.has(kind) else kind(value)
 
     def _packed(self, array: NDArray[Any]) -> Any:
+        if self.compact and array.ndim == 2 and is_blank(array):
+            return {"shape": list(array.shape)}
         # Nested lists cannot hold the shape of an empty matrix.
         if self.compact or (array.ndim > 1 and not array.size):
             little_endian = array.astype(array.dtype.newbyteorder("<"), copy=False)
@@ -114,6 +117,8 @@ _by_term: Callable[[type], dict[str, int]] = functools.cache(_term_axes)
 def _unpacked(value: Any, dtype: np.dtype[Any]) -> NDArray[Any]:
     if not isinstance(value, dict):
         return np.array(value, dtype)
+    if "bytes" not in value:
+        return np.zeros(value["shape"], dtype)
     stored = np.frombuffer(base64.b64decode(value["bytes"]), dtype.newbyteorder("<"))
     return stored.astype(dtype).reshape(value["shape"])
 

@@ -30,7 +30,7 @@ def load(
     with session.analysis.blaming("mapper"), session.ingest(plans[0].table, in_memory=in_memory) as ingest:
         ingested, catalogued = _read(ingest, plans, levels)
     references = ingested[0].references
-    workers = ingested[0].workers or session.workers(small=references.in_memory, in_memory=in_memory)
+    workers = ingested[0].workers or session.workers(references, in_memory=in_memory)
     visitor, loaded = Visitor(session, workers, references), []
     for number, (plan, own, (catalogue, counts)) in enumerate(zip(plans, ingested, catalogued, strict=True)):
         mapper = plan.analysis.mapper

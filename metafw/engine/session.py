@@ -14,14 +14,16 @@ from metafw.contracts.executor import Exchange, Workers
 from metafw.contracts.source import Table
 from metafw.data.ingest import Ingest
 from metafw.data.readers import Here, InSharedFolder, OnWorkers
+from metafw.data.store import References
 from metafw.engine.plan import cluster_engine
 from metafw.errors import OptionError
 from metafw.foundation.machine import usable_memory
 from metafw.spec.model import Analysis
 
 # Up to this many bytes of compact rows, a file's job needs neither the disk nor processes.
-_SMALL_JOB = 192 * 2**20
-_USUAL_SHELVES = 512 * 2**20
+_SMALL_JOB = 384 * 2**20
+# Those rows and the shelves together leave room under 1 GB for the libraries and the fits in progress.
+_USUAL_SHELVES, _ROWS_AND_SHELVES = 512 * 2**20, 640 * 2**20
 
 
 class Session(contextlib.ExitStack):
@@ -115,6 +117,8 @@ class Session(contextlib.ExitStack):
             readers = self._readers() or Here(folder=self.scratch, room=room, advance=advance)
             yield Ingest(table, readers, workers.count if workers else 1)
 
-    def workers(self, *, small: bool, in_memory: bool) -> Workers:
-        """Rows that are in memory already may as well stay prepared between rounds."""
-        return self.cluster() or self._start(small=small, keep=self._room if in_memory and small else _USUAL_SHELVES)
+    def workers(self, references: References, *, in_memory: bool) -> Workers:
+        """A table that is `in_memory` already may as well stay prepared between rounds."""
+        usual = min(_USUAL_SHELVES, _ROWS_AND_SHELVES - references.bytes_held)
+        small = references.in_memory
+        return self.cluster() or self._start(small=small, keep=self._room if in_memory and small else usual)

@@ -36,7 +36,7 @@ class View:
             partition = StoredPartition(reference, self.catalogue)
             data = self.mapper.prepare(partition)
             # The stored rows themselves are as quick to load again as to keep.
-            if self.keep and data is not partition and (size := _array_bytes(data)) is not None:
+            if self.keep and data is not partition and (size := _array_bytes(data, self.catalogue.layout.absorb)) is not None:
                 shelf.offer(name, data, size)
         return data
 
@@ -91,10 +91,11 @@ class Items(Sequence[Item]):
         return Item(self.references[position], questions)
 
 
-def _array_bytes(data: Any) -> int | None:
-    """The size of anything that pickles, found without copying its arrays."""
+def _array_bytes(data: Any, shared: Any) -> int | None:
+    """The size of anything that pickles, found without copying its arrays. All partitions have one `shared` array."""
     buffers: list[pickle.PickleBuffer] = []
     try:
-        return len(pickle.dumps(data, 5, buffer_callback=buffers.append)) + sum(memoryview(b).nbytes for b in buffers)
+        size = len(pickle.dumps(data, 5, buffer_callback=buffers.append))
     except (pickle.PicklingError, TypeError, AttributeError):
         return None
+    return size + sum(view.nbytes for view in map(memoryview, buffers) if view.obj is not shared)

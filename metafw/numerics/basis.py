@@ -47,6 +47,7 @@ class Basis:
 
     def to(self, other: "Basis", absorb: Floats) -> Floats:
         """The matrix that turns θ in this basis into the same model's θ in the other."""
-        matrix = absorb * (other.centre - self.centre)
-        matrix[np.diag_indices_from(matrix)] += 1.0
-        return matrix * (other.scale[:, None] / self.scale)
+        ours, theirs, shift = self.scale, other.scale, other.centre - self.centre
+        matrix, moved = np.diag(theirs / ours), np.flatnonzero(shift)
+        matrix[:, moved] += absorb[:, moved] * shift[moved] * (theirs[:, None] / ours[moved])
+        return matrix

@@ -10,6 +10,8 @@ from metafw.kernels import ordered_pivots
 
 # A column is collinear when the earlier ones leave less than this share of its information.
 RANK_TOLERANCE = 1e-11
+# From this many terms, products of whole matrices take longer than a look at their structure.
+_LARGE = 64
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -46,7 +48,7 @@ class Inverse:
 
     def variances(self, reported: Floats) -> Floats:
         """The size of the diagonal of S⁻¹, for `reported @ θ`."""
-        return np.asarray(np.abs(np.sum(reported @ self.matrix * reported, axis=1)))
+        return np.abs(quadratic_forms(reported, self.matrix))
 
     @cached_property
     def null_space(self) -> Floats:
@@ -70,6 +72,42 @@ class Inverse:
             return reported
         directions, aliased = reported @ self.null_space, ~self.kept
         return reported - directions @ np.linalg.lstsq(directions[aliased], reported[aliased], rcond=1e-300)[0]
+
+
+def congruent(matrix: Floats, jacobian: Floats) -> Floats:
+    """JᵀAJ. A change of basis leaves the dummies alone, so most of a large J may be the identity."""
+    size = len(jacobian)
+    if size < _LARGE or jacobian.shape != matrix.shape:
+        return np.asarray(jacobian.T @ matrix @ jacobian)
+    if is_blank(matrix):
+        return matrix
+    differs = jacobian != 0
+    differs.flat[:: size + 1] = jacobian.diagonal() != 1
+    moved = np.flatnonzero(differs.any(axis=0))
+    if 3 * len(moved) > size:
+        return np.asarray(jacobian.T @ matrix @ jacobian)
+    changed, columns = np.array(matrix, float, order="C"), jacobian[:, moved]
+    changed[:, moved] = changed @ columns
+    changed[moved] = columns.T @ changed
+    return changed
+
+
+def quadratic_forms(rows: Floats, matrix: Floats) -> Floats:
+    """xᵀAx for each row x. Most rows of a large change of basis have one entry, on the diagonal."""
+    if len(rows) < _LARGE or rows.shape != matrix.shape:
+        return np.asarray(np.sum(rows @ matrix * rows, axis=1))
+    forms, mixed = rows.diagonal() ** 2 * matrix.diagonal(), (rows != 0).sum(axis=1) > (rows.diagonal() != 0)
+    forms[mixed] = np.sum(rows[mixed] @ matrix * rows[mixed], axis=1)
+    return forms
+
+
+def blank(size: int) -> Floats:
+    """A square of zeros that takes no memory, and cannot be written to."""
+    return np.broadcast_to(0.0, (size, size))
+
+
+def is_blank(matrix: Floats) -> bool:
+    return bool(matrix.size and not matrix.flat[0] and not (any(matrix.strides) and matrix.any()))
 
 
 def root_of(covariance: Floats) -> Floats:

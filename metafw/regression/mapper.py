@@ -19,6 +19,7 @@ from metafw.contracts.rounds import Rounds, ask
 from metafw.contracts.summary import Evaluation, LocalFit, Request, Summary, Sums
 from metafw.foundation.arrays import Floats, Indices
 from metafw.numerics.basis import Basis
+from metafw.numerics.linalg import blank
 from metafw.regression.design import build_design, term_moments
 from metafw.regression.exposure import weighted_rows
 from metafw.regression.formula.computing import computed
@@ -165,7 +166,13 @@ class Regression(
 
     def fit(self, data: Sample[Extra]) -> Summary:
         start = self.start(data)
-        return self.summarise(data, start, self.solve_locally(data, start))
+        if self.fits_alone(data):
+            return self.summarise(data, start, self.solve_locally(data, start))
+        return attrs.evolve(self.summarise(data, start, None), status=status.NOT_ALONE)
+
+    def fits_alone(self, sample: Sample[Extra]) -> bool:
+        """Whether the partition's own fit is worth its time. Rounds start from that of any nuisance parameters."""
+        return not (sample.thin and self.capped and self.adds_up) or bool(HasNuisance.of(self))
 
     def solve_locally(self, sample: Sample[Extra], start: Floats) -> Solution | None:
         newton = Newton(
@@ -337,7 +344,7 @@ def _status(solution: Solution, *, unfit: bool, incomplete: bool) -> str:
 
 
 def _no_fit(sample: _Extent, start: Floats) -> Summary:
-    zeros, unknown = np.zeros_like(sample.absorb), np.full(len(start), np.nan)
+    zeros, unknown = blank(len(start)), np.full(len(start), np.nan)
     at = Evaluation(n=sample.n, score=np.zeros(len(start)), sensitivity=zeros, variability=zeros, units=sample.units)
     local = LocalFit(theta=start, start=start, basis=sample.basis, at=at, dispersion=np.nan)
     return Summary(n=sample.n, estimate=unknown, variance=unknown, status=status.UNFIT, local=local)

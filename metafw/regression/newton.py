@@ -18,7 +18,7 @@ T = TypeVar("T")
 # An estimate that is heading for infinity gains about e times the variance per step, while the steps become
 # negligible in standard errors. At a finite optimum the variance settles.
 _GROWTH = 1.5
-_NEGLIGIBLE = 1e-3
+_NEGLIGIBLE, _SURELY_NEGLIGIBLE = 1e-3, 0.03
 # On the scale of a logit or a log, a longer first step can land where the information has underflowed.
 _REACH = 4.0
 # After this many, it is the answer itself that a site will not go near.
@@ -190,7 +190,7 @@ class Newton:
             variances = point.inverse.variances(self.reported)
             # A variance grows with a nuisance parameter too.
             grown = (variances > _GROWTH * earlier) & (best is not None and _alike(nuisance, best.nuisance, 0.1))
-            if grown.any() and point.size < _NEGLIGIBLE:
+            if grown.any() and point.size < self._negligible:
                 return _ended(point, history, separated=grown, converged=True, former=best and best.inverse)
             renewed = self.renew(at)
             if self._arrived(point, best, renewed):
@@ -201,6 +201,11 @@ class Newton:
             former, best, growing, earlier = best, point, grown, variances
             nuisance, theta = renewed, point.theta + self._shortened(point)
         return None if best is None else _ended(best, history)
+
+    @property
+    def _negligible(self) -> float:
+        """Beside a separated term whose step is s standard errors, the others are within about s² of their limits."""
+        return min(max(self.tolerance**0.5, _NEGLIGIBLE), _SURELY_NEGLIGIBLE)
 
     def _arrived(self, point: Solution, before: Solution | None, renewed: Sums) -> bool:
         longest, close = np.abs(point.step).max(), point.size < self.tolerance

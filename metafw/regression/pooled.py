@@ -1,6 +1,7 @@
 """The fit to all rows: its one-round approximation, and Newton's method across partitions."""
 
 from collections.abc import Callable
+from typing import ClassVar
 
 import attrs
 import numpy as np
@@ -20,6 +21,12 @@ from metafw.regression.newton import Newton, Solution
 # The key of an evaluation's `sums` that counts the rows at the edge of where the model is defined.
 BOUNDARY = "on the boundary"
 _RUNAWAY = 1e3
+
+
+class _Totalled(Request):
+    """Its answers merge as they arrive, so that neither the journal nor the driver holds a matrix for each partition."""
+
+    apart: ClassVar[bool] = False
 
 
 def one_step(fits: Fits) -> tuple[Floats, Inverse]:
@@ -90,8 +97,11 @@ def pooled_solution(
         floor=floor,
     )
 
+    # A site knows a question by the name of its class, and another `evaluate` may want each partition's sums.
+    request = _Totalled if evaluate is ask and not fits.at_sites else Request
+
     def at(theta: Floats, nuisance: Sums) -> Rounds[Evaluation]:
-        return evaluate(Request(theta=theta, basis=fits.basis, nuisance=nuisance, variability=fits.robust))
+        return evaluate(request(theta=theta, basis=fits.basis, nuisance=nuisance, variability=fits.robust))
 
     return newton.rounds(starts or first_guess(fits), fits.nuisance(fits.local_total), at)
 

@@ -7,6 +7,7 @@ from typing import Generic, TypeVar
 import attrs
 import numpy as np
 
+from metafw.contracts.capabilities import ONLY_POOLED
 from metafw.contracts.mapper import Partition
 from metafw.contracts.summary import Evaluation, Request, Sums
 from metafw.foundation.arrays import Floats, Indices
@@ -16,6 +17,7 @@ from metafw.regression.design import Design
 Extra = TypeVar("Extra")
 
 _BLOCK_CELLS = 2**18
+_THIN_ROWS_FOR_EACH_TERM = 30
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -55,6 +57,11 @@ class Sample(Generic[Extra]):
     def observations(self) -> float:
         """What the residual degrees of freedom are counted from."""
         return self.n if self.repeats else float(len(self.y))
+
+    @property
+    def thin(self) -> bool:
+        """Whether an own fit would be of no use: nobody will read it, and it is likely to be separated."""
+        return ONLY_POOLED in self.wanted and len(self.y) < _THIN_ROWS_FOR_EACH_TERM * len(self.absorb)
 
     def unrepeated(self) -> "Sample[Extra]":
         """The same rows, each counting as one observation."""

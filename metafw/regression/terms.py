@@ -152,10 +152,10 @@ def _whole(parts: tuple[str, ...]) -> list[str]:
 
 def _names(parts: Sequence[str], schema: Schema, first_levels: dict[str, int], room: int) -> tuple[str, ...]:
     pieces = [
-        [f"{_column(part)}[{level}]" for level in schema.levels[part][first_levels[part] :]]
+        [f"{column}[{level}]" for level in schema.levels[part][first_levels[part] :]]
         if part in schema.levels
         else [part]
-        for part in parts
+        for part, column in zip(parts, map(_column, parts), strict=True)
     ]
     name, count = quoted(":".join(parts)), math.prod(map(len, pieces))
     if any(parts.count(part) > 1 for part in parts if part in schema.levels):

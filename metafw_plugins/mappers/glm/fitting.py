@@ -54,6 +54,11 @@ class Fitting:
             return np.append(level, np.zeros(design.size - 1))
         return Inverse.of(design.gram(sample.weights)).matrix @ design.score(sample.frequencies) * level
 
+    def fits_alone(self, sample: Sample[Any]) -> bool:
+        """It is a partition's own fit that tells the others of `PROPORTIONS`."""
+        proportions = self.model.weights_repeat and not sample.repeats
+        return not (sample.thin and self.model.capped and self.adds_up) or proportions
+
     def head_start(self, sample: Sample[Any], start: Floats) -> Floats | None:
         family = self.model.response_family
         return head_start(sample, start, family.kernel, family.link.name) if self.model.capped else None

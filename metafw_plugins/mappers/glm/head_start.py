@@ -8,7 +8,7 @@ from metafw import Floats
 from metafw.regression import Newton, Sample
 
 _EVERY = 16
-_ROWS_FOR_EACH_TERM, _FEWEST_ROWS = 300, 6_000
+_ROWS_FOR_EACH_TERM, _FEWEST_ROWS = 60, 6_000
 
 
 def head_start(sample: Sample[Any], start: Floats, family: str, link: str) -> Floats | None:

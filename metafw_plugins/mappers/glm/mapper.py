@@ -3,10 +3,8 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Literal
 
-import attrs
-
 import metafw
-from metafw import Estimate, Evaluation, Fits, Floats, Layout, OptionError, Partition, Request, Summary, Sums, Use
+from metafw import Estimate, Evaluation, Fits, Floats, Layout, OptionError, Partition, Request, Sums, Use
 from metafw.regression import Sample
 from metafw_plugins import _released
 from metafw_plugins.mappers.glm.absorb import QUESTIONS, Absorbed, stored_shifts
@@ -105,11 +103,8 @@ class GLM(FamilyRegression[Any]):
     def working_bytes(self, layout: Layout, columns: int) -> int:
         return super().working_bytes(layout, columns) + 24 * len(layout.terms) * bool(self.absorb)
 
-    def fit(self, data: Sample[Any]) -> Summary:
-        """Solving for several factors in each partition too would double the time, and serve only I²."""
-        if len(self.absorb) < 2:
-            return super().fit(data)
-        return attrs.evolve(self.summarise(data, self.start(data), None), status="not fitted alone")
+    def fits_alone(self, sample: Sample[Any]) -> bool:
+        return self.fitting.fits_alone(sample)
 
     def sums_at(self, sample: Sample[Any], theta: Floats, nuisance: Sums, variability: bool) -> Evaluation:
         """Beside absorbed levels, `equations` has counted the rows that those leave."""

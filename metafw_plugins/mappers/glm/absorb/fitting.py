@@ -94,6 +94,10 @@ class Absorbed(Fitting):
     def start(self, sample: Sample[Any]) -> Floats:
         return np.zeros(sample.design.size)
 
+    def fits_alone(self, sample: Sample[Any]) -> bool:
+        """Solving for several factors in each partition too would double the time, and serve only I²."""
+        return len(self.columns) < 2
+
     def head_start(self, sample: Sample[Any], start: Floats) -> None:
         return None
 
