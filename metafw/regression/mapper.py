@@ -325,12 +325,12 @@ def _whole(weights: Floats) -> bool:
 
 
 def _tolerance(sample: Sample[Extra]) -> float:
-    """In a large partition, a step of 0.01 standard errors hardly alters the sensitivity.
+    """In a large partition, a step of 0.2 standard errors hardly alters the sensitivity.
 
     That is close enough for a reducer that goes on from there, as `exact` does, unless it weights by V.
     """
     refined = "evaluate" in sample.wanted and "variability" not in sample.wanted
-    return 1e-2 if refined and len(sample.y) >= _MANY_ROWS else 1e-5
+    return 0.2 if refined and len(sample.y) >= _MANY_ROWS else 1e-5
 
 
 def _status(solution: Solution, *, unfit: bool, incomplete: bool) -> str:

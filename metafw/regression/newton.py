@@ -23,6 +23,8 @@ _NEGLIGIBLE, _SURELY_NEGLIGIBLE = 1e-3, 0.03
 _REACH = 4.0
 # After this many, it is the answer itself that a site will not go near.
 _MOST_REFUSALS = 12
+# From this many rows a pass is dear, and is not spent on the sixth digit of the standard errors.
+_VERY_MANY = 1_000_000
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -210,11 +212,11 @@ class Newton:
     def _arrived(self, point: Solution, before: Solution | None, renewed: Sums) -> bool:
         longest, close = np.abs(point.step).max(), point.size < self.tolerance
         # With many rows a step can be too short to alter the sensitivity, and the next one bound to be negligible.
-        if self.capped and before is not None and longest < self.tolerance:
+        if self.capped and before is not None and longest < self.tolerance * (10 if point.at.n >= _VERY_MANY else 1):
             close = close or point.size**2 < 0.01 * self.tolerance * before.size
         # Far out on a plateau a long step is small in standard errors too.
         short = not self.capped or longest <= 0.01 * max(1.0, np.abs(point.theta).max())
-        return bool(close and short) and _alike(renewed, point.nuisance, self.tolerance)
+        return bool(close and short) and _alike(renewed, point.nuisance, min(self.tolerance, 0.01))
 
     def _shortened(self, point: Solution) -> Floats:
         longest, reach = np.abs(point.step).max(), max(_REACH, np.abs(point.theta).max())
