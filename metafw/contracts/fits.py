@@ -1,13 +1,14 @@
 """All partitions' summaries, as a reducer sees them."""
 
-from collections.abc import Callable, Sequence
+from abc import abstractmethod
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
 import attrs
 import numpy as np
 
-from metafw.contracts.capabilities import HasInformation, HasNuisance
+from metafw.contracts.capabilities import Capability, HasInformation, HasNuisance
 from metafw.contracts.mapper import Layout, Mapper
 from metafw.contracts.needs import Schema
 from metafw.contracts.rounds import total
@@ -17,13 +18,25 @@ from metafw.numerics.basis import Basis
 from metafw.numerics.linalg import Inverse
 
 
+class Profiles(Capability):
+    """Some terms may be each partition's own, so that a reducer combines only the others."""
+
+    provides = frozenset({"profile"})
+
+    @abstractmethod
+    def common(self, fits: "Fits") -> "Fits":
+        """The fits of the terms that the partitions share, with the given ones as their `whole`."""
+
+
 @attrs.frozen(eq=False, slots=False)
 class Fits:
     """Summaries in partition order. Every `LocalFit` is in the common `basis`.
 
     `arbitrary` partitions mean nothing, so that only the pooled answer does. `at_sites`, a round may take a day.
     `moments` has the terms' means and standard deviations, where the basis does not. The partitioner has kept the rows
-    that are equal in the columns `grouped_by` together. `level` is that of the intervals.
+    that are equal in the columns `grouped_by` together. `level` is that of the intervals. Where the mapper's
+    clusters are `spanning`, some lie in several partitions. `dropped` counts, by cause, the rows that the mapper left
+    out itself.
     """
 
     mapper: Mapper[Any]
@@ -37,6 +50,9 @@ class Fits:
     moments: Basis | None = None
     grouped_by: tuple[str, ...] = attrs.field(default=(), kw_only=True)
     level: float = attrs.field(default=0.95, kw_only=True)
+    spanning: bool = attrs.field(default=False, kw_only=True)
+    dropped: Mapping[str, int] = attrs.field(factory=dict, kw_only=True)
+    _whole: "Fits | None" = attrs.field(default=None, kw_only=True)
 
     @classmethod
     def gather(
@@ -66,7 +82,16 @@ class Fits:
         reporting = fits._reporting_basis(sum(summary.n for summary in summaries))
         for k, summary in enumerate(summaries):
             summaries[k] = keep(fits._rebased(summary, reporting))
-        return attrs.evolve(fits, summaries=tuple(summaries))
+        fits = attrs.evolve(fits, summaries=tuple(summaries))
+        return model.common(fits) if (model := Profiles.of(mapper)) else fits
+
+    @cached_property
+    def whole(self) -> "Fits":
+        """The fits of all the terms, with any that are each partition's own. Questions are about all of them."""
+        if (own := self._whole) is None:
+            return self
+        terms = {name: getattr(own, name) for name in ("layout", "summaries", "basis", "moments")}
+        return attrs.evolve(self, whole=None, **terms)
 
     @cached_property
     def absorb(self) -> Floats:

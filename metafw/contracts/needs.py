@@ -134,7 +134,7 @@ class Needs:
     `filters` is dropped, with its `problem` as the cause. `by_margins` codes interactions as R does. `gaps` names
     further predictors, each handed back only if its optional column has a gap; a gap then counts as a value.
     For each column in `what_ifs`, a partition holds the `what_if` of those uses that are derived from it. `derived`
-    is handed back in the `Schema`.
+    is handed back in the `Schema`. A cluster that `may_span` partitions can do so under a reducer that pools.
     """
 
     uses: tuple[Use, ...]
@@ -144,6 +144,7 @@ class Needs:
     weights: str | None = None
     repeats: bool = True
     cluster: str | None = None
+    may_span: bool = False
     predictors: tuple[tuple[str, ...], ...] = ()
     gaps: Mapping[str, str] = attrs.field(factory=dict)
     dummies: bool = False

@@ -24,6 +24,14 @@ class Evaluates(Capability):
     def solve(self, fits: Fits, *, tolerance: float | None, rounds: int) -> Rounds[Estimate]:
         """The fit to all rows, within `tolerance` standard errors and that many `rounds`."""
 
+    def pooled_fit(self, fits: Fits, *, tolerance: float | None, rounds: int) -> Rounds[Estimate]:
+        """What a reducer that pools gives as its answer: `solve`, with whatever the mapper does around it."""
+        return self.solve(fits, tolerance=tolerance, rounds=rounds)
+
+    def steered(self, at: Evaluation) -> Evaluation:
+        """The sums over all the rows of a fit, with any `curvature` that a solver should step by."""
+        return at
+
     def held_nuisance(self, fits: Fits) -> list[Sums]:
         """Each partition's nuisance parameters, for a reducer that keeps them fixed."""
         return [local.nuisance for local in fits.locals]

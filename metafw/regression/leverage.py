@@ -18,6 +18,7 @@ from metafw.errors import listed, quoted
 from metafw.foundation.arrays import Floats, Mask
 from metafw.foundation.cautions import Caution
 from metafw.numerics.basis import Basis
+from metafw.regression.placing import place_of
 from metafw.regression.sample import Extra, Sample
 from metafw.regression.terms import INTERCEPT, Terms
 
@@ -41,7 +42,8 @@ class UnitMoments:
     def of(cls, sample: Sample[Extra], kept: Mask | None = None) -> "UnitMoments":
         design, starts = sample.design, sample.clusters
         weights = sample.frequencies if kept is None else sample.frequencies * kept
-        centre, scale = sample.basis.centre[-design.size :], sample.basis.scale[-design.size :]
+        basis = sample.design_basis or sample.basis.last(design.size)
+        centre, scale = basis.centre, basis.scale
         moments = design.unit_moments(weights, starts, centre, scale)
         # Only dense columns are summed in the partition's own basis.
         dense, more = design.places < design.matrix.dense.shape[1], moments.shape[1] - design.size
@@ -89,7 +91,9 @@ def few_units_warnings(
     effective = _effective_units(found, intercept=terms.names[0] == INTERCEPT)
     # Where the units are few in all, either t allows for that or another warning says so.
     limit = _FEW / (1 + _FEW / units) if corrected else min(_FEW, units / 2)
-    known = np.isfinite(estimate.estimate[-len(terms.names) :])
+    estimated = set(itertools.compress(fits.layout.terms, np.isfinite(estimate.estimate)))
+    every = fits.whole.layout.terms
+    known = np.array([name in estimated for name in every[place_of(terms, every)]])
     if few := sorted((effective[k], name) for k, name in _columns(terms, fits, known) if effective[k] < limit):
         names = listed((f"{name} ({count:.1f})" for count, name in few), 5)
         yield Caution(

@@ -121,6 +121,7 @@ class Regression(
         assert partition.layout.absorb is not None
         sample = Sample(
             design=design,
+            design_basis=basis,
             y=self.response_of(partition),
             weights=weights,
             offset=partition.numbers(self.offset_column) if self.offset_column else None,
@@ -186,7 +187,7 @@ class Regression(
         )
 
         def at(theta: Floats, nuisance: Sums) -> Evaluation:
-            return self.sums_at(sample, theta, nuisance, False)
+            return self.steered(self.sums_at(sample, theta, nuisance, False))
 
         # An outlier can make a head start a bad one, and then it must leave no trace.
         ahead = self.head_start(sample, start)

@@ -8,6 +8,7 @@ import numpy as np
 
 from metafw.contracts.estimate import Estimate
 from metafw.contracts.fits import Fits
+from metafw.contracts.pooling import Evaluates
 from metafw.contracts.rounds import Rounds, ask
 from metafw.contracts.summary import INCOMPLETE, OK, SEPARATED, UNCONVERGED, Evaluation, Request, Sums
 from metafw.errors import InputError, listed
@@ -101,7 +102,8 @@ def pooled_solution(
     request = _Totalled if evaluate is ask and not fits.at_sites else Request
 
     def at(theta: Floats, nuisance: Sums) -> Rounds[Evaluation]:
-        return evaluate(request(theta=theta, basis=fits.basis, nuisance=nuisance, variability=fits.robust))
+        sums = yield from evaluate(request(theta=theta, basis=fits.basis, nuisance=nuisance, variability=fits.robust))
+        return model.steered(sums) if (model := Evaluates.of(fits.mapper)) else sums
 
     return newton.rounds(starts or first_guess(fits), fits.nuisance(fits.local_total), at)
 

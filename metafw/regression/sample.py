@@ -44,6 +44,7 @@ class Sample(Generic[Extra]):
     repeats: bool = True
     notes: Sums = attrs.field(factory=dict)
     source: Partition | None = None
+    design_basis: Basis | None = None
 
     @property
     def units(self) -> float:

@@ -30,4 +30,4 @@ class Exact(metafw.Reducer):
             return statistics.pool(fits)
         model = Evaluates.of(fits.mapper)
         assert model is not None
-        return model.solve(fits, tolerance=self.tolerance, rounds=self.rounds)
+        return model.pooled_fit(fits, tolerance=self.tolerance, rounds=self.rounds)
