@@ -18,7 +18,7 @@ _LARGE = 64
 class Inverse:
     """A generalised inverse of `source`: the inverse over the `kept` terms, and zero elsewhere.
 
-    Of collinear terms the earlier ones are kept, as in R.
+    Of collinear terms the earlier ones are kept, as in R. Those named as `last` count as coming after all others.
     """
 
     source: Floats
@@ -26,10 +26,13 @@ class Inverse:
     kept: Mask
 
     @classmethod
-    def of(cls, source: Floats) -> "Inverse":
+    def of(cls, source: Floats, last: tuple[int, ...] = ()) -> "Inverse":
         scale = _scale(source)
         scaled = source / scale / scale[:, None]
         kept = _independent(scaled)
+        if last and not kept.all():
+            order = np.append(np.setdiff1d(np.arange(len(kept)), last), last)
+            kept[order] = _independent(scaled[np.ix_(order, order)])
         if kept.all():
             return cls(source, np.linalg.inv(scaled) / scale / scale[:, None], kept)
         matrix, block = np.zeros_like(source), np.ix_(kept, kept)

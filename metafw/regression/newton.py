@@ -45,10 +45,11 @@ class Solution:
     unit: float = 1.0
     floor: float = 0.0
     former: Inverse | None = None
+    last: tuple[int, ...] = ()
 
     @cached_property
     def inverse(self) -> Inverse:
-        return Inverse.of(self.at.sensitivity)
+        return Inverse.of(self.at.sensitivity, self.last)
 
     @cached_property
     def step(self) -> Floats:
@@ -131,6 +132,7 @@ class Newton:
     renew: Callable[[Evaluation], Sums] = lambda sums: {}
     unit: float = 1.0
     floor: float = 0.0
+    last: tuple[int, ...] = ()
 
     def solved(self, starts: list[Floats], evaluate: Callable[[Floats, Sums], Evaluation]) -> Solution | None:
         """With the rows at hand."""
@@ -177,6 +179,7 @@ class Newton:
                 separated=np.zeros_like(growing),
                 unit=self.unit,
                 floor=self.floor,
+                last=self.last,
             )
             history.append(point.size if at.finite else np.nan)
             if best is None and not at.finite:
