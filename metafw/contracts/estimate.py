@@ -62,6 +62,8 @@ class Estimate:
     @classmethod
     def from_theta(cls, fits: Fits, theta: Floats, covariance: Floats, inverse: Inverse) -> "Estimate":
         """Report θ and its covariance, given in the common basis. `inverse` tells which terms are collinear."""
+        if fits.layout.references and not inverse.kept.all():
+            inverse = Inverse.of(inverse.source, fits.layout.references)
         reported = inverse.without_aliased(fits.reported)
         estimate = cls(estimate=reported @ theta, covariance=reported @ covariance @ reported.T)
         if np.any(np.abs(fits.basis.centre - fits.reporting_basis.centre) > _REMOTE * fits.basis.scale):
@@ -70,7 +72,7 @@ class Estimate:
             return estimate
         collinear = [term for term, kept in zip(fits.layout.terms, inverse.kept, strict=True) if not kept]
         estimate = attrs.evolve(estimate, flat=inverse.null_space)
-        return estimate.emptied(~inverse.kept).adding(warnings=_collinearity(fits, inverse), collinear=collinear)
+        return _with_causes(fits, inverse, estimate.emptied(~inverse.kept).adding(collinear=collinear))
 
     def unknown(self, fits: Fits) -> list[str]:
         """The empty terms for which no value could stand in. A collinear one counts as zero, as it did in the fit."""
@@ -94,16 +96,35 @@ class Estimate:
         )
 
 
-def _collinearity(fits: Fits, inverse: Inverse) -> list[str]:
-    terms = np.array(fits.layout.terms, dtype=object)
+def _with_causes(fits: Fits, inverse: Inverse, estimate: Estimate) -> Estimate:
+    """A note on the terms that are collinear by design, and warnings about the others."""
+    terms, redundant = fits.layout.terms, fits.layout.redundant
+    references, swept, causes = list[str](), list[str](), dict[str, list[str]]()
+    for term, involved in zip(np.flatnonzero(~inverse.kept).tolist(), inverse.involved(fits.reported).T, strict=True):
+        others = np.flatnonzero(involved & inverse.kept).tolist()
+        if not set(redundant.get(term, ())).isdisjoint(others):
+            references.append(terms[term])
+        elif term in redundant and not (redundant[term] or others):
+            swept.append(terms[term])
+        else:
+            causes[terms[term]] = [terms[other] for other in others]
+    sentences = [
+        f"Held at zero as the reference: {listed(references, 3)}." * bool(references),
+        f"Left out, as the absorbed factors stand for them: {listed(swept, 3)}." * bool(swept),
+    ]
+    if references or swept:
+        estimate = estimate.adding(notes=[" ".join(sentences).strip()], redundant=[*references, *swept])
+    return estimate.adding(warnings=_collinearity(causes))
+
+
+def _collinearity(involved: Mapping[str, Sequence[str]]) -> list[str]:
     causes: dict[str, list[str]] = {}
-    for aliased, involved in zip(np.flatnonzero(~inverse.kept), inverse.involved(fits.reported).T, strict=True):
-        others = terms[involved & inverse.kept]
-        cause = f"collinear with {listed(others)}" if len(others) else "the rows hold no information about it"
-        causes.setdefault(cause, []).append(terms[aliased])
+    for term, others in involved.items():
+        cause = f"collinear with {listed(others)}" if others else "the rows hold no information about it"
+        causes.setdefault(cause, []).append(term)
     sentences = [f"No estimate for {listed(names, 20)}: {cause}." for cause, names in causes.items()]
     if len(sentences) > 10:
-        sentences = [f"No estimate for {listed(terms[~inverse.kept], 100)}: each is collinear with earlier terms."]
+        sentences = [f"No estimate for {listed(involved, 100)}: each is collinear with earlier terms."]
     return [Caution("collinear", sentence) for sentence in sentences]
 
 

@@ -36,7 +36,11 @@ class View:
             partition = StoredPartition(reference, self.catalogue)
             data = self.mapper.prepare(partition)
             # The stored rows themselves are as quick to load again as to keep.
-            if self.keep and data is not partition and (size := _array_bytes(data, self.catalogue.layout.absorb)) is not None:
+            if (
+                self.keep
+                and data is not partition
+                and (size := _array_bytes(data, self.catalogue.layout.absorb)) is not None
+            ):
                 shelf.offer(name, data, size)
         return data
 

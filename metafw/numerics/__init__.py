@@ -4,12 +4,13 @@ from metafw.numerics import distributions
 from metafw.numerics.basis import Basis
 from metafw.numerics.linalg import Inverse
 from metafw.numerics.lp import LPScores, Response, lp_scores, lp_statistics
-from metafw.numerics.meta import Studies
+from metafw.numerics.meta import ModeratedStudies, Studies
 
 __all__ = [
     "Basis",
     "Inverse",
     "LPScores",
+    "ModeratedStudies",
     "Response",
     "Studies",
     "distributions",

@@ -1,11 +1,21 @@
 """Meta-analysis term by term. Arrays are partitions by terms; a NaN leaves that partition out of that term."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import attrs
 import numpy as np
 
 from metafw.foundation.arrays import Floats
+
+
+class _Fit(NamedTuple):
+    """What is expected of each study, with its variance; and the log-determinant of the coefficients' covariance."""
+
+    mean: Floats
+    variance: Floats
+    squares: Floats
+    log_determinant: Floats
 
 
 @attrs.frozen(eq=False)
@@ -24,6 +34,11 @@ class Studies:
     def count(self) -> Floats:
         return np.asarray(np.isfinite(self.v).sum(axis=0), float)
 
+    @property
+    def spare(self) -> Floats:
+        """The degrees of freedom that are left for τ²."""
+        return self.count - 1
+
     def pooled(self, tau2: Floats | float = 0.0) -> tuple[Floats, Floats, Floats]:
         """The mean with weights 1/(v + τ²), its variance, and the weighted sum of squares about it."""
         weights = 1 / (self.v + tau2)
@@ -33,20 +48,19 @@ class Studies:
 
     def heterogeneity(self, tau2: Floats | float = 0.0) -> tuple[Floats, Floats]:
         """Cochran's Q, and I² as a fraction."""
-        df = self.count - 1
-        q = np.where(df == 0, 0.0, self.pooled(tau2)[2])
+        df = self.spare
+        q = np.where(df == 0, 0.0, self._fit(tau2).squares)
         return q, np.maximum(q - df, 0.0) / np.maximum(q, 1e-300)
 
     def dersimonian_laird(self) -> Floats:
-        weights = 1 / self.v
+        weights, fit = 1 / self.v, self._fit(0.0)
         with np.errstate(invalid="ignore", divide="ignore"):
-            scale = weights.sum(axis=0) - (weights**2).sum(axis=0) / weights.sum(axis=0)
-            tau2 = (self.pooled()[2] - self.count + 1) / scale
-        return np.where(self.count > 1, np.maximum(tau2, 0.0), 0.0)
+            tau2 = (fit.squares - self.spare) / (weights - weights**2 * fit.variance).sum(axis=0)
+        return np.where(self.spare > 0, np.maximum(tau2, 0.0), 0.0)
 
     def paule_mandel(self) -> Floats:
         def excess(tau2: Floats) -> Floats:
-            return self.pooled(tau2)[2] - (self.count - 1)
+            return self._fit(tau2).squares - self.spare
 
         upper = self._ceiling()
         return _falling_root(excess, np.zeros_like(upper), upper)
@@ -62,21 +76,50 @@ class Studies:
         low, high = grid[np.maximum(best - 1, 0), terms], grid[np.minimum(best + 1, len(grid) - 1), terms]
         return _falling_root(self._restricted_score, low, high)
 
+    def _fit(self, tau2: Floats | float) -> _Fit:
+        mean, variance, squares = self.pooled(tau2)
+        return _Fit(mean, variance, squares, np.log(variance))
+
     def _ceiling(self) -> Floats:
-        """A τ² above every estimator's; zero for a term with fewer than two estimates."""
+        """A τ² above every estimator's; zero for a term with no estimate to spare."""
         present = np.isfinite(self.v)
         width = np.where(present, self.y, -np.inf).max(axis=0) - np.where(present, self.y, np.inf).min(axis=0)
-        return np.where(self.count > 1, 2 * width**2 + np.where(present, self.v, 0.0).max(axis=0), 0.0)
+        ceiling = 2 * width**2 + np.where(present, self.v, 0.0).max(axis=0)
+        return np.asarray(np.where(self.spare > 0, ceiling * ((self.count - 1) / np.maximum(self.spare, 1)), 0.0))
 
     def _restricted_likelihood(self, tau2: Floats) -> Floats:
-        _, variance, squares = self.pooled(tau2)
+        fit = self._fit(tau2)
         log_determinant = np.log(np.where(np.isfinite(self.v), self.v + tau2, 1.0)).sum(axis=0)
-        return np.asarray(np.log(variance) - log_determinant - squares)
+        return np.asarray(fit.log_determinant - log_determinant - fit.squares)
 
     def _restricted_score(self, tau2: Floats) -> Floats:
-        mean, variance, _ = self.pooled(tau2)
-        weights = 1 / (self.v + tau2)
-        return np.asarray((weights**2 * ((self.y - mean) ** 2 + variance) - weights).sum(axis=0))
+        fit, weights = self._fit(tau2), 1 / (self.v + tau2)
+        return np.asarray((weights**2 * ((self.y - fit.mean) ** 2 + fit.variance) - weights).sum(axis=0))
+
+
+@attrs.frozen(eq=False)
+class ModeratedStudies(Studies):
+    """Studies that are all present, whose means are linear in the columns of `x`. Those must be independent."""
+
+    x: Floats
+
+    @property
+    def spare(self) -> Floats:
+        return self.count - self.x.shape[1]
+
+    def regressed(self, tau2: Floats | float) -> tuple[Floats, Floats, Floats]:
+        """For each term: its coefficients, a root R with RRᵀ their covariance, and the weighted sum of squares."""
+        # The normal equations would lose the other studies beside one that has nearly all the weight.
+        roots = np.sqrt(1 / (self.v + tau2)).T
+        q, r = np.linalg.qr(roots[:, :, None] * self.x)
+        root = np.linalg.inv(r)
+        coefficients = np.einsum("tij,tj->ti", root, np.einsum("tkj,tk->tj", q, roots * self.y.T))
+        return coefficients, root, np.sum((roots * (self.y.T - coefficients @ self.x.T)) ** 2, axis=1)
+
+    def _fit(self, tau2: Floats | float) -> _Fit:
+        coefficients, root, squares = self.regressed(tau2)
+        variance = np.sum((self.x @ root) ** 2, axis=2).T
+        return _Fit(self.x @ coefficients.T, variance, squares, 2 * np.linalg.slogdet(root)[1])
 
 
 def _falling_root(function: Callable[[Floats], Floats], low: Floats, high: Floats) -> Floats:

@@ -11,6 +11,7 @@ from metafw.errors import counted, listed
 from metafw.numerics import Inverse
 from metafw.regression import not_converged, separation
 from metafw_plugins.reducers.check import Check, evaluation_at
+from metafw_plugins.reducers.influence import with_influence
 
 # By simulation: past this share, a 95% interval misses about one time in twelve.
 _MOST_USED = 0.12
@@ -34,6 +35,7 @@ class OneRound(metafw.Reducer):
 
     def reduce(self, fits: Fits) -> Rounds[Estimate]:
         estimate, theta = self.combine(fits)
+        estimate = with_influence(fits, estimate, lambda others: self.combine(others)[0])
         at = (yield from evaluation_at(fits, theta)) if self.check else None
         if theta is not None:
             estimate = self.revised(fits, estimate, theta, at if at and at.finite else None)

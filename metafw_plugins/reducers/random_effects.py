@@ -1,19 +1,25 @@
 """Term-by-term meta-analysis that lets the partitions' true values differ."""
 
-from typing import Literal
+from collections.abc import Iterator, Sequence
+from typing import Any, Literal
 
 import numpy as np
 
 import metafw
-from metafw import Caution, Estimate, Fits, Rounds
-from metafw.errors import counted, listed
+from metafw import Caution, Columns, Estimate, Fits, OptionError, Rounds, Use
+from metafw.errors import listed
 from metafw.numerics import Studies, distributions
 from metafw_plugins.reducers.check import Check, evaluation_at
+from metafw_plugins.reducers.few_partitions import few_partitions
+from metafw_plugins.reducers.influence import with_influence
+from metafw_plugins.reducers.moderators import Method, SumModerators, moderator_uses, with_moderators
 from metafw_plugins.reducers.one_round import with_contributions, with_local_faults
 
 _ESTIMATORS = {"reml": Studies.reml, "dl": Studies.dersimonian_laird, "pm": Studies.paule_mandel}
-# With fewer, a normal 95% interval misses about one time in ten where the partitions differ much.
-_ENOUGH_PARTITIONS = 10
+
+
+def _method(tau2: str, interval: str) -> Method:
+    return Method(_ESTIMATORS[tau2], knapp_hartung=interval == "knapp_hartung")
 
 
 @metafw.plugin
@@ -22,25 +28,44 @@ class RandomEffects(metafw.Reducer):
 
     kind = "random_effects"
     allows_heterogeneity = True
+    questions = (SumModerators,)
 
     tau2: Literal["reml", "dl", "pm"] = metafw.option("REML, DerSimonian–Laird or Paule–Mandel.", default="reml")
     interval: Literal["normal", "knapp_hartung"] = metafw.option(
         "knapp_hartung takes the error from the spread between partitions.", default="normal"
     )
     check: bool = metafw.option("Measure the distance from the answer of the undivided rows.", default=True)
+    moderators: Sequence[str] = metafw.option("Columns whose means may explain why partitions differ.", default=())
+
+    def problems(self) -> Iterator[OptionError]:
+        if len({name.casefold() for name in self.moderators}) < len(self.moderators):
+            yield OptionError("moderators", "list each column once")
+
+    def uses(self, columns: Columns) -> Sequence[Use]:
+        return moderator_uses(self.moderators, at_site=columns.at_site)
+
+    @classmethod
+    def sections(cls, result: Any) -> Iterator[metafw.Section]:
+        from metafw_plugins.reducers.moderators.bubbles import bubble_sections
+
+        options = result.spec["reducer"]
+        return bubble_sections(result, _method(options.get("tau2", "reml"), options.get("interval", "normal")))
 
     @property
     def uses_pooled(self) -> bool:
         return self.check
 
     def reduce(self, fits: Fits) -> Estimate | Rounds[Estimate]:
-        estimate = self._combined(fits)
+        estimate = with_influence(fits, self._combined(fits), self._combined)
         # This mean is no short cut to the pooled fit, so the gap is not worth another exchange between sites.
-        if not self.check or fits.at_sites:
-            return estimate
-        return self._checked(fits, estimate)
+        checked = self.check and not fits.at_sites
+        return self._rounds(fits, estimate, checked=checked) if checked or self.moderators else estimate
 
-    def _checked(self, fits: Fits, estimate: Estimate) -> Rounds[Estimate]:
+    def _rounds(self, fits: Fits, estimate: Estimate, *, checked: bool) -> Rounds[Estimate]:
+        if self.moderators:
+            estimate = yield from with_moderators(fits, estimate, self.moderators, _method(self.tau2, self.interval))
+        if not checked:
+            return estimate
         theta = fits.theta_of(estimate.estimate) if fits.locals else None
         at = yield from evaluation_at(fits, theta)
         check = Check(fits=fits, estimate=estimate, theta=theta, at=at, level=self.level, stands_for_pooled=False)
@@ -50,7 +75,7 @@ class RandomEffects(metafw.Reducer):
         studies = Studies.of(fits.estimates, fits.variances)
         tau2 = _ESTIMATORS[self.tau2](studies)
         mean, variance, squares = studies.pooled(tau2)
-        terms, df, warnings = np.array(fits.layout.terms, dtype=object), None, []
+        terms, df, warnings = np.array(fits.layout.terms, dtype=object), None, list[str]()
         if self.interval == "knapp_hartung":
             df = np.where(studies.count > 1, studies.count - 1, np.inf)
             variance = np.where(studies.count > 1, variance * squares / df, variance)
@@ -61,14 +86,8 @@ class RandomEffects(metafw.Reducer):
                         f"Knapp–Hartung needs two partitions, so {listed(terms[alone])} keep a normal interval.",
                     )
                 )
-        elif not fits.arbitrary and (few := (tau2 > 0) & (studies.count < _ENOUGH_PARTITIONS)).any():
-            warnings.append(
-                Caution(
-                    "few-partitions",
-                    f"With only {counted(studies.count[few].max(), 'partition')}, τ² is poorly known and the intervals"
-                    f" of {listed(terms[few], 5)} are too narrow. Set reducer.interval: knapp_hartung.",
-                )
-            )
+        elif not fits.arbitrary:
+            warnings += few_partitions(terms, tau2, studies.count, studies.spare)
         reach = distributions.quantile((1 + self.level) / 2, df) * np.sqrt(variance + tau2)
         pull = 1 / (1 + tau2 / studies.v)
         estimate = Estimate(

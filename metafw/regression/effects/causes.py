@@ -23,6 +23,9 @@ class Predictive(Protocol):
     def effects(self) -> Sequence[str]: ...
 
     @property
+    def effects_by(self) -> str | None: ...
+
+    @property
     def parsed(self) -> Formula: ...
 
     @property
@@ -88,6 +91,12 @@ class Cause:
     def moves(self, column: str) -> bool:
         return same_name(self.column, column) or _is_behind(self.column, column, self.schema.derived)
 
+    def meets(self, mapper: Predictive, column: str) -> bool:
+        """Whether some term depends on both this and that column."""
+        other = attrs.evolve(self, column=column)
+        terms = ([use.column for use in _inputs(mapper, [parts])] for parts in self.schema.predictors)
+        return any(any(map(self.moves, own)) and any(map(other.moves, own)) for own in terms)
+
     def tied(self, mapper: Predictive) -> list[str]:
         """The model's other columns that come from the one source column of which this is a function."""
         derived = self.schema.derived
@@ -100,6 +109,18 @@ class Cause:
             and not self.moves(name)
             and (same_name(roots[0], name) or _is_behind(roots[0], name, derived))
         ]
+
+
+def wanted_effects(mapper: Predictive, schema: Schema) -> list[tuple[str, Cause, str | None]]:
+    """Each effect's name and cause, and its level if the cause is a category."""
+    causes = [Cause.of(mapper, schema, column) for column in mapper.effects]
+    endings = [f"@{outcome}" for outcome in mapper.outcomes(schema)] or [""]
+    return [
+        (cause.column + ("" if level is None else f"[{level}]") + ending, cause, level)
+        for cause in causes
+        for level in cause.levels[1:] or [None]
+        for ending in endings
+    ]
 
 
 def _inputs(mapper: Predictive, predictors: Iterable[tuple[str, ...]]) -> list[Use]:

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
+from typing import Any
 
 import attrs
 import numpy as np
@@ -12,24 +13,32 @@ from metafw.contracts.rounds import Rounds, ask
 from metafw.errors import Refused, listed, quoted
 from metafw.foundation.arrays import Floats
 from metafw.foundation.cautions import Caution
-from metafw.regression.effects.causes import Cause, Predictive
+from metafw.regression.effects.causes import Cause, Predictive, wanted_effects
+from metafw.regression.effects.equality import equality_table, equality_test
+from metafw.regression.effects.subgroups import labels_of
 from metafw.regression.effects.sums import EffectSums, SumEffects
 from metafw.regression.limit import Limit
 
 # A gradient has rounding error of about a thousandth of this share of itself.
 _ALONG_FLAT = 1e-5
+_MOST_SUBGROUPS = 200
 
 
 @attrs.frozen(eq=False, kw_only=True)
 class _Effect:
     """One of a cause's effects: that of a `level`, or a `slope`, or else the change from 0 to 1."""
 
-    name: str
+    whole: str
+    subgroup: str
     cause: Cause
     level: str | None
     slope: bool
     mean: float
     gradient: Floats
+
+    @property
+    def name(self) -> str:
+        return self.whole + self.subgroup
 
 
 def with_effects(mapper: Predictive, fits: Fits, estimate: Estimate) -> Rounds[Estimate]:
@@ -37,6 +46,9 @@ def with_effects(mapper: Predictive, fits: Fits, estimate: Estimate) -> Rounds[E
     limit, unknown = Limit.of(estimate.estimate, estimate.covariance, estimate.model), estimate.unknown(fits)
     if unknown and not limit.receding.size:
         return _incomplete(estimate, f"{listed(unknown, 5)} cannot be estimated")
+    if not 0 < (count := len(labels_of(mapper.effects_by, fits.schema))) <= _MOST_SUBGROUPS:
+        found_values = f"{mapper.effects_by} has {count:,} values, and effects_by takes from 1 to {_MOST_SUBGROUPS}"
+        return _incomplete(estimate, f"{found_values}; group them with source.derive")
     try:
         found = yield from ask(SumEffects(theta=fits.theta_of(limit.estimate), basis=fits.basis))
     except Refused as refusal:
@@ -49,7 +61,9 @@ def with_effects(mapper: Predictive, fits: Fits, estimate: Estimate) -> Rounds[E
             value = error = np.nan
             lacking[obstacle].append(effect.name)
         rows.append({"term": effect.name, "estimate": value, "std_error": error})
-    estimate = attrs.evolve(estimate, effects=rows)
+    estimate = attrs.evolve(estimate, effects=rows).adding(notes=list(_about_gaps(mapper, found)))
+    if mapper.effects_by and estimate.covariance.ndim == 2:
+        estimate = _with_equality(mapper, estimate, effects, limit.root @ reported.T)
     for obstacle, names in lacking.items():
         estimate = _incomplete(estimate, f"there is none for {listed(names, 5)}, since {obstacle}")
     if estimate.covariance.ndim != 2:
@@ -62,15 +76,48 @@ def with_effects(mapper: Predictive, fits: Fits, estimate: Estimate) -> Rounds[E
 
 
 def _effects(mapper: Predictive, fits: Fits, found: EffectSums) -> Iterator[_Effect]:
-    causes = [Cause.of(mapper, fits.schema, column) for column in mapper.effects]
-    endings = [f"@{outcome}" for outcome in mapper.outcomes(fits.schema)] or [""]
-    each = ((cause, level, end) for cause in causes for level in cause.levels[1:] or [None] for end in endings)
-    for k, (cause, level, ending) in enumerate(each):
+    """Each one's subgroups come together. A level that is listed, and that no row has, is none."""
+    wanted, labels = wanted_effects(mapper, fits.schema), labels_of(mapper.effects_by, fits.schema)
+    weights = np.array([found.weight]) if found.weights is None else found.weights
+    for k, (name, cause, level) in enumerate(wanted):
         changes = found.changes if found.graded is not None and not found.graded[k] else None
-        means = (found.sums if changes is None else changes)[k] / found.weight
-        name = cause.column + ("" if level is None else f"[{level}]") + ending
-        slope = level is None and changes is None
-        yield _Effect(name=name, cause=cause, level=level, slope=slope, mean=means[0], gradient=means[1:])
+        sums, slope = (found.sums if changes is None else changes)[k :: len(wanted)], level is None and changes is None
+        for g in np.flatnonzero(weights):
+            mean, gradient = sums[g, 0] / weights[g], sums[g, 1:] / weights[g]
+            yield _Effect(
+                whole=name, subgroup=labels[g], cause=cause, level=level, slope=slope, mean=mean, gradient=gradient
+            )
+
+
+def _with_equality(mapper: Predictive, estimate: Estimate, effects: list[_Effect], root: Floats) -> Estimate:
+    """`root` has the directions of error in θ."""
+    known, column = defaultdict[str, list[_Effect]](list), str(mapper.effects_by)
+    for effect, row in zip(effects, estimate.effects, strict=True):
+        known[effect.whole] += [effect] * bool(np.isfinite(row["std_error"]))
+    df = None if estimate.df is None or np.isinf(estimate.df.min()) else float(estimate.df.min())
+    tests: list[dict[str, Any]] = []
+    for name, own in ((name, own) for name, own in known.items() if len(own) > 1):
+        means, gradients = np.array([one.mean for one in own]), np.array([one.gradient for one in own])
+        tests.append({"term": name, "subgroups": len(own), **equality_test(means, gradients @ root.T, df)})
+    if not tests:
+        return estimate
+    alone = {test["term"]: test["df"] for test in tests if not known[test["term"]][0].cause.meets(mapper, column)}
+    consequences = {
+        "the model makes its effect the same in every subgroup": [name for name, df in alone.items() if not df],
+        "its effect differs only as the subgroups' rows do": [name for name, df in alone.items() if df],
+    }
+    notes = [
+        f"No term multiplies {listed(names, 5)} by {column}, so {consequence}. To let the data decide, add the product."
+        for consequence, names in consequences.items()
+        if names
+    ]
+    tables = {**estimate.tables, "equal_effects": equality_table(tests, column)}
+    return attrs.evolve(estimate, tables=tables).adding(notes=notes)
+
+
+def _about_gaps(mapper: Predictive, found: EffectSums) -> Iterator[str]:
+    if found.weights is not None and (share := 1 - found.weights.sum() / found.weight) > 1e-12:
+        yield f"The rows that lack {mapper.effects_by} ({100 * share:.3g}%) are in the fit, but in no subgroup."
 
 
 def _error(gradient: Floats, estimate: Estimate, limit: Limit) -> float:

@@ -1,20 +1,22 @@
 """The round that sums the effects over a partition's rows."""
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Mapping
+from typing import Any, ClassVar
 
 import attrs
 import numpy as np
 
 from metafw.contracts.exposure import RowWeights
+from metafw.contracts.mapper import Partition
 from metafw.contracts.rounds import Question
 from metafw.contracts.statistic import statistic, summed
 from metafw.contracts.summary import Request
 from metafw.errors import OptionError
 from metafw.foundation.arrays import Floats
 from metafw.numerics.basis import Basis
-from metafw.regression.effects.causes import Cause, Predictive
+from metafw.regression.effects.causes import Cause, Predictive, wanted_effects
 from metafw.regression.effects.scenarios import Scenario, Scenarios
+from metafw.regression.effects.subgroups import codes_of, labels_of, subgroup_cells, subgroups_in
 from metafw.regression.sample import Sample
 
 
@@ -24,29 +26,44 @@ class EffectSums:
 
     Whether a number is only 0 or 1 is not known in a partition. So `sums` has its derivative, and `changes` the change
     from 0 to 1; `graded` counts the partitions where it has other values. An earlier release sends neither.
+    With subgroups, those two have all the rows again for each, and `weights` has the weight of each.
     """
 
     sums: Floats = summed()
     weight: float = summed()
     changes: Floats | None = summed(default=None)
     graded: Floats | None = summed(default=None)
+    weights: Floats | None = summed(default=None)
 
 
 @attrs.frozen(eq=False, kw_only=True)
 class SumEffects(Question[EffectSums]):
+    optional: ClassVar[bool] = True
+
     theta: Floats
     basis: Basis
 
-    @np.errstate(all="ignore")
     def answer(self, mapper: Predictive, data: Sample[object]) -> EffectSums:
-        weights = np.ones(len(data.y)) if mapper.weighting == "precision" else data.frequencies
+        rows, weights = _source(data), np.ones(len(data.y)) if mapper.weighting == "precision" else data.frequencies
+        if not mapper.effects_by:
+            return self._sums(mapper, rows, weights)
+        count, size = len(labels_of(mapper.effects_by, rows.schema)), len(wanted_effects(mapper, rows.schema))
+        (sums, changes), totals = np.zeros((2, count, size, 1 + len(self.theta))), np.zeros(count)
+        graded = np.zeros(size)
+        for subgroup in subgroups_in(mapper.effects_by, rows):
+            own, k = self._sums(mapper, subgroup, weights[subgroup.order]), subgroup.position
+            assert own.graded is not None
+            sums[k], changes[k], totals[k], graded = own.sums, own.changes, own.weight, graded + own.graded
+        return EffectSums(np.vstack(list(sums)), float(weights.sum()), np.vstack(list(changes)), graded, totals)
 
+    @np.errstate(all="ignore")
+    def _sums(self, mapper: Predictive, rows: Partition, weights: Floats) -> EffectSums:
         def total_of(scenario: Scenario) -> Floats:
             sums = mapper.summed_predictions(scenario.design, self.theta, scenario.offset, weights * scenario.factor)
             return sums if scenario.defined else sums * np.nan
 
         sums, changes, graded = list[Floats](), list[Floats](), list[Floats]()
-        for scenarios in self._scenarios(mapper, data):
+        for scenarios in self._scenarios(mapper, rows):
             if levels := scenarios.cause.levels:
                 reference, *others = (total_of(scenarios.at(level)) for level in levels)
                 own = np.vstack([other - reference for other in others])
@@ -58,22 +75,34 @@ class SumEffects(Question[EffectSums]):
             graded.append(np.full(len(own), float(not binary)))
         return EffectSums(np.vstack(sums), float(weights.sum()), np.vstack(changes), np.concatenate(graded))
 
+    def cells(self, mapper: Predictive, data: Sample[object]) -> Mapping[str, Floats]:
+        counts = data.weights if data.repeats else None
+        return subgroup_cells(mapper.effects_by, mapper.parsed, _source(data), counts) if mapper.effects_by else {}
+
+    def remedy(self, mapper: Any) -> str:
+        return "Merge values or fill gaps with source.derive, or leave effects_by out"
+
     def row_weights(self, mapper: Any, data: Sample[object]) -> RowWeights | None:
         """Terms that are zero in every row of a site, as for a level that it lacks, are not so in the scenarios."""
         request = Request(theta=self.theta, basis=self.basis)
 
         def supposed() -> Iterator[Floats]:
-            for scenario in (one for scenarios in self._scenarios(mapper, data) for one in scenarios):
+            for scenario in (one for scenarios in self._scenarios(mapper, _source(data)) for one in scenarios):
                 for own in mapper.steepness(scenario.design, self.theta, scenario.offset):
                     own = own if data.repeats or mapper.weighting == "precision" else data.weighted(own)
                     # The sums of an undefined scenario are all NaN, which tells nothing.
                     yield own * (scenario.factor != 0) if scenario.defined else np.zeros(len(own))
 
         actual = request.row_weights(mapper, data)
-        return actual and attrs.evolve(actual, supposed=supposed)
+        subgroups = [codes_of(mapper.effects_by, _source(data)).astype(float)] if mapper.effects_by else []
+        return actual and attrs.evolve(actual, supposed=supposed, groups=[*actual.groups, *subgroups])
 
-    def _scenarios(self, mapper: Predictive, data: Sample[object]) -> Iterator[Scenarios]:
-        if (rows := data.source) is None:
-            raise OptionError("effects", "the request asks for effects, and this spec names none")
+    def _scenarios(self, mapper: Predictive, rows: Partition) -> Iterator[Scenarios]:
         for column in mapper.effects:
             yield Scenarios(mapper, rows, Cause.of(mapper, rows.schema, column), self.basis)
+
+
+def _source(data: Sample[object]) -> Partition:
+    if data.source is None:
+        raise OptionError("effects", "the request asks for effects, and this spec names none")
+    return data.source
