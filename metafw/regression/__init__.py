@@ -6,7 +6,7 @@ from metafw.regression.design import Design
 from metafw.regression.estimating import EstimatingFunction, Rows
 from metafw.regression.exposure import weighted_rows
 from metafw.regression.leverage import UnitMoments
-from metafw.regression.likelihood import likelihoods
+from metafw.regression.likelihood import Likelihood, Observations, likelihoods
 from metafw.regression.limit import theta_reached
 from metafw.regression.mapper import Regression, raw_of
 from metafw.regression.merging import NoteRules
@@ -27,8 +27,10 @@ __all__ = [
     "Change",
     "Design",
     "EstimatingFunction",
+    "Likelihood",
     "Newton",
     "NoteRules",
+    "Observations",
     "Refusals",
     "Regression",
     "Rows",

@@ -15,6 +15,8 @@ from metafw.results.record import Record
 
 # Of a standard error.
 _STEP = 1e-3
+# Where a mean errs by this many times what η explains, the link says little of its interval's shape.
+_MOSTLY_OTHERS = 3.0
 # These give each row a variance of its own, which a new row does not state.
 _SCALED = ("precision", "sampling")
 
@@ -65,11 +67,23 @@ class Interval:
         if scale == "link" or np.array_equal(centre, on("link"), equal_nan=True):
             ends = centre + np.multiply.outer([-1, 1], reach("link", 1.0))
         elif centre.ndim == 1:
-            ends = _through_link(lambda shift: on(scale, shift=shift), centre, reach("link", 1.0))
+            mean, of_link = (lambda shift: on(scale, shift=shift)), reach("link", 1.0)
+            if len(estimate) == design.size and not np.array_equal(mean(of_link), centre):
+                ends = _through_link(mean, centre, of_link)
+            else:
+                ends = _with_other_terms(mean, centre, of_link, reach(scale, _STEP))
         else:
             logits = np.multiply.outer([-1, 1], reach(scale, _STEP) / np.maximum(centre * (1 - centre), 1e-300))
             ends = centre / (centre + (1 - centre) * np.exp(-logits))
         return np.stack([centre, *ends], axis=-1)
+
+
+def _with_other_terms(mean: Callable[[Floats], Floats], centre: Floats, of_link: Floats, of_mean: Floats) -> Floats:
+    """For a mean that a scale or a shape moves too: the move in η that would make it err by as much."""
+    by_link = np.abs(mean(_STEP * of_link) - mean(-_STEP * of_link)) / (2 * _STEP)
+    shaped = _through_link(mean, centre, of_link * of_mean / by_link)
+    usable = (of_mean < _MOSTLY_OTHERS * by_link) & np.isfinite(shaped).all(axis=0)
+    return np.where(usable, shaped, centre + np.multiply.outer([-1, 1], of_mean))
 
 
 def _through_link(mean: Callable[[Floats], Floats], centre: Floats, reach: Floats) -> Floats:

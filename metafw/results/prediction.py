@@ -19,8 +19,10 @@ from metafw.regression import Design, Regression
 from metafw.regression.design import build_design
 from metafw.regression.formula.computing import computed, uses_for
 from metafw.regression.limit import Limit
+from metafw.regression.placing import design_basis
 from metafw.results.intervals import Interval
 from metafw.results.new_rows import NewRows, read_rows
+from metafw.results.ran import block_that_ran
 from metafw.results.record import Record
 from metafw.results.survival import Baseline, checked_times
 from metafw.spec.loading import load_source, load_spec
@@ -42,7 +44,8 @@ class Predictor:
 
     @classmethod
     def of(cls, result: Record, scale: str, times: Any, interval: str | None) -> Predictor:
-        analysis = load_spec({"source": {"derive": result.spec["source"]["derive"]}, "mapper": result.spec["mapper"]})
+        source = {"derive": result.spec["source"]["derive"]}
+        analysis = load_spec({"source": source, "mapper": block_that_ran(result, "mapper")})
         if not isinstance(mapper := analysis.mapper, Regression):
             raise InputError(f"only a regression predicts, and {mapper.kind} is not one")
         if scale not in ("response", "link"):
@@ -111,8 +114,8 @@ class Predictor:
     def predict(self, rows: NewRows) -> Floats:
         """NaN where a value is missing, the formula is undefined, or the row needs a term that has no estimate."""
         terms, values = self.mapper.terms(self.schema), computed(self.mapper.parsed, rows)
-        basis = Basis(*(np.array(self.result.model[key]) for key in ("centre", "scale"))).last(len(terms.names))
-        estimate = self._limit.estimate
+        reporting = Basis(*(np.array(self.result.model[key]) for key in ("centre", "scale")))
+        basis, estimate = design_basis(reporting, terms, self.result.names), self._limit.estimate
         with np.errstate(all="ignore"):
             design, _ = build_design(terms, values, basis=basis)
             offset = values.numbers(self.mapper.offset_column) if self.mapper.offset_column else np.zeros(rows.rows)

@@ -74,7 +74,20 @@ class _Installed:
         return self._of(None).failures
 
     def find(self, role: str, kind: str) -> type[Plugin]:
-        return self._of(kind if kind in self._of(kind).classes[role] else None).find(role, kind)
+        """An installed class, or else one that this process has defined, as a script or a notebook does."""
+        found = self._of(kind if kind in self._of(kind).classes[role] else None)
+        if kind not in found.classes[role] and (defined := _defined(ROLES[role], kind)):
+            found = Registry({role: {kind: defined}}, {})
+        return found.find(role, kind)
+
+
+def _defined(base: type[Plugin], kind: str) -> list[type[Plugin]]:
+    """A cell that is run again defines its class anew, and the last one holds."""
+    every = [base]
+    for cls in every:
+        every += cls.__subclasses__()
+    own = (cls for cls in every if vars(cls).get("kind") == kind and "__attrs_attrs__" in vars(cls))
+    return list({(cls.__module__, cls.__qualname__): cls for cls in own if not inspect.isabstract(cls)}.values())
 
 
 @functools.cache
