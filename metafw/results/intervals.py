@@ -1,5 +1,6 @@
 """Intervals about a regression's predictions."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -67,7 +68,7 @@ class Interval:
         if scale == "link" or np.array_equal(centre, on("link"), equal_nan=True):
             ends = centre + np.multiply.outer([-1, 1], reach("link", 1.0))
         elif centre.ndim == 1:
-            mean, of_link = (lambda shift: on(scale, shift=shift)), reach("link", 1.0)
+            mean, of_link = functools.partial(on, scale, estimate), reach("link", 1.0)
             if len(estimate) == design.size and not np.array_equal(mean(of_link), centre):
                 ends = _through_link(mean, centre, of_link)
             else:

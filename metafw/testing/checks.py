@@ -213,6 +213,8 @@ def _assert_same(fits: Fits, estimate: Floats, variance: Floats, limit: float, o
 
 
 def _assert_small(fits: Fits, values: Floats, limit: float, what: str) -> None:
+    if not len(values):
+        return
     worst = int(np.argmax(np.abs(values)))
     if not abs(values[worst]) <= limit:
         raise AssertionError(f"{fits.layout.terms[worst]}: {what} is {values[worst]:.3g}; the limit is {limit:g}")

@@ -74,7 +74,7 @@ class Trial:
         first, names = self.partitions[0], [partition.name for partition in self.partitions]
         summaries = [self.mapper.fit(data) for data in self.prepared]
         fits = Fits.gather(self.mapper, first.schema, first.layout, names, summaries)
-        if not np.any(np.isfinite(fits.estimates) & (fits.variances > 0)):
+        if first.layout.terms and not np.any(np.isfinite(fits.estimates) & (fits.variances > 0)):
             raise AssertionError(f"no term has an estimate and a variance on this data ({summaries[0].status})")
         return fits
 

@@ -21,7 +21,7 @@ def likelihoods(log_likelihood: float, null: float, *, parameters: float, n: flo
 
 
 def null_log_likelihood(fits: Fits, steered: Callable[[Evaluation], Evaluation]) -> Rounds[float]:
-    """That of the model with only the offset and the unpenalised terms. An exchange between sites is too dear for it."""
+    """That of the model with only the offset, the intercept and the extras. Rounds between sites are too dear."""
     if fits.at_sites:
         return np.nan
     free = np.eye(len(fits.absorb))[:, list(fits.layout.unpenalised)]

@@ -23,6 +23,7 @@ from metafw.regression.likelihood.measures import likelihoods, null_log_likeliho
 from metafw.regression.likelihood.rows import Columns, Observations, Point, RowModel, mean_gradient, means
 from metafw.regression.likelihood.starts import check_rows, starting_point
 from metafw.regression.mapper import Regression
+from metafw.regression.newton import Solution
 from metafw.regression.pooled import first_guess, pooled_newton
 from metafw.regression.remarks import joined
 from metafw.regression.sample import Sample
@@ -108,13 +109,13 @@ class Likelihood(RowModel, Regression[Columns]):
         check_rows(point)
         return np.append(terms_for(point.eta), point.extras)
 
-    def fit(self, data: Sample[Columns]) -> Summary:
+    def summarise(
+        self, sample: Sample[Columns], start: Floats, solution: Solution | None, dispersion: float | None = None
+    ) -> Summary:
         """A fit that ran away, as a scale does on a few rows, has information that would swamp all the others'."""
-        start = self.start(data)
-        solution = self.solve_locally(data, start)
         if solution is None or solution.converged:
-            return self.summarise(data, start, solution)
-        return attrs.evolve(self.summarise(data, start, None), status=UNCONVERGED)
+            return super().summarise(sample, start, solution, dispersion)
+        return attrs.evolve(super().summarise(sample, start, None), status=UNCONVERGED)
 
     def _point(self, sample: Sample[Columns], theta: Floats) -> Point:
         terms, extras = np.split(theta, [sample.design.size])
@@ -146,7 +147,7 @@ class Likelihood(RowModel, Regression[Columns]):
             at = yield from ask(request)
             # Small partitions can agree on a start so poor that the safe one is quicker.
             hopeless = len(starts) > 1 and request.theta is starts[0] and climbing.is_remote(at)
-            return Evaluation.undefined(len(at.score)) if hopeless else self.steered(at)
+            return Evaluation.undefined(len(at.score)) if hopeless else at
 
         return pooled_newton(
             fits, tolerance=tolerance or 1e-6, rounds=rounds, capped=True, evaluate=evaluate, starts=starts
