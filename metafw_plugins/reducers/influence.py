@@ -15,6 +15,7 @@ from metafw.numerics import Studies, distributions
 _LEVEL = 0.05
 # Each takes another combination of the others.
 _MOST_NAMED = 3
+# A few partitions may agree by chance, so τ² is taken to be at least this share of a residual's variance for its df.
 _LEAST_SHARE = 0.5
 
 
@@ -23,7 +24,7 @@ def with_influence(fits: Fits, estimate: Estimate, combine: Callable[[Fits], Est
     if fits.arbitrary or len(fits.names) < 3 or not fits.layout.terms:
         return estimate
     studies = Studies.of(fits.estimates, fits.variances)
-    suspects = _most_influential(studies, np.nan_to_num(estimate.columns.get("tau2", 0.0)))
+    suspects = _most_discordant(studies)
     chances, wanted = _chances(studies, suspects), studies.count > 2
     # Intercepts are expected to differ, and are seldom what is asked about.
     if len(fits.layout.unpenalised) < len(wanted):
@@ -37,11 +38,10 @@ def with_influence(fits: Fits, estimate: Estimate, combine: Callable[[Fits], Est
 
 
 @np.errstate(invalid="ignore", divide="ignore")
-def _most_influential(studies: Studies, tau2: Floats) -> Indices:
-    """For each term, the partition without which its mean would move most, at this τ²."""
-    mean, variance, _ = studies.pooled(tau2)
-    shares = variance / (studies.v + tau2)
-    return np.asarray(np.argmax(np.nan_to_num(np.abs(studies.y - mean) * shares / (1 - shares)), axis=0))
+def _most_discordant(studies: Studies) -> Indices:
+    """For each term, the partition without which Cochran's Q would fall most."""
+    mean, variance, _ = studies.pooled()
+    return np.asarray(np.argmax(np.nan_to_num((studies.y - mean) ** 2 / (studies.v - variance)), axis=0))
 
 
 @np.errstate(invalid="ignore", divide="ignore")

@@ -21,6 +21,7 @@ from metafw.regression.limit import Limit
 
 # A gradient has rounding error of about a thousandth of this share of itself.
 _ALONG_FLAT = 1e-5
+_RECEDING = 0.01
 _MOST_SUBGROUPS = 200
 
 
@@ -56,8 +57,8 @@ def with_effects(mapper: Predictive, fits: Fits, estimate: Estimate) -> Rounds[E
     effects, rows, lacking = list(_effects(mapper, fits, found)), [], defaultdict[str, list[str]](list)
     reported = fits.reporting_basis.to(fits.basis, fits.absorb)
     for effect in effects:
-        value, error = effect.mean, _error(effect.gradient @ reported, estimate, limit)
-        if obstacle := _obstacle(mapper, effect, estimate, unknown):
+        value, error = effect.mean, _error(gradient := effect.gradient @ reported, estimate, limit)
+        if obstacle := _obstacle(mapper, effect, estimate, unknown) or _vanishing(effect, limit.receding @ gradient):
             value = error = np.nan
             lacking[obstacle].append(effect.name)
         rows.append({"term": effect.name, "estimate": value, "std_error": error})
@@ -143,6 +144,12 @@ def _obstacle(mapper: Predictive, effect: _Effect, estimate: Estimate, separated
     if flat is not None and np.any(np.abs(effect.gradient @ flat) > _ALONG_FLAT * size * np.abs(flat).max(axis=0)):
         return "it depends on how the fit is shared among collinear terms"
     return None
+
+
+def _vanishing(effect: _Effect, drift: Floats) -> str | None:
+    """`drift` is how it changes as separated terms recede. It is zero only in the limit, and so is its error."""
+    vanishes = effect.subgroup and np.any(np.abs(drift) > _RECEDING * np.abs(effect.gradient).max())
+    return "the outcome is predicted perfectly there" if vanishes else None
 
 
 def _among(mapper: Predictive, effect: _Effect, names: list[str]) -> list[str]:

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Iterator, Sequence
+from itertools import compress
 
 import attrs
 import numpy as np
@@ -14,7 +15,7 @@ from metafw.errors import quoted, suggestion
 from metafw.numerics import Studies, distributions
 from metafw_plugins.reducers.moderators.regression import Line, Method, lines
 
-_MOST_PANELS, _MOST_BUBBLES = 6, 500
+_MOST_PANELS, _MOST_BUBBLES, _MOST_NAMED = 6, 500, 3
 # In square points, for all of a panel's bubbles and for one.
 _INK, _LARGEST, _SMALLEST = 1500.0, 400.0, 4.0
 
@@ -26,6 +27,7 @@ def bubble_sections(result: Result, method: Method) -> Iterator[Section]:
         "Each bubble is a partition's own estimate, with an area in proportion to its weight.",
         f"The line is the meta-regression, with its {100 * result.level:g}% interval",
         "and the other moderators at their means." if len(result.details["moderators"]) > 1 else "at each point.",
+        "Those that lie furthest from the fit are named, if by more than two standard deviations.",
         f"The {_MOST_BUBBLES} partitions with most weight are drawn." * (len(result.partitions) > _MOST_BUBBLES),
     ]
     draw = functools.partial(_figure, result, method)
@@ -42,7 +44,10 @@ def _figure(result: Result, method: Method, term: str | None) -> Figure:
     for axes, (k, moderator) in zip(panels, pairs, strict=False):
         panel = _Panel(axes, found[k], values[found[k].present], moderator)
         panel.draw_line(result.level)
-        panel.draw_bubbles(studies.y[found[k].present, k], studies.v[found[k].present, k])
+        own = studies.y[found[k].present, k], studies.v[found[k].present, k]
+        panel.draw_bubbles(*own)
+        panel.name_outliers(*own, list(compress(result.partitions.names, found[k].present)))
+        axes.locator_params(nbins=5, steps=[1, 2, 5, 10])
         title = f"{result.names[terms[k]]} ~ {names[moderator]}"
         canvas.caption_axes(axes, title=canvas.label(title, 50 / min(len(panels), 3)))
         for axis in (axes.xaxis, axes.yaxis):
@@ -86,3 +91,11 @@ class _Panel:
         x, y = self.values[drawn, self.moderator], estimates[drawn]
         self.axes.scatter(x, y, areas, color=canvas.BLUE, alpha=0.45, linewidths=0.6, zorder=3, clip_on=False)
         self.axes.margins(0.08, 0.1)
+
+    def name_outliers(self, estimates: Floats, variances: Floats, names: Sequence[str]) -> None:
+        distances = np.abs(estimates - self.line.at(self.values)[0]) / np.sqrt(variances + self.line.tau2)
+        for k in np.argsort(-distances)[: min(_MOST_NAMED, np.sum(distances > 2))]:
+            name, place = canvas.label(names[k], 9), (self.values[k, self.moderator], estimates[k])
+            self.axes.annotate(
+                name, place, (7, 0), textcoords="offset points", va="center", fontsize=7.5, **canvas.LITERAL
+            )
