@@ -14,6 +14,8 @@ from .contracts.executor import Workers as Workers
 from .contracts.exposure import RowWeights as RowWeights
 from .contracts.exposure import tally as tally
 from .contracts.fits import Fits as Fits
+from .contracts.histogram import Histogram as Histogram
+from .contracts.histogram import Ranges as Ranges
 from .contracts.mapper import Layout as Layout
 from .contracts.mapper import Mapper as Mapper
 from .contracts.mapper import Partition as Partition

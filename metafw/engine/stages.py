@@ -75,8 +75,10 @@ class Stages:
             yield from self._check_clusters(cluster)
         if mapper := Surveys.of(self.view.mapper):
             constants, catalogue = (yield from relayed(mapper.survey(), self._survey)), self.view.catalogue
-            catalogue = attrs.evolve(catalogue, schema=attrs.evolve(catalogue.schema, constants=constants))
-            self.view = attrs.evolve(self.view, catalogue=catalogue)
+            if constants:
+                schema = attrs.evolve(catalogue.schema, constants=constants)
+                catalogue = attrs.evolve(catalogue, schema=schema, layout=self.view.mapper.layout(schema))
+                self.view = attrs.evolve(self.view, catalogue=catalogue)
 
     def _survey(self, question: Question[Any]) -> Visits[Iterable[Any]]:
         questions = [OfRows(question.answer)] * len(self.positions)

@@ -44,4 +44,5 @@ def _files_in(folder: Path) -> list[str]:
 
 def _files_of(document: Json) -> Iterator[str]:
     yield "result.json"
-    yield from (f"{name}.csv" for name in ("terms", "partitions", *document.get("tables", ())) if name.isidentifier())
+    names = ("terms", "partitions", *filter(document.get, ("effects", "tests")), *document.get("tables", ()))
+    yield from (f"{name}.csv" for name in names if name.isidentifier())

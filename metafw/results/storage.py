@@ -71,7 +71,7 @@ def document_of(result: Record) -> Json:
         "rows": attrs.asdict(result.rows),
         "terms": records({"term": result.names, **result.columns}),
         "tests": {name: plain(attrs.asdict(test, filter=_is_given)) for name, test in result.tests.items()},
-        **{name: table.rows() for name, table in result.tables.items()},
+        **{name: table.rows()[0] if table.single else table.rows() for name, table in result.tables.items()},
         "tables": {name: _presentation(table) for name, table in result.tables.items()},
         "covariance": plain(result.covariance) if result.joint or len(result.names) <= _MOST_IN_A_DIAGONAL else None,
         "partitions": records(fields),
@@ -121,7 +121,8 @@ def _presentation(table: Findings) -> Json:
     return {**presentation, "columns": kinds}
 
 
-def _table(presentation: Json, rows: list[Json]) -> Findings:
+def _table(presentation: Json, field: Any) -> Findings:
+    rows = [field] if presentation.get("single") else field
     values = {name: [row[name] for row in rows] for name in presentation["columns"]}
     converted: Json = {
         "columns": {
