@@ -3,6 +3,7 @@
 import platform
 import re
 import sys
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -44,8 +45,16 @@ class Reading:
     notes: Sequence[str] = ()
     details: Mapping[str, Any] = attrs.field(factory=dict)
 
+    def without(self, dropped: Mapping[str, int]) -> "Reading":
+        """Less the rows that a mapper left out itself, by cause."""
+        if not dropped:
+            return self
+        rows, causes = self.rows, Counter(self.rows.dropped) + Counter(dropped)
+        return attrs.evolve(self, rows=RowCounts(rows.read, rows.used - sum(dropped.values()), dict(causes)))
+
 
 def assemble(analysis: Analysis, fits: Fits, estimate: Estimate, rounds: int, reading: Reading) -> Result:
+    reading = reading.without(fits.dropped)
     with analysis.blaming("mapper"):
         remarks = model.remarks(fits, estimate) if (model := Explains.of(analysis.mapper)) else Remarks()
     heterogeneity = Heterogeneity.of(fits)
@@ -107,6 +116,7 @@ def assemble(analysis: Analysis, fits: Fits, estimate: Estimate, rounds: int, re
             }
         ),
         libraries=_libraries(),
+        plugins={"mapper": type(analysis.mapper), "reducer": type(analysis.reducer)},
     )
     tables, warnings = contrasts_of(result, analysis.contrasts)
     result = attrs.evolve(result, tables={**result.tables, **tables}, warnings=[*result.warnings, *warnings])

@@ -43,7 +43,9 @@ def catalogue_of(
     numeric = frozenset(name for form, name in recipe.slots if form == "number" and WHAT_IF not in name)
     flags = [(name,) for name, column in needs.gaps.items() if column in ingested.gappy]
     predictors = tuple(dict.fromkeys([*needs.predictors, *flags]))
-    schema = Schema(predictors, numeric, levels, by_margins=needs.by_margins, derived=needs.derived)
+    schema = Schema(
+        predictors, numeric, levels, by_margins=needs.by_margins, derived=needs.derived, weights=needs.weights
+    )
     layout = analysis.mapper.layout(schema)
     if repeated := [term for term, count in Counter(layout.terms).items() if count > 1]:
         raise OptionError(

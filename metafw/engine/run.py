@@ -80,6 +80,7 @@ def analysed(plan: Plan, stages: Stages) -> Visits[Result]:
         fits = attrs.evolve(
             Fits.gather(analysis.mapper, catalogue.schema, catalogue.layout, stages.names, summaries, archive.kept),
             arbitrary=reading.at_random or analysis.partitioner.arbitrary,
+            spanning=stages.spanning,
             grouped_by=tuple(name for names in by for name in names),
         )
         estimate, rounds = yield from relayed(reduction(analysis.reducer, fits), stages.answers)

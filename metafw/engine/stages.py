@@ -32,7 +32,10 @@ _BYTES = Codec((), compact=True)
 
 @attrs.define(eq=False, kw_only=True)
 class Stages:
-    """The analysis has `rows` in the stored partitions at these `positions`, and `counts` of each level."""
+    """The analysis has `rows` in the stored partitions at these `positions`, and `counts` of each level.
+
+    `spanning` is whether some of its clusters turn out to span partitions.
+    """
 
     analysis: Analysis
     ingested: Ingested
@@ -42,6 +45,7 @@ class Stages:
     rows: Indices
     positions: Sequence[int]
     journal: Journal = attrs.field(factory=lambda: Journal(None, None, None, resume=False))
+    spanning: bool = attrs.field(default=False, init=False)
     _numbers: Iterator[int] = attrs.field(factory=itertools.count, init=False)
     _anticipated: Question[Any] | None = attrs.field(default=None, init=False)
     _answer: Any = attrs.field(default=None, init=False)
@@ -91,14 +95,16 @@ class Stages:
     def _check_clusters(self, cluster: str) -> Visits[None]:
         keys = list((yield from self.measured("checking clusters", OfRows(functools.partial(distinct_keys, cluster)))))
         distinct, counts = np.unique(np.concatenate(keys), return_counts=True)
-        if len(split := distinct[counts > 1]):
+        split, may_span = distinct[counts > 1], self.ingested.recipe.needs.may_span
+        self.spanning = bool(len(split))
+        if self.spanning and not (may_span and self.analysis.reducer.pools):
             homes = [name for name, own in zip(self.names, keys, strict=True) if split[0] in own]
             partitioner = self.analysis.partitioner
             by = listed(quoted(name) for names in partitioner.columns().values() for name in names)
             problem = (
                 f"{counted(len(split), 'cluster')} of {quoted(cluster)} span partitions by {by or partitioner.kind}"
                 f" (one is in {listed(homes, 4)}); each must stay whole, so partition at random by {cluster}"
-            )
+            ) + ", or use the exact reducer" * may_span
             raise InputError(self.analysis.origin.message(("partitioner", "by") if by else ("partitioner",), problem))
 
     def summaries(self, *, pooling: bool) -> Visits[Iterable[Summary]]:

@@ -35,7 +35,7 @@ def combined(
 ) -> Result:
     """`replies` is given a round's number and request, and returns each site's file."""
     fits = _gathered(analysis, summaries)
-    codec = Codec(fits.layout.terms)
+    codec = Codec(fits.whole.layout.terms)
 
     def answers(current: Round) -> Iterable[Any]:
         files = replies(current.number, _request(fits, current, codec))
@@ -145,7 +145,7 @@ def _request(fits: Fits, pending: Round, codec: Codec) -> Json:
     distinct = pending.distinct
     positions = {id(question): k for k, question in enumerate(distinct)}
     return {
-        "terms": fits.layout.terms,
+        "terms": fits.whole.layout.terms,
         "sites": {site: positions[id(asked)] for site, asked in zip(fits.names, pending.questions, strict=True)},
         "question": pending.cls.__name__,
         "requests": [codec.encode(question) for question in distinct],

@@ -7,6 +7,9 @@ from metafw.errors import counted, listed, quoted
 from metafw.foundation.files import Json
 
 _WORDS = {
+    "at": "the sums of a regression's round, at this site's own terms",
+    "own": "this site's own terms",
+    "inverse": "their variances",
     "score": "for each term, its sum over the rows times their residuals",
     "sensitivity": "for each pair of terms, a weighted sum of their products",
     "variability": "the same, times the squared residuals",
