@@ -27,6 +27,7 @@ from metafw.regression.merging import NOTE_RULES, NoteRules, approximation, merg
 from metafw.regression.newton import Newton, Solution
 from metafw.regression.pooled import first_guess, pooled_newton, pooled_solution
 from metafw.regression.predictions import Predictions
+from metafw.regression.redundancy import redundant_terms
 from metafw.regression.remarks import about_options, joined
 from metafw.regression.sample import Extra, Sample
 from metafw.regression.variance import Degrees, Sandwich, Variance
@@ -99,12 +100,13 @@ class Regression(
         return self.robust_variance if self.robust else Variance()
 
     def layout(self, schema: Schema) -> Layout:
-        terms = self.terms(schema)
+        terms, absorbed = self.terms(schema), [use.column for use in self.shift_uses()]
         return Layout(
             terms=terms.names,
             absorb=terms.absorb(),
             unpenalised=(0,) if self.has_intercept else (),
             standardized=terms.numeric if self.standardize else (),
+            redundant=redundant_terms(terms, schema, self.parsed, ordered=self.levels, absorbed=absorbed),
         )
 
     def working_bytes(self, layout: Layout, columns: int) -> int:

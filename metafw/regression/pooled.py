@@ -96,6 +96,7 @@ def pooled_solution(
         renew=fits.nuisance,
         unit=unit,
         floor=floor,
+        last=fits.layout.references,
     )
 
     # A site knows a question by the name of its class, and another `evaluate` may want each partition's sums.

@@ -179,7 +179,8 @@ class Absorbed(Fitting):
         if counts.dropped_levels:
             dropped = f"{counted(counts.dropped_levels, 'level')}, with {counted(counts.dropped_rows, 'row')}"
             notes.append(f"Levels with only zeros drop out of the fit: {dropped}.")
-        if collinear := estimate.details.get("collinear"):
+        redundant = set(estimate.details.get("redundant", ()))
+        if collinear := [term for term in estimate.details.get("collinear", ()) if term not in redundant]:
             notes.append(f"Beside the absorbed factors, nothing is left of {listed(collinear)}.")
         units = (estimate.final and estimate.final.units) or 0.0
         return Remarks(warnings=list(self._doubts(fits, counts, units)), notes=notes)
