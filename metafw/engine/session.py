@@ -23,7 +23,7 @@ from metafw.spec.model import Analysis
 # Up to this many bytes of compact rows, a file's job needs neither the disk nor processes.
 _SMALL_JOB = 384 * 2**20
 # Those rows and the shelves together leave room under 1 GB for the libraries and the fits in progress.
-_USUAL_SHELVES, _ROWS_AND_SHELVES = 512 * 2**20, 640 * 2**20
+_USUAL_SHELVES, _ROWS_AND_SHELVES = 512 * 2**20, 576 * 2**20
 
 
 class Session(contextlib.ExitStack):

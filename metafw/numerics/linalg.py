@@ -29,6 +29,8 @@ class Inverse:
     def of(cls, source: Floats, last: tuple[int, ...] = ()) -> "Inverse":
         scale = _scale(source)
         scaled = source / scale / scale[:, None]
+        if len(scaled) >= _LARGE and (definite := _definite_inverse(scaled)) is not None:
+            return cls(source, definite / scale / scale[:, None], scaled.diagonal() != 0)
         kept = _independent(scaled)
         if last and not kept.all():
             order = np.append(np.setdiff1d(np.arange(len(kept)), last), last)
@@ -124,6 +126,34 @@ def root_of(covariance: Floats) -> Floats:
 def _scale(source: Floats) -> Floats:
     diagonal = np.abs(np.diag(source))
     return np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
+
+
+def _definite_inverse(scaled: Floats) -> Floats | None:
+    """By Cholesky, in a third of the time. None unless it is symmetric and definite, but for terms that are empty."""
+    empty = np.flatnonzero(scaled.diagonal() == 0)
+    if scaled[empty].any() or not np.abs(scaled - scaled.T).max() < 1e-14:
+        return None
+    filled = scaled.copy()
+    filled[empty, empty] = 1.0
+    try:
+        lower = np.linalg.cholesky(filled)
+    except np.linalg.LinAlgError:
+        return None
+    if not lower.diagonal().min() ** 2 > 100 * RANK_TOLERANCE:
+        return None
+    _invert_lower(lower)
+    lower[empty, empty] = 0.0
+    return np.asarray(lower.T @ lower)
+
+
+def _invert_lower(lower: Floats) -> None:
+    """In place, by halves. NumPy has no triangular solver, and SciPy takes longer to import than most fits to run."""
+    if (half := len(lower) // 2) < 16:
+        lower[:] = np.tril(np.linalg.inv(lower))
+        return
+    _invert_lower(lower[:half, :half])
+    _invert_lower(lower[half:, half:])
+    lower[half:, :half] = -lower[half:, half:] @ (lower[half:, :half] @ lower[:half, :half])
 
 
 def _independent(scaled: Floats) -> Mask:

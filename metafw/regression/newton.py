@@ -215,8 +215,9 @@ class Newton:
     def _arrived(self, point: Solution, before: Solution | None, renewed: Sums) -> bool:
         longest, close = np.abs(point.step).max(), point.size < self.tolerance
         # With many rows a step can be too short to alter the sensitivity, and the next one bound to be negligible.
-        if self.capped and before is not None and longest < self.tolerance * (10 if point.at.n >= _VERY_MANY else 1):
-            close = close or point.size**2 < 0.01 * self.tolerance * before.size
+        within = self.tolerance * (10 if point.at.n >= _VERY_MANY else 1)
+        if self.capped and before is not None and longest < within:
+            close = close or point.size**2 < 0.01 * within * before.size
         # Far out on a plateau a long step is small in standard errors too.
         short = not self.capped or longest <= 0.01 * max(1.0, np.abs(point.theta).max())
         return bool(close and short) and _alike(renewed, point.nuisance, min(self.tolerance, 0.01))

@@ -4,7 +4,7 @@ import itertools
 import math
 import re
 from collections.abc import Collection, Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import attrs
 import numpy as np
@@ -45,6 +45,10 @@ class Terms:
 
     @classmethod
     def of(cls, schema: Schema, *, intercept: bool, shift_free: bool) -> "Terms":
+        return _terms(_Same(schema), intercept, shift_free)
+
+    @classmethod
+    def _of(cls, schema: Schema, *, intercept: bool, shift_free: bool) -> "Terms":
         blocks = [Block(numeric=(), factors=(), first_levels=(), start=0, names=(INTERCEPT,))] if intercept else []
         spanned = intercept or shift_free
         for parts in schema.predictors:
@@ -128,6 +132,19 @@ class Terms:
             reference, others = block.terms[:1], block.terms[1:]
             return [(contrasts, others, 1.0), (intercept, reference, 1.0), (contrasts, reference, -1.0)]
         return []
+
+
+@attrs.frozen
+class _Same:
+    """A schema as the key of a cache. It has mappings, and so no hash of its own."""
+
+    schema: Schema = attrs.field(eq=id)
+
+
+@lru_cache(16)
+def _terms(key: _Same, intercept: bool, shift_free: bool) -> Terms:
+    """Every partition asks for them, and a small one takes no longer to fit than they take to name."""
+    return Terms._of(key.schema, intercept=intercept, shift_free=shift_free)
 
 
 def _has_margin(schema: Schema, parts: tuple[str, ...], factor: str) -> bool:

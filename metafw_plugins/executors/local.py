@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -15,6 +16,9 @@ from metafw.foundation.machine import usable_cores
 
 Item = TypeVar("Item")
 Output = TypeVar("Output")
+
+# Items for each thread in a trial, and how many times that many make one worth while.
+_TRIAL, _TRIALS_WORTH = 8, 16
 
 
 @metafw.plugin
@@ -64,13 +68,29 @@ class _Threads:
     shelf: Shelf
 
     def map(self, task: Callable[[Item, Shelf], Output], items: Sequence[Item]) -> Iterator[Output]:
-        if self.count == 1 or len(items) == 1:
-            yield from (task(item, self.shelf) for item in items)
+        """Short tasks are mostly Python, and then threads only wait for each other. So both ways are tried."""
+        trial = _TRIAL * self.count
+        if len(items) < _TRIALS_WORTH * trial:
+            yield from self._together(task, items, range(len(items)))
+            return
+        start = time.perf_counter()
+        yield from self._together(task, items, range(trial))
+        middle = time.perf_counter()
+        yield from self._alone(task, items, range(trial, trial + _TRIAL))
+        quicker = self._alone if (time.perf_counter() - middle) * self.count < middle - start else self._together
+        yield from quicker(task, items, range(trial + _TRIAL, len(items)))
+
+    def _alone(self, task: Callable[[Item, Shelf], Output], items: Sequence[Item], at: range) -> Iterator[Output]:
+        return (task(items[k], self.shelf) for k in at)
+
+    def _together(self, task: Callable[[Item, Shelf], Output], items: Sequence[Item], at: range) -> Iterator[Output]:
+        if self.count == 1 or len(at) == 1:
+            yield from self._alone(task, items, at)
             return
         threads, pending = ThreadPoolExecutor(self.count), deque[Future[Output]]()
         try:
-            for item in items:
-                pending.append(threads.submit(task, item, self.shelf))
+            for k in at:
+                pending.append(threads.submit(task, items[k], self.shelf))
                 if len(pending) > 8 * self.count:
                     yield pending.popleft().result()
             yield from (future.result() for future in pending)

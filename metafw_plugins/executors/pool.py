@@ -4,13 +4,14 @@
 """
 
 import contextlib
+import itertools
 import logging
 import multiprocessing
 import os
 import signal
 import time
 import warnings
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Callable, Iterator, Sequence
 from multiprocessing.connection import Connection, wait
 from typing import Any, TypeVar
@@ -30,18 +31,20 @@ _ATTEMPTS = 3
 _AHEAD = 32
 # Seconds that an idle worker leaves an item to the busy worker that has it prepared.
 _PATIENCE = 0.2
+# Quick items go to a worker in batches of about this many seconds, so that it does not wait for each.
+_BATCH_SECONDS, _LARGEST_BATCH = 0.05, _AHEAD // 2
 
 log = logging.getLogger("metafw.pool")
 
 
 @attrs.define(eq=False)
 class _Worker:
-    """`since` is when it last finished an item of its own."""
+    """It answers for its `positions` in order. `since` is when it last finished an item of its own."""
 
     process: Any
     connection: Connection
     task: bytes | None = None
-    position: int | None = None
+    positions: deque[int] = attrs.field(factory=deque)
     since: float = 0.0
     helping: bool = False
 
@@ -56,6 +59,12 @@ class _Job:
     waiting: dict[int, Any] = attrs.field(factory=dict)
     outputs: dict[int, Any] = attrs.field(factory=dict)
     deaths: Counter[int] = attrs.field(factory=Counter)
+    finished: int = 0
+
+    def batch_size(self, workers: int) -> int:
+        """By the pace so far. Towards the end batches shrink, so that the workers finish together."""
+        quick = _BATCH_SECONDS * self.finished / workers / max(time.monotonic() - self.began, 1e-6)
+        return max(min(int(quick), _LARGEST_BATCH, (len(self.items) - self.finished) // (2 * workers)), 1)
 
 
 class Pool:
@@ -78,7 +87,7 @@ class Pool:
 
     def map(self, task: Callable[[Item, Shelf], Output], items: Sequence[Item]) -> Iterator[Output]:
         # A map that was abandoned half way may have left a task running, and a worker may have died while idle.
-        for worker in [w for w in self._workers if w.position is not None or not w.process.is_alive()]:
+        for worker in [w for w in self._workers if w.positions or not w.process.is_alive()]:
             self._retire(worker)
         job, queued = _Job(cloudpickle.dumps(task), items), 0
         for position in range(len(items)):
@@ -99,53 +108,56 @@ class Pool:
             self._spawn()
         for worker in self._idle():
             own = (k for k, item in job.waiting.items() if self._homes.get(str(item), worker) is worker)
-            if (position := next(own, None)) is not None:
-                self._send(job, position, worker, helping=False)
+            if positions := list(itertools.islice(own, job.batch_size(self.count))):
+                self._send(job, positions, worker, helping=False)
         for worker in self._idle():
             if job.waiting and time.monotonic() - max(worker.since, job.began) > _PATIENCE:
-                self._send(job, max(job.waiting), worker, helping=True)
+                self._send(job, [max(job.waiting)], worker, helping=True)
 
     def _idle(self) -> list[_Worker]:
-        return [worker for worker in self._workers if worker.position is None]
+        return [worker for worker in self._workers if not worker.positions]
 
-    def _send(self, job: _Job, position: int, worker: _Worker, *, helping: bool) -> None:
-        item = job.waiting.pop(position)
-        message = None if worker.task is job.task else job.task, cloudpickle.dumps(item)
-        self._homes[str(item)], worker.task, worker.position, worker.helping = worker, job.task, position, helping
+    def _send(self, job: _Job, positions: list[int], worker: _Worker, *, helping: bool) -> None:
+        items = [job.waiting.pop(position) for position in positions]
+        message = None if worker.task is job.task else job.task, [cloudpickle.dumps(item) for item in items]
+        self._homes.update((str(item), worker) for item in items)
+        worker.task, worker.positions, worker.helping = job.task, deque(positions), helping
         with contextlib.suppress(OSError):  # A worker that has died is noticed when its output is awaited.
             worker.connection.send(message)
 
     def _collect(self, job: _Job) -> None:
-        busy = {worker.position: worker for worker in self._workers if worker.position is not None}
-        ready = wait([worker.connection for worker in busy.values()], timeout=0.05)
-        for position, worker in busy.items():
+        busy = [worker for worker in self._workers if worker.positions]
+        ready = wait([worker.connection for worker in busy], timeout=0.05)
+        for worker in busy:
             # The pipe of a dead worker stays open if it had started a process of its own.
             if worker.connection in ready or not worker.process.is_alive():
-                self._receive(job, position, worker)
+                self._receive(job, worker)
 
-    def _receive(self, job: _Job, position: int, worker: _Worker) -> None:
+    def _receive(self, job: _Job, worker: _Worker) -> None:
         try:
             message = worker.connection.recv() if worker.connection.poll() else None
         except (EOFError, OSError):
             message = None
         if message is None:
-            self._retry(job, position, self._retire(worker))
+            self._retry(job, worker.positions, self._retire(worker))
         elif isinstance(message, logging.LogRecord):
             _ToLoggers().emit(message)
         else:
-            (succeeded, outcome), worker.position = message, None
+            (succeeded, outcome), position = message, worker.positions.popleft()
             if not succeeded:
                 raise outcome
             job.outputs[position], worker.since = outcome, worker.since if worker.helping else time.monotonic()
+            job.finished += 1
 
-    def _retry(self, job: _Job, position: int, exit_code: int) -> None:
-        item, cause = job.items[position], f"signal {-exit_code}" if exit_code < 0 else f"exit status {exit_code}"
-        job.deaths[position] += 1
-        if job.deaths[position] >= _ATTEMPTS:
+    def _retry(self, job: _Job, positions: Sequence[int], exit_code: int) -> None:
+        """It was on the first of them."""
+        item, cause = job.items[positions[0]], f"signal {-exit_code}" if exit_code < 0 else f"exit status {exit_code}"
+        job.deaths[positions[0]] += 1
+        if job.deaths[positions[0]] >= _ATTEMPTS:
             remedy = "if memory ran out, use smaller partitions or fewer workers"
             raise RunError(f"{item} killed its worker {_ATTEMPTS} times ({cause}); {remedy}")
         log.warning("A worker died (%s) on %s; trying again with a new one.", cause, str(item))
-        job.waiting = {position: item, **job.waiting}
+        job.waiting = {position: job.items[position] for position in positions} | job.waiting
 
     def _spawn(self) -> None:
         ours, theirs = multiprocessing.Pipe()
@@ -166,7 +178,7 @@ class Pool:
 
     def _retire(self, worker: _Worker) -> int:
         # Forked workers send log records through a queue, which only a clean exit flushes.
-        if self._relay and worker.position is None:
+        if self._relay and not worker.positions:
             with contextlib.suppress(OSError):
                 worker.connection.send(None)
             worker.process.join(2)

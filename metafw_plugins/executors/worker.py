@@ -67,10 +67,11 @@ def serve(connection: Connection, budget: int, parent: int, log_level: int, rela
     with contextlib.suppress(EOFError, OSError):
         while message := connection.recv():
             task = message[0] or task
-            succeeded, outcome = attempt(functools.partial(perform, task, message[1]))
-            # The worker will be killed rather than exit, so what a mapper printed is written now.
-            print(end="", flush=True)
-            outbox.send(outcome if succeeded else pickle.dumps((False, outcome)))
+            for item in message[1]:
+                succeeded, outcome = attempt(functools.partial(perform, task, item))
+                # The worker will be killed rather than exit, so what a mapper printed is written now.
+                print(end="", flush=True)
+                outbox.send(outcome if succeeded else pickle.dumps((False, outcome)))
 
 
 @contextlib.contextmanager

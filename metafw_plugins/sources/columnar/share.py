@@ -16,7 +16,7 @@ from metafw_plugins.sources.cells.totals import LabelledFrame
 from metafw_plugins.sources.columnar.messages import check_arrow
 from metafw_plugins.sources.storage.expansion import USUALLY_ALLOWED, check_expansion
 
-CELLS_A_FRAME = 4_000_000
+CELLS_A_FRAME = 2_000_000
 _USUAL_TEXT = 256
 
 
