@@ -8,8 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from metafw import kernels
-from metafw.foundation.arrays import Floats
-from metafw.numerics.linalg import congruent
+from metafw.numerics.basis import Jacobian, congruent
 
 __all__ = ["key", "keyed", "largest", "merged_by", "rules_of", "statistic", "summed", "through"]
 
@@ -132,7 +131,7 @@ def _joined(ours: list[NDArray[Any]], theirs: list[NDArray[Any]], rules: Iterabl
     return [keys[order[first]], *(rule.reduceat(own[order], first) for rule, own in zip(rules, fields, strict=True))]
 
 
-def through(record: T, jacobian: Floats) -> T:
+def through(record: T, jacobian: Jacobian) -> T:
     """The same statistic for a parameter b, where θ = jacobian @ b."""
     changed = {
         name: own @ jacobian if rule.terms == 1 else congruent(own, jacobian)

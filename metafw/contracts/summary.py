@@ -10,7 +10,7 @@ from metafw.contracts.exposure import RowWeights
 from metafw.contracts.rounds import Question
 from metafw.contracts.statistic import largest, statistic, summed, through
 from metafw.foundation.arrays import Floats
-from metafw.numerics.basis import Basis
+from metafw.numerics.basis import Basis, Jacobian
 
 Sums: TypeAlias = Mapping[str, Floats]
 
@@ -57,7 +57,7 @@ class Evaluation:
             return 1.0
         return max(self.pearson, 0.0) / (self.n - rank) if self.n > rank else np.nan
 
-    def through(self, jacobian: Floats) -> "Evaluation":
+    def through(self, jacobian: Jacobian) -> "Evaluation":
         """The same sums for a parameter b, where θ = jacobian @ b."""
         return through(self, jacobian)
 
@@ -107,8 +107,8 @@ class LocalFit:
         return self.at.sensitivity @ self.theta + self.at.score
 
     def rebased(self, basis: Basis, absorb: Floats) -> "LocalFit":
-        forward = self.basis.to(basis, absorb)
-        at = self.at.through(basis.to(self.basis, absorb))
+        forward = self.basis.jacobian(basis, absorb)
+        at = self.at.through(basis.jacobian(self.basis, absorb))
         return attrs.evolve(self, theta=forward @ self.theta, start=forward @ self.start, basis=basis, at=at)
 
 

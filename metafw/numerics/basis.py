@@ -6,11 +6,13 @@ intercept; those terms are never centred themselves.
 """
 
 from collections.abc import Sequence
+from typing import TypeAlias
 
 import attrs
 import numpy as np
 
-from metafw.foundation.arrays import Floats
+from metafw.foundation.arrays import Floats, Indices
+from metafw.numerics.linalg import LARGE, is_blank
 
 
 @attrs.frozen(eq=False)
@@ -47,7 +49,50 @@ class Basis:
 
     def to(self, other: "Basis", absorb: Floats) -> Floats:
         """The matrix that turns θ in this basis into the same model's θ in the other."""
-        ours, theirs, shift = self.scale, other.scale, other.centre - self.centre
-        matrix, moved = np.diag(theirs / ours), np.flatnonzero(shift)
-        matrix[:, moved] += absorb[:, moved] * shift[moved] * (theirs[:, None] / ours[moved])
+        matrix = absorb * (other.centre - self.centre)
+        matrix[np.diag_indices_from(matrix)] += 1.0
+        return matrix * (other.scale[:, None] / self.scale)
+
+    def jacobian(self, other: "Basis", absorb: Floats) -> "Jacobian":
+        """The same matrix, only to multiply by. Where most terms are dummies, which no basis alters, that is quick."""
+        moved = np.flatnonzero((self.centre != other.centre) | (self.spread != other.spread))
+        if len(absorb) < max(LARGE, 3 * len(moved)):
+            return self.to(other, absorb)
+        columns = absorb[:, moved] * (other.centre - self.centre)[moved]
+        columns[moved, np.arange(len(moved))] += 1.0
+        return FewColumns(moved, columns * (other.scale[:, None] / self.scale[moved]))
+
+
+@attrs.frozen(eq=False)
+class FewColumns:
+    """The identity matrix, but for the `columns` at the positions `moved`."""
+
+    moved: Indices
+    columns: Floats
+
+    # So that an array on the left of @ leaves the product to this class.
+    __array_ufunc__ = None
+
+    def __matmul__(self, vector: Floats) -> Floats:
+        others = np.array(vector, float)
+        others[self.moved] = 0.0
+        return np.asarray(others + self.columns @ vector[self.moved])
+
+    def __rmatmul__(self, rows: Floats) -> Floats:
+        product = np.array(rows, float, order="C")
+        product[..., self.moved] = product @ self.columns
+        return product
+
+
+Jacobian: TypeAlias = Floats | FewColumns
+
+
+def congruent(matrix: Floats, jacobian: Jacobian) -> Floats:
+    """JᵀAJ"""
+    if not isinstance(jacobian, FewColumns):
+        return np.asarray(jacobian.T @ matrix @ jacobian)
+    if is_blank(matrix):
         return matrix
+    product = matrix @ jacobian
+    product[jacobian.moved] = jacobian.columns.T @ product
+    return product

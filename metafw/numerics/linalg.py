@@ -11,7 +11,7 @@ from metafw.kernels import ordered_pivots
 # A column is collinear when the earlier ones leave less than this share of its information.
 RANK_TOLERANCE = 1e-11
 # From this many terms, products of whole matrices take longer than a look at their structure.
-_LARGE = 64
+LARGE = 64
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -29,12 +29,9 @@ class Inverse:
     def of(cls, source: Floats, last: tuple[int, ...] = ()) -> "Inverse":
         scale = _scale(source)
         scaled = source / scale / scale[:, None]
-        if len(scaled) >= _LARGE and (definite := _definite_inverse(scaled)) is not None:
+        if len(scaled) >= LARGE and (definite := _definite_inverse(scaled)) is not None:
             return cls(source, definite / scale / scale[:, None], scaled.diagonal() != 0)
-        kept = _independent(scaled)
-        if last and not kept.all():
-            order = np.append(np.setdiff1d(np.arange(len(kept)), last), last)
-            kept[order] = _independent(scaled[np.ix_(order, order)])
+        kept = _independent_with(scaled, last) if last else _independent(scaled)
         if kept.all():
             return cls(source, np.linalg.inv(scaled) / scale / scale[:, None], kept)
         matrix, block = np.zeros_like(source), np.ix_(kept, kept)
@@ -79,27 +76,9 @@ class Inverse:
         return reported - directions @ np.linalg.lstsq(directions[aliased], reported[aliased], rcond=1e-300)[0]
 
 
-def congruent(matrix: Floats, jacobian: Floats) -> Floats:
-    """JᵀAJ. A change of basis leaves the dummies alone, so most of a large J may be the identity."""
-    size = len(jacobian)
-    if size < _LARGE or jacobian.shape != matrix.shape:
-        return np.asarray(jacobian.T @ matrix @ jacobian)
-    if is_blank(matrix):
-        return matrix
-    differs = jacobian != 0
-    differs.flat[:: size + 1] = jacobian.diagonal() != 1
-    moved = np.flatnonzero(differs.any(axis=0))
-    if 3 * len(moved) > size:
-        return np.asarray(jacobian.T @ matrix @ jacobian)
-    changed, columns = np.array(matrix, float, order="C"), jacobian[:, moved]
-    changed[:, moved] = changed @ columns
-    changed[moved] = columns.T @ changed
-    return changed
-
-
 def quadratic_forms(rows: Floats, matrix: Floats) -> Floats:
     """xᵀAx for each row x. Most rows of a large change of basis have one entry, on the diagonal."""
-    if len(rows) < _LARGE or rows.shape != matrix.shape:
+    if len(rows) < LARGE or rows.shape != matrix.shape:
         return np.asarray(np.sum(rows @ matrix * rows, axis=1))
     forms, mixed = rows.diagonal() ** 2 * matrix.diagonal(), (rows != 0).sum(axis=1) > (rows.diagonal() != 0)
     forms[mixed] = np.sum(rows[mixed] @ matrix * rows[mixed], axis=1)
@@ -129,7 +108,7 @@ def _scale(source: Floats) -> Floats:
 
 
 def _definite_inverse(scaled: Floats) -> Floats | None:
-    """By Cholesky, in a third of the time. None unless it is symmetric and definite, but for terms that are empty."""
+    """By Cholesky, which is quicker. None unless it is symmetric and definite, but for terms that are empty."""
     empty = np.flatnonzero(scaled.diagonal() == 0)
     if scaled[empty].any() or not np.abs(scaled - scaled.T).max() < 1e-14:
         return None
@@ -154,6 +133,11 @@ def _invert_lower(lower: Floats) -> None:
     _invert_lower(lower[:half, :half])
     _invert_lower(lower[half:, half:])
     lower[half:, :half] = -lower[half:, half:] @ (lower[half:, :half] @ lower[:half, :half])
+
+
+def _independent_with(scaled: Floats, last: tuple[int, ...]) -> Mask:
+    order = np.append(np.setdiff1d(np.arange(len(scaled)), last), last)
+    return _independent(scaled[np.ix_(order, order)])[np.argsort(order)]
 
 
 def _independent(scaled: Floats) -> Mask:

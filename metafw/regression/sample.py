@@ -82,7 +82,7 @@ class Sample(Generic[Extra]):
 
     def answer(self, request: Request, sums: Callable[[Floats], Evaluation]) -> Evaluation:
         """The `sums` at the request's θ, which they get in the sample's basis, in that of the request."""
-        inward = self.inward(request.basis)
+        inward = request.basis.jacobian(self.basis, self.absorb)
         at = sums(inward @ request.theta)
         with np.errstate(invalid="ignore", over="ignore"):
             return at.through(inward)
