@@ -6,6 +6,7 @@ splits those that matter.
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import attrs
 import numpy as np
@@ -114,7 +115,7 @@ class Histogram:
         """With the answer to `to_split` in the place of those cells. It is for reading, and merges no further."""
         kept = ~np.isin(self.least, finer.least)
         order = np.argsort(np.append(self.least[kept], finer.least), kind="stable")
-        fields = {
+        fields: dict[str, Any] = {
             name: np.concatenate([getattr(self, name)[kept], getattr(finer, name)])[order]
             for name in ("keys", "origins", "least", "greatest", "sums")
         }

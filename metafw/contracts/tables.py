@@ -61,8 +61,8 @@ class Findings:
     def __attrs_post_init__(self) -> None:
         if next(iter(self.columns), None) != "term" or len({len(values) for values in self.columns.values()}) > 1:
             raise ValueError('a table\'s columns must be of one length, and start with "term"')
-        if self.single and len(self) != 1:
-            raise ValueError("a single table must have one row")
+        if self.single and len(self) > 1:
+            raise ValueError("a single table cannot have several rows")
 
     @classmethod
     def of(cls, rows: Sequence[Mapping[str, Any]], **presentation: Any) -> "Findings":

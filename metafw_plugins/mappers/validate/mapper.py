@@ -1,0 +1,147 @@
+"""The `validate` mapper."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+
+import metafw
+from metafw import Columns, Estimate, Fits, Floats, Layout, Needs, OptionError, Partition, Rounds, Schema, Summary, Use
+from metafw.errors import listed, quoted
+from metafw.numerics import distributions
+from metafw_plugins.mappers.summaries import Weighted, ratio
+from metafw_plugins.mappers.validate import curves, remarks
+from metafw_plugins.mappers.validate.calibration import Line
+from metafw_plugins.mappers.validate.discrimination import CountPredictions
+from metafw_plugins.mappers.validate.measures import Measures, SumInfluences, measured
+from metafw_plugins.mappers.validate.rows import (
+    INTERCEPT,
+    OF_AMOUNTS,
+    OF_EVENTS,
+    SLOPE,
+    FindExtent,
+    Rows,
+    Scale,
+    SumRows,
+)
+
+# What p is a test of. A loss of zero is no hypothesis.
+_NULLS = {"auc": 0.5, "r_squared": 0.0, INTERCEPT: 0.0, SLOPE: 1.0}
+_FEW_EVENTS = 10
+
+
+@metafw.plugin
+class Validate(Weighted[Rows], metafw.Surveys, metafw.Concludes):
+    """How well a column predicts a response: discrimination and calibration, with errors and curves."""
+
+    kind = "validate"
+    questions = (CountPredictions, SumRows, Line, SumInfluences, curves.SumByTenth)
+    reveals = "its thresholds"
+
+    response: str = metafw.option("The column that was predicted: 0 or 1, two labels, or an amount.")
+    prediction: str = metafw.option("The column of predictions: for two outcomes, the second's probability.")
+    cluster: str | None = metafw.option("A column whose equal values mark dependent rows.", default=None)
+
+    def needs(self, columns: Columns) -> Needs:
+        if columns.require(self.response, "response") == columns.require(self.prediction, "prediction"):
+            raise OptionError("prediction", "it is the response itself; name the column of predictions")
+        response = Use(self.response, "response", "category" if self.levels else "any")
+        return Needs(
+            uses=(response, Use(self.prediction, "prediction", "number")),
+            weights=self.weights,
+            repeats=self.repeats,
+            cluster=self.cluster,
+            levels=self.stated_levels(columns, [response]),
+        )
+
+    def layout(self, schema: Schema) -> Layout:
+        """Until the survey has seen the response, any of the terms may apply."""
+        if len(labels := schema.levels.get(self.response, ("0", "1"))) != 2:
+            remedy = "list both outcomes under levels" if len(labels) < 2 else "derive a 0/1 column"
+            raise OptionError("response", f"{quoted(self.response)} has {listed(map(quoted, labels))}; {remedy}")
+        return Layout(
+            terms=Scale.of(schema.constants).terms if schema.constants else (*OF_EVENTS, *OF_AMOUNTS, INTERCEPT, SLOPE)
+        )
+
+    def response_of(self, partition: Partition) -> Floats:
+        labelled = self.response in partition.schema.levels
+        return partition.codes(self.response).astype(float) if labelled else partition.numbers(self.response)
+
+    def survey(self) -> Rounds[Mapping[str, Sequence[float]]]:
+        return (yield from metafw.ask(FindExtent())).scale().constants
+
+    def prepare(self, partition: Partition) -> Rows:
+        weights = self.weights_of(partition)
+        return Rows(
+            scale=Scale.of(partition.schema.constants),
+            y=self.response_of(partition),
+            prediction=partition.numbers(self.prediction),
+            weights=weights,
+            counts=self.observations(weights),
+            clusters=np.unique(partition.keys(self.cluster), return_inverse=True)[1] if self.cluster else None,
+        )
+
+    def working_bytes(self, layout: Layout, columns: int) -> int:
+        return 160
+
+    def _measured(self, scale: Scale) -> Rounds[Measures]:
+        return measured(scale, clustered=bool(self.cluster), robust=bool(self.cluster) or self.weighting == "sampling")
+
+    def fit(self, data: Rows) -> Summary:
+        found = metafw.answered(self._measured(data.scale), lambda question: [question.answer(self, data)])
+        summary, size = self.summary(data.weights, found.estimate, found.variance), len(found.estimate)
+        rarer = np.bincount(data.outcome, data.counts, 2).min() if data.scale.binary else np.inf
+        return attrs.evolve(
+            summary,
+            status=metafw.OK if np.isfinite(found.estimate).all() or found.totals is None else metafw.INCOMPLETE,
+            notes={
+                **summary.notes,
+                "thin": np.full(size, float(rarer < _FEW_EVENTS)),
+                "df": np.full(size, found.units - 1),
+            },
+        )
+
+    def pool(self, fits: Fits) -> Rounds[Estimate]:
+        scale = Scale.of(fits.schema.constants)
+        found, tables = (yield from self._measured(scale)), {}
+        if found.histogram and np.isfinite(found.estimate[0]):
+            tables["roc"] = curves.roc(found.histogram)
+        if scale.comparable:
+            tables["calibration"] = yield from curves.calibration(scale, found.histogram, fits.level)
+        warnings = remarks.warnings(
+            scale, found, response=self.response, prediction=self.prediction, clustered=bool(self.cluster)
+        )
+        return Estimate(
+            estimate=found.estimate,
+            covariance=found.variance,
+            tables=tables,
+            warnings=[*warnings],
+            notes=[*remarks.notes(found, self.cluster)],
+            details={"binary": scale.binary},
+        )
+
+    def conclude(self, fits: Fits, estimate: Estimate) -> Rounds[Estimate]:
+        """The curves are those of all rows, whichever reducer has combined the terms."""
+        if "binary" not in estimate.details:
+            pooled = estimate.pooled or (yield from self.pool(fits))
+            estimate = attrs.evolve(estimate, tables={**estimate.tables, **pooled.tables})
+            estimate = estimate.adding(warnings=pooled.warnings, notes=pooled.notes, **pooled.details)
+        terms = fits.layout.terms
+        nulls = np.array([_NULLS.get(term, np.nan) for term in terms])
+        statistic = ratio(estimate.estimate - nulls, np.sqrt(estimate.variance))
+        tests = {"statistic": statistic, "p_value": 2 * distributions.cdf(-np.abs(statistic), estimate.df)}
+        tested = listed(f"{term} = {_NULLS[term]:g}" for term in terms if term in _NULLS)
+        notes = [f"The p-values test {tested}."]
+        notes += (
+            [f"The event is {self.response} = {labels[1]}."]
+            if (labels := fits.schema.levels.get(self.response))
+            else []
+        )
+        return attrs.evolve(estimate, columns={**estimate.columns, **tests}).adding(notes=notes)
+
+    @classmethod
+    def sections(cls, result: Any) -> Iterator[metafw.Section]:
+        from metafw_plugins.mappers.validate.figures import validation_sections
+
+        return validation_sections(result)

@@ -1,0 +1,49 @@
+"""What there is to say about a validation."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from metafw import Caution
+from metafw.errors import counted, quoted
+from metafw.regression import few_clusters
+from metafw_plugins.mappers.validate.calibration import obstacle
+from metafw_plugins.mappers.validate.measures import Measures
+from metafw_plugins.mappers.validate.rows import INTERCEPT, SLOPE, Scale
+
+_FEW_CLUSTERS = 30
+
+
+def warnings(scale: Scale, found: Measures, *, response: str, prediction: str, clustered: bool) -> Iterator[str]:
+    empty = [term for term, value in zip(scale.terms, found.estimate, strict=True) if np.isnan(value)]
+    if clustered and found.units < _FEW_CLUSTERS:
+        yield few_clusters(found.units, "cluster")
+    if constant := {"auc", "r_squared"}.intersection(empty):
+        cause = f"{quoted(response)} is the same in every row, so there is no {constant.pop()}"
+        yield Caution("one-outcome", f"{cause}{' and no calibration' * scale.binary}. Validate on more rows.")
+    if found.totals is None:
+        yield Caution(
+            "not-probabilities",
+            f"Some values of {quoted(prediction)} are outside 0 to 1, so they were taken as a score, which has only an"
+            " auc. For the other terms, give probabilities.",
+        )
+        return
+    if found.totals.wrong:
+        yield Caution(
+            "certain-and-wrong",
+            f"In {counted(found.totals.wrong, 'row')}, {quoted(prediction)} is exactly 0 or 1 and the outcome is the"
+            " other, so log_loss is infinite. The calibration intercept and slope leave out all"
+            f" {found.totals.certain:,.0f} such predictions, and look better for it. If they were rounded, give"
+            " more digits.",
+        )
+    if (lacking := [term for term in (INTERCEPT, SLOPE) if term in empty]) and "auc" not in empty:
+        cause = obstacle(scale, found.totals)[1] or "its fit did not converge"
+        yield Caution("no-calibration", f"No estimate for {' or '.join(lacking)}: {cause}.")
+
+
+def notes(found: Measures, cluster: str | None) -> Iterator[str]:
+    if cluster:
+        yield f"Standard errors allow for {counted(found.units, 'cluster')} of {cluster}."
+    if found.totals and found.totals.certain and not found.totals.wrong:
+        certain = counted(found.totals.certain, "prediction")
+        yield f"The calibration intercept and slope leave out {certain} of exactly 0 or 1, all of them right."

@@ -1,0 +1,164 @@
+"""Responses beside their predictions, and the sums that need nothing else."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import attrs
+import numpy as np
+
+import metafw
+from metafw import Floats, Indices, largest, merged_by, statistic, summed
+from metafw_plugins.mappers.summaries import sums_by
+
+OF_EVENTS = ("auc", "brier", "log_loss")
+OF_AMOUNTS = ("rmse", "r_squared")
+INTERCEPT, SLOPE = "calibration_intercept", "calibration_slope"
+
+
+@attrs.frozen
+class Scale:
+    """What the survey finds: whether the response is `binary`, its predictions `probabilities`, and its `centre`."""
+
+    binary: bool
+    probabilities: bool
+    centre: float
+
+    @classmethod
+    def of(cls, constants: Mapping[str, Sequence[float]]) -> "Scale":
+        binary, probabilities, centre = constants["scale"]
+        return cls(bool(binary), bool(probabilities), centre)
+
+    @property
+    def constants(self) -> dict[str, Sequence[float]]:
+        return {"scale": [float(value) for value in attrs.astuple(self)]}
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        return (*(OF_EVENTS if self.binary else OF_AMOUNTS), INTERCEPT, SLOPE)
+
+    @property
+    def comparable(self) -> bool:
+        """A mere score ranks the rows, but is not in the response's units."""
+        return self.probabilities or not self.binary
+
+
+@attrs.frozen(eq=False, slots=False, kw_only=True)
+class Rows:
+    """`counts` is how many observations each row is. `clusters` are numbered from zero."""
+
+    scale: Scale
+    y: Floats
+    prediction: Floats
+    weights: Floats
+    counts: Floats
+    clusters: Indices | None
+
+    @cached_property
+    def outcome(self) -> Indices:
+        """0 or 1; an amount has only the first."""
+        return self.y.astype(np.int64) if self.scale.binary else np.zeros(len(self.y), np.int64)
+
+    @cached_property
+    def certain(self) -> metafw.Mask:
+        return np.asarray(((self.prediction == 0) | (self.prediction == 1)) & self.scale.binary)
+
+    @cached_property
+    def linear(self) -> tuple[Floats, Floats]:
+        """The prediction on the scale of calibration, and its weight there. A certain one has no logit or weight."""
+        if not self.scale.binary:
+            return self.prediction, self.weights
+        p = np.where(self.certain, 0.5, self.prediction)
+        return np.log(p) - np.log1p(-p), np.where(self.certain, 0.0, self.weights)
+
+    @property
+    def squared_errors(self) -> Floats:
+        return np.asarray((self.y - self.prediction) ** 2)
+
+    @property
+    def log_losses(self) -> Floats:
+        """Zero for a certain prediction. One that is wrong is counted apart."""
+        return np.where(self.certain, 0.0, softplus(self.linear[0] * (1 - 2 * self.y)))
+
+    def by_unit(self, values: Floats) -> Floats:
+        """For a sum of squares: the weighted values of each cluster or row, where a repeated row is several units."""
+        if self.clusters is None:
+            return np.asarray(values * self.weights / np.sqrt(self.counts))
+        return sums_by(self.clusters, values * self.weights)
+
+    @property
+    def units(self) -> float:
+        return float(self.counts.sum() if self.clusters is None else self.clusters.max() + 1)
+
+
+def softplus(x: Floats) -> Floats:
+    """log(1 + eˣ), several times as fast as `np.logaddexp`."""
+    return np.asarray(np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x))))
+
+
+@statistic(kw_only=True)
+class Extent:
+    weight: float = summed()
+    responses: float = summed()
+    other_response: bool = largest()
+    other_prediction: bool = largest()
+
+    def scale(self) -> Scale:
+        return Scale(not self.other_response, not self.other_prediction, self.responses / self.weight)
+
+
+@attrs.frozen
+class FindExtent(metafw.Question[Extent]):
+    """The survey's, so it is asked of the partition itself."""
+
+    def answer(self, mapper: Any, data: metafw.Partition) -> Extent:
+        y, p, weights = mapper.response_of(data), data.numbers(mapper.prediction), mapper.weights_of(data)
+        return Extent(
+            weight=float(weights.sum()),
+            responses=float(weights @ y),
+            other_response=bool(np.any((y != 0) & (y != 1))),
+            other_prediction=bool(p.min() < 0 or p.max() > 1),
+        )
+
+
+@statistic(kw_only=True)
+class Totals:
+    """Weighted sums. `deviations` are the response's from its centre, and then their squares.
+
+    `certain` counts the predictions of 0 or 1, and `wrong` those of them that failed. The arrays after those are by
+    outcome and of the other rows; `linear`, `least` and `greatest` are on the scale of calibration.
+    """
+
+    weight: float = summed()
+    squared_errors: float = summed()
+    log_losses: float = summed()
+    deviations: Floats = summed()
+    certain: float = summed()
+    wrong: float = summed()
+    counts: Floats = summed()
+    weights: Floats = summed()
+    predictions: Floats = summed()
+    linear: Floats = summed()
+    least: Floats = merged_by(np.minimum)
+    greatest: Floats = largest()
+
+
+@attrs.frozen
+class SumRows(metafw.Question[Totals]):
+    def answer(self, mapper: Any, data: Rows) -> Totals:
+        (x, weights), deviations = data.linear, data.y - data.scale.centre
+        by_outcome = [x[(data.outcome == outcome) & ~data.certain] for outcome in (0, 1)]
+        return Totals(
+            weight=float(data.weights.sum()),
+            squared_errors=float(data.weights @ data.squared_errors),
+            log_losses=float(data.weights @ data.log_losses) if data.scale.binary else 0.0,
+            deviations=np.array([data.weights @ deviations, data.weights @ deviations**2]),
+            certain=float(data.counts @ data.certain),
+            wrong=float(data.counts @ (data.certain & (data.y != data.prediction))),
+            counts=sums_by(data.outcome, data.counts * ~data.certain, 2),
+            weights=sums_by(data.outcome, weights, 2),
+            predictions=sums_by(data.outcome, weights * data.prediction, 2),
+            linear=sums_by(data.outcome, weights * x, 2),
+            least=np.array([own.min(initial=np.inf) for own in by_outcome]),
+            greatest=np.array([own.max(initial=-np.inf) for own in by_outcome]),
+        )
