@@ -1,22 +1,40 @@
-/* Summing tabulated influences by cluster. */
+/* Sums by cluster over a column's listed rows, from which robust variances follow. */
 #ifndef METAFW_INFLUENCE_H
 #define METAFW_INFLUENCE_H
 
-#include "dispatch.h"
+#include "coded.h"
 
-enum { MOST_ORDERS = 50, LANES = 4, MOST_PAIRS = 1024 };
+enum { MOST_ORDERS = 50, LANES = 4, MOST_TABULATED = 512 };
 
-/* A row in x's bin a and y's bin b has the influence by_x[a][j][0] * by_y[b][0] + by_x[a][j][1] + by_y[b][1 + j]. */
+/* By row: the response's code and value, and any weight and cluster. Rows are `counted` if they have no weights and
+   the response has two values at most. Then `slots` is twice the cluster plus the code, and `tallies` has each slot's
+   rows. The clusters at hand are those from `first` up to `end`. */
 typedef struct {
-    const int64_t *x, *y, *ends;
-    const double *by_x, *by_y, *weights;
-    ptrdiff_t rows, clusters, x_bins, y_bins;
-    int repeats;
-} Influences;
+    const int32_t *codes, *clusters;
+    const double *values, *weights;
+    const uint32_t *slots, *tallies;
+    ptrdiff_t first, end;
+    int repeats, counted;
+} Responding;
 
-/* `out` has Σqqᵀ and Σq⁴; the units, the rows and their squared weights; Σq² if each row were a unit; and
-   the sums of each score's and the response's squares times the squared weights. */
-INLINED void add_unit(const double *q, ptrdiff_t m, double times, double *out) {
+/* Runs a statement for each k under n, from four stretches in turn, so that a cluster's rows do not wait for each other. */
+#define INTERLEAVED(n, ...)                                          \
+    do {                                                             \
+        ptrdiff_t quarter = (n) / 4, k;                              \
+        for (ptrdiff_t step = 0; step < quarter; step++) {           \
+            k = step; __VA_ARGS__; k += quarter; __VA_ARGS__;        \
+            k += quarter; __VA_ARGS__; k += quarter; __VA_ARGS__;    \
+        }                                                            \
+        for (k = 4 * quarter; k < (n); k++) { __VA_ARGS__; }         \
+    } while (0)
+
+/* The sums of `influence_sums` begin with Σqqᵀ, Σq⁴ and the units. These are the places of the others. */
+#define ROWS(m) ((m) * (m) + (m) + 1)
+#define SQUARED_WEIGHTS(m) (ROWS(m) + 1)
+#define UNCLUSTERED(m) (ROWS(m) + 2)
+#define INFLUENCE_SUMS(m) (UNCLUSTERED(m) + 2 * (m) + 1)
+
+INLINED void add_unit(const double *q, ptrdiff_t m, double times, double *__restrict out) {
     for (ptrdiff_t j = 0; j < m; j++) {
         for (ptrdiff_t k = 0; k < m; k++) out[j * m + k] += times * q[j] * q[k];
         out[m * m + j] += times * q[j] * q[j] * q[j] * q[j];
@@ -24,77 +42,129 @@ INLINED void add_unit(const double *q, ptrdiff_t m, double times, double *out) {
     out[m * m + m] += times;
 }
 
-INLINED void sum_orders(const Influences *of, ptrdiff_t m, double *out) {
-    double q[MOST_ORDERS], alone[2 * MOST_ORDERS + 1] = {0}, rows = 0, squares = 0;
-    ptrdiff_t i = 0;
-    for (ptrdiff_t unit = 0; unit < (of->ends ? of->clusters : of->rows); unit++) {
-        /* A row that stands for several is that many units, unless a cluster holds them all. */
-        int repeated = of->repeats && !of->ends;
-        double met = 0;
-        for (ptrdiff_t j = 0; j < m; j++) q[j] = 0;
-        for (ptrdiff_t end = of->ends ? of->ends[unit] : unit + 1; i < end; i++) {
-            if ((uint64_t)of->x[i] >= (uint64_t)of->x_bins || (uint64_t)of->y[i] >= (uint64_t)of->y_bins) continue;
-            const double *x = of->by_x + 2 * m * of->x[i], *y = of->by_y + (m + 1) * of->y[i];
-            double weight = of->weights ? of->weights[i] : 1, times = of->repeats ? weight : 1;
-            double square = of->repeats ? weight : weight * weight;
-            for (ptrdiff_t j = 0; j < m; j++) {
-                double influence = x[2 * j] * y[0] + x[2 * j + 1] + y[1 + j];
-                q[j] += (repeated ? 1 : weight) * influence, alone[j] += square * influence * influence;
-                if (!of->repeats) alone[m + j] += square * x[2 * j] * x[2 * j];
-            }
-            alone[2 * m] += square * y[0] * y[0];
-            met += times, squares += square;
-        }
-        if (met) add_unit(q, m, repeated ? met : 1, out);
-        rows += met;
-    }
-    out[m * m + m + 1] = rows, out[m * m + m + 2] = squares;
-    memcpy(out + m * m + m + 3, alone, (of->repeats ? m : 2 * m + 1) * sizeof *out);
+INLINED double influence_of(const double *by_x, ptrdiff_t a, const double *by_y, ptrdiff_t b, ptrdiff_t m, ptrdiff_t j) {
+    return by_x[2 * (m * a + j)] * by_y[(m + 1) * b] + by_x[2 * (m * a + j) + 1] + by_y[(m + 1) * b + 1 + j];
 }
 
-/* Unweighted clusters, where the pairs of bins are few. Each pair's influences and a 1 are tabulated, with zeros for
-   the bins out of range, so that a row costs one addition and no branch. */
-INLINED void sum_tabulated(const Influences *of, ptrdiff_t m, double *out) {
-    double table[MOST_PAIRS][LANES];
-    uint64_t x_bins = of->x_bins, y_bins = of->y_bins;
-    memset(table, 0, (x_bins + 1) * (y_bins + 1) * sizeof *table);
-    for (uint64_t a = 0; a < x_bins; a++)
-        for (uint64_t b = 0; b < y_bins; b++) {
-            const double *x = of->by_x + 2 * m * a, *y = of->by_y + (m + 1) * b;
-            for (ptrdiff_t j = 0; j < m; j++) table[a * (y_bins + 1) + b][j] = x[2 * j] * y[0] + x[2 * j + 1] + y[1 + j];
-            table[a * (y_bins + 1) + b][LANES - 1] = 1;
+/* Any weights and any response. `work` has m + 1 numbers for each cluster: its sums, and whether it has a row. */
+INLINED void sum_rows(Listed x, Responding y, const double *by_x, const double *by_y, ptrdiff_t m, double *__restrict work,
+                      double *__restrict out) {
+    double q[MOST_ORDERS], alone[2 * MOST_ORDERS + 1], rows = 0, squares = 0;
+    for (ptrdiff_t j = 0; j <= 2 * m; j++) alone[j] = 0;
+    if (y.clusters) memset(work + (m + 1) * y.first, 0, (m + 1) * (y.end - y.first) * sizeof *work);
+    for (ptrdiff_t k = 0; k < x.count; k++) {
+        ptrdiff_t row = x.rows[k], a = x.codes[k], b = y.codes[row];
+        double weight = y.weights ? y.weights[row] : 1, square = y.repeats ? weight : weight * weight;
+        for (ptrdiff_t j = 0; j < m; j++) q[j] = influence_of(by_x, a, by_y, b, m, j), alone[j] += square * q[j] * q[j];
+        if (!y.repeats) {
+            for (ptrdiff_t j = 0; j < m; j++) alone[m + j] += square * by_x[2 * (m * a + j)] * by_x[2 * (m * a + j)];
+            alone[2 * m] += square * by_y[(m + 1) * b] * by_y[(m + 1) * b];
         }
-    double sums[LANES * LANES] = {0}, alone[LANES] = {0};
-    for (ptrdiff_t unit = 0, i = 0; unit < of->clusters; unit++) {
-        double q[LANES] = {0}, squares[LANES] = {0};
-        for (ptrdiff_t end = of->ends[unit]; i < end; i++) {
-            uint64_t a = of->x[i], b = of->y[i];
-            const double *row = table[(a < x_bins ? a : x_bins) * (y_bins + 1) + (b < y_bins ? b : y_bins)];
+        rows += y.repeats ? weight : 1, squares += square;
+        if (y.clusters) {
+            double *own = work + (m + 1) * y.clusters[row];
+            for (ptrdiff_t j = 0; j < m; j++) own[j] += weight * q[j];
+            own[m] = 1;
+        } else {
+            /* A row that stands for several is that many units. */
+            for (ptrdiff_t j = 0; j < m && !y.repeats; j++) q[j] *= weight;
+            add_unit(q, m, y.repeats ? weight : 1, out);
+        }
+    }
+    for (ptrdiff_t c = y.first; c < y.end && y.clusters; c++) add_unit(work + (m + 1) * c, m, work[(m + 1) * c + m], out);
+    out[ROWS(m)] = rows, out[SQUARED_WEIGHTS(m)] = squares;
+    for (ptrdiff_t j = 0; j <= 2 * m; j++) out[UNCLUSTERED(m) + j] = alone[j];
+}
+
+/* Counted rows in clusters, with few codes. Each pair of codes has its influences and a 1 in a table, so that a row
+   costs one addition. `work` has LANES numbers for each cluster. */
+INLINED void sum_tabulated(Listed x, Responding y, const double *by_x, const double *by_y, ptrdiff_t m,
+                           double *__restrict work, double *__restrict out) {
+    double memory[2 * MOST_TABULATED * LANES + LANES], *table = memory + -(uintptr_t)memory / sizeof *memory % LANES;
+    double alone[LANES] = {0};
+    for (ptrdiff_t pair = 0; pair < 2 * x.size; pair++)
+        for (ptrdiff_t j = 0; j < LANES; j++)
+            table[LANES * pair + j] = j < m ? influence_of(by_x, pair / 2, by_y, pair % 2, m, j) : 1;
+    memset(work + LANES * y.first, 0, LANES * (y.end - y.first) * sizeof *work);
+#define OWN_AND_ROW                                    \
+    size_t slot = y.slots[x.rows[k]];                  \
+    double *own = work + LANES * (slot / 2), *row = table + LANES * (2 * (size_t)x.codes[k] + slot % 2)
 #if HAS_QUADS
-            QUAD(q) += QUAD(row), QUAD(squares) += QUAD(row) * QUAD(row);
+    quad squares = {0}, waiting = {0}, latest;
+    INTERLEAVED(x.count, {
+        OWN_AND_ROW;
+        latest = waiting + QUAD(row) * QUAD(row), waiting = squares, squares = latest, QUAD(own) += QUAD(row);
+    });
+    QUAD(alone) = squares + waiting;
 #else
-            for (int j = 0; j < LANES; j++) q[j] += row[j], squares[j] += row[j] * row[j];
+    INTERLEAVED(x.count, {
+        OWN_AND_ROW;
+        for (int j = 0; j < LANES; j++) own[j] += row[j], alone[j] += row[j] * row[j];
+    });
 #endif
-        }
-        add_unit(q, m, q[LANES - 1] > 0, sums);
-        for (int j = 0; j < LANES; j++) alone[j] += squares[j];
+    for (ptrdiff_t c = y.first; c < y.end; c++) add_unit(work + LANES * c, m, work[LANES * c + m] > 0, out);
+    out[ROWS(m)] = out[SQUARED_WEIGHTS(m)] = (double)x.count;
+    for (ptrdiff_t j = 0; j < m; j++) out[UNCLUSTERED(m) + j] = alone[j];
+}
+
+/* A flag's counted rows in clusters. A cluster has only four kinds of row, and those with the code 1 are the rest. */
+INLINED void sum_flag(Listed x, Responding y, const double *by_x, const double *by_y, ptrdiff_t m, uint32_t *listed,
+                      double *__restrict out) {
+    double table[4][MOST_ORDERS], q[MOST_ORDERS], totals[4] = {0};
+    for (int kind = 0; kind < 4; kind++)
+        for (ptrdiff_t j = 0; j < m; j++) table[kind][j] = influence_of(by_x, kind / 2, by_y, kind % 2, m, j);
+    memset(listed + 2 * y.first, 0, 2 * (y.end - y.first) * sizeof *listed);
+    INTERLEAVED(x.count, listed[y.slots[x.rows[k]]]++);
+    for (ptrdiff_t slot = 2 * y.first; slot < 2 * y.end; slot += 2) {
+        double n[4] = {listed[slot], listed[slot + 1], y.tallies[slot] - listed[slot], y.tallies[slot + 1] - listed[slot + 1]};
+        for (ptrdiff_t j = 0; j < m; j++) q[j] = n[0] * table[0][j] + n[1] * table[1][j] + n[2] * table[2][j] + n[3] * table[3][j];
+        for (int kind = 0; kind < 4; kind++) totals[kind] += n[kind];
+        add_unit(q, m, 1, out);
     }
-    memcpy(out, sums, (m * m + m + 1) * sizeof *out);
-    out[m * m + m + 1] = out[m * m + m + 2] = alone[LANES - 1];
-    memcpy(out + m * m + m + 3, alone, m * sizeof *out);
+    for (int kind = 0; kind < 4; kind++) {
+        out[ROWS(m)] += totals[kind], out[SQUARED_WEIGHTS(m)] += totals[kind];
+        for (ptrdiff_t j = 0; j < m; j++) out[UNCLUSTERED(m) + j] += totals[kind] * table[kind][j] * table[kind][j];
+    }
 }
 
-INLINED void sum_few_orders(const Influences *of, ptrdiff_t m, double *out) {
-    if (of->ends && of->repeats && !of->weights && of->x_bins < MOST_PAIRS / (of->y_bins + 1)) sum_tabulated(of, m, out);
-    else sum_orders(of, m, out);
+INLINED void sum_orders(Listed x, Responding y, const double *by_x, const double *by_y, ptrdiff_t m, double *work, double *out) {
+    if (x.flag) sum_flag(x, y, by_x, by_y, m, (uint32_t *)work, out);
+    else if (m < LANES && y.counted && y.clusters && x.size <= MOST_TABULATED && x.size <= x.count)
+        sum_tabulated(x, y, by_x, by_y, m, work, out);
+    else sum_rows(x, y, by_x, by_y, m, work, out);
 }
 
-/* With the usual orders fixed, the compiler keeps a cluster's sums in registers. */
-VECTORISED void sum_influences(const Influences *of, ptrdiff_t m, double *out) {
-    if (m == 1) sum_few_orders(of, 1, out);
-    else if (m == 2) sum_few_orders(of, 2, out);
-    else if (m == 3) sum_few_orders(of, 3, out);
-    else sum_orders(of, m, out);
+/* With the usual orders fixed, the compiler keeps the sums in registers. A flag's rows must be counted, in clusters. */
+VECTORISED void sum_influences(Listed x, Responding y, const double *by_x, const double *by_y, ptrdiff_t m, double *work,
+                               double *out) {
+    memset(out, 0, INFLUENCE_SUMS(m) * sizeof *out);
+    if (m == 1) sum_orders(x, y, by_x, by_y, 1, work, out);
+    else if (m == 2) sum_orders(x, y, by_x, by_y, 2, work, out);
+    else sum_orders(x, y, by_x, by_y, m, work, out);
+}
+
+/* counts[cell][slot] of counted rows, which must start as zeros. The rows that are not listed are in the cell `rest`. */
+static inline void count_cells(Listed x, Responding y, const int64_t *cells, ptrdiff_t rest, ptrdiff_t size, uint32_t *counts) {
+    ptrdiff_t slots = 2 * y.end;
+    INTERLEAVED(x.count, counts[cells[code_at(&x, k)] * slots + y.slots[x.rows[k]]]++);
+    uint32_t *others = counts + rest * slots;
+    memcpy(others, y.tallies, slots * sizeof *others);
+    for (ptrdiff_t cell = 0; cell < size; cell++)
+        for (ptrdiff_t slot = 0; slot < slots && cell != rest; slot++) others[slot] -= counts[cell * slots + slot];
+}
+
+/* One cell's row of `cell_sums` from its counts, where the response's two codes stand for a and b. */
+VECTORISED void counted_cell_sums(const uint32_t *counts, Responding y, double a, double b, double *out) {
+    uint64_t as = 0, bs = 0, aa = 0, ab = 0, bb = 0;
+    for (ptrdiff_t c = 0; c < y.end; c++) {
+        uint32_t first = counts[2 * c], second = counts[2 * c + 1];
+        as += first, bs += second;
+        aa += (uint64_t)first * first, ab += (uint64_t)first * second, bb += (uint64_t)second * second;
+    }
+    if (!y.clusters) aa = as, ab = 0, bb = bs;
+    out[0] = out[1] = (double)(as + bs), out[2] = a * as + b * bs, out[3] = a * a * as + b * b * bs;
+    out[4] = (double)(aa + 2 * ab + bb), out[5] = a * (aa + ab) + b * (ab + bb);
+    out[6] = a * a * aa + 2 * a * b * ab + b * b * bb;
 }
 
 #endif

@@ -87,9 +87,10 @@ VECTORISED void tally_stored(const uint8_t *in, ptrdiff_t n, int width, const ui
     for (ptrdiff_t i = 0; i < n; i++) counts[cell[i]]++;
 }
 
-/* out[i] = table[value - low + 1], with the missing values at 0. */
-VECTORISED void look_up_stored(const uint8_t *in, ptrdiff_t n, int width, const int64_t *table, int low, int64_t *out) {
-    EACH_STORED(out[i] = table[(value - low + 1) & (missing - 1)])
+/* Integers of one, two or four bytes as those of four. */
+VECTORISED void lengthen(const uint8_t *__restrict in, ptrdiff_t n, int width, int32_t *__restrict out) {
+    if (width == 4) memcpy(out, in, n * sizeof *out);
+    else EACH_STORED(out[i] = missing ? INT32_MIN : value)
 }
 
 INLINED void gather(const uint8_t *in, const int64_t *order, ptrdiff_t n, int width, uint8_t *out) {

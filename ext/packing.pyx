@@ -1,7 +1,7 @@
 """Moving columns: into compact segments by partition, back out, and into a row-major design."""
 
 cimport cython
-from libc.stdint cimport int64_t, uint8_t, uint32_t
+from libc.stdint cimport int32_t, int64_t, uint8_t, uint32_t
 from libc.string cimport memcpy
 
 import numpy as np
@@ -16,7 +16,7 @@ cdef extern from "packing.h" nogil:
     enum: TALLY_COPIES
     void stored_range(const uint8_t *, Py_ssize_t, int, int *)
     void tally_stored(const uint8_t *, Py_ssize_t, int, const uint8_t *, int, uint32_t *)
-    void look_up_stored(const uint8_t *, Py_ssize_t, int, const int64_t *, int, int64_t *)
+    void lengthen(const uint8_t *, Py_ssize_t, int, int32_t *)
     void gather(const uint8_t *, const int64_t *, Py_ssize_t, int, uint8_t *)
     void shifted_moments(const double *, const double *, Py_ssize_t, double, double *)
 
@@ -239,24 +239,19 @@ cdef class Packed:
             stored_range(at.data + at.offsets[s], at.sizes[s], <int>at.widths[s], ends)
         return ends[1] - ends[0] < self.rows
 
-    def mapped(self, function):
-        """`function` of the values, which must give an integer for each. Short integers' are tabulated once."""
+    def integers(self):
+        """(the column as int32 with the least of them for a gap, its divisor), if it is stored so. Otherwise None."""
         cdef Cursor at = self.start
         cdef Py_ssize_t s, row = 0
-        cdef int[2] ends
-        if not self.is_short(ends):
-            return function(self.values())
-        possible = np.arange(ends[0] - 1, ends[1] + 1) / TENS[at.decimals[0]]
-        possible[0] = np.nan
-        cdef const int64_t[::1] table = function(possible)
-        if table.shape[0] != len(possible):
-            raise ValueError("the function must give an integer for each value")
-        cdef int64_t[::1] out = np.empty(self.rows, np.int64)
+        for s in range(self.pieces):
+            if at.widths[s] == 8 or at.decimals[s] != at.decimals[0]:
+                return None
+        cdef int32_t[::1] out = np.empty(self.rows, np.int32)
         with nogil:
             for s in range(self.pieces):
-                look_up_stored(at.data + at.offsets[s], at.sizes[s], <int>at.widths[s], &table[0], ends[0], &out[0] + row)
+                lengthen(at.data + at.offsets[s], at.sizes[s], <int>at.widths[s], &out[0] + row)
                 row += at.sizes[s]
-        return out.base
+        return out.base, TENS[at.decimals[0]] if self.pieces else 1.0
 
     def flagged_atoms(self, const uint8_t[::1] flags not None):
         """Three rows: the rising values, their counts, and how many of their rows are flagged.

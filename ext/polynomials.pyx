@@ -1,39 +1,40 @@
 """LP score functions, the orthonormal polynomials in the mid-ranks of sorted atoms, and what follows from them."""
 
-from libc.math cimport sqrt
-
 import numpy as np
 
 
-cdef extern from "dispatch.h" nogil:
-    double vector_dot(const double *, const double *, Py_ssize_t)
-    void vector_axpy(double, const double *, double *, Py_ssize_t)
+cdef extern from "polynomials.h" nogil:
+    enum: SPARE_ROWS
+    ctypedef struct Polynomials:
+        const double *counts
+        Py_ssize_t size, orders
+        double *scores
+        double *slopes
+    ctypedef struct Ranks:
+        const double *counts
+        Py_ssize_t size
+        double *ranks
+    Py_ssize_t orders_of(Py_ssize_t, Py_ssize_t)
+    void orthonormalise(Polynomials *)
+    void score_moments(const Polynomials *, const double *, Py_ssize_t, double *)
+    void predictor_influences(const Polynomials *, const double *, Py_ssize_t, const int *, double *)
+    void rank_response(Ranks *)
+    void response_influences(const Ranks *, const double *, Py_ssize_t, const double *, double *)
 
 
 def lp_polynomials(const double[::1] counts not None, Py_ssize_t order):
     """A row for each order from 1, with its value at each atom. d atoms give d - 1 orders at most."""
-    cdef Py_ssize_t orders = orders_of(counts, order)
-    cdef double[:, ::1] rows = np.empty((orders + 3, counts.shape[0]))
-    with nogil:
-        orthonormalise(&counts[0], counts.shape[0], orders, &rows[0, 0], NULL)
-    return rows.base[1:orders + 1]
+    cdef Polynomials of
+    return filled(&of, counts, order, False)[0, 1:of.orders + 1]
 
 
 def lp_moments(const double[::1] counts not None, const double[::1] sums not None, Py_ssize_t order):
     """Three rows, by order: the means of TⱼY, Tⱼ³ and Tⱼ⁴, given each atom's sum of Y. NaN past the last order."""
-    cdef Py_ssize_t size = matched(counts, sums), orders = orders_of(counts, order), i, j
-    cdef double[:, ::1] rows = np.empty((orders + 3, size)), out = np.full((3, order), np.nan)
-    cdef double *squares = &rows[orders + 1, 0]
-    cdef double *weighted = &rows[orders + 2, 0]
-    cdef double n
+    cdef Polynomials of
+    cdef double[:, ::1] out = np.empty((3, order))
+    memory = filled(&of, matched(counts, sums), order, False)
     with nogil:
-        n = orthonormalise(&counts[0], size, orders, &rows[0, 0], NULL)
-        for j in range(1, orders + 1):
-            multiply(&rows[j, 0], &rows[j, 0], squares, size)
-            multiply(&counts[0], squares, weighted, size)
-            out[0, j - 1] = vector_dot(&sums[0], &rows[j, 0], size) / n
-            out[1, j - 1] = vector_dot(weighted, &rows[j, 0], size) / n
-            out[2, j - 1] = vector_dot(weighted, squares, size) / n
+        score_moments(&of, &sums[0], order, &out[0, 0])
     return out.base
 
 
@@ -42,77 +43,50 @@ def lp_influences(const double[::1] counts not None, const double[::1] sums not 
 
     With Fⱼ = Σρₖ Tₖ over k < j, that part is Aₓ[g] − Tⱼ Fⱼ − ρⱼ Tⱼ²/2, where g = Tⱼ′(Y − Fⱼ − ρⱼ Tⱼ) − Tⱼ Fⱼ′. Aₓ[g] is
     the mean over all rows of g at the larger atoms and half of it at this one: a row moves the others' ranks.
+    Both are zero past the last order.
     """
-    cdef Py_ssize_t size = matched(counts, sums), orders = orders_of(counts, order), i, j
-    cdef double[:, ::1] rows = np.empty((orders + 3, size)), slopes = np.zeros((orders + 3, size))
-    cdef double[:, :, ::1] out = np.empty((size, orders, 2))
-    cdef double *fitted = &slopes[orders + 1, 0]
-    cdef double *fitted_slope = &slopes[orders + 2, 0]
-    cdef double n, rho, score, moved, above
+    cdef Polynomials of
+    cdef double[:, :, ::1] out = np.empty((counts.shape[0], order, 2))
+    memory = filled(&of, matched(counts, sums), order, True)
     with nogil:
-        n = orthonormalise(&counts[0], size, orders, &rows[0, 0], &slopes[0, 0])
-        for j in range(1, orders + 1):
-            rho, above = vector_dot(&sums[0], &rows[j, 0], size) / n, 0
-            for i in range(size - 1, -1, -1):
-                score = rows[j, i]
-                moved = slopes[j, i] * (sums[i] - counts[i] * (fitted[i] + rho * score)) - counts[i] * score * fitted_slope[i]
-                out[i, j - 1, 0] = score
-                out[i, j - 1, 1] = (above + moved / 2) / n - score * (fitted[i] + rho * score / 2)
-                above += moved
-            vector_axpy(rho, &rows[j, 0], fitted, size)
-            vector_axpy(rho, &slopes[j, 0], fitted_slope, size)
+        predictor_influences(&of, &sums[0], order, NULL, &out[0, 0, 0])
     return out.base
 
 
-cdef double orthonormalise(const double *counts, Py_ssize_t size, Py_ssize_t orders, double *rows, double *slopes) noexcept nogil:
-    """Fills `rows` with the polynomials from the constant up, using two more rows to work in. Returns the counts' sum.
+def lp_response_influences(const double[::1] counts not None, const double[::1] rho not None, const double[:, ::1] score_sums):
+    """For each atom of the response: its T₁, called Y, and then the part of a row's influence on each ρⱼ that depends on it.
 
-    `slopes`, if given, must be zero, and gets their derivatives in the mid-rank.
+    That part is A_y[(Tⱼ − ρⱼY)/sd(mid-rank)] − ρⱼY²/2, with A as in `lp_influences`. Its first term takes each atom's
+    `score_sums` of Tⱼ. It is zero for two values, and is left out without them.
     """
-    cdef double *centred = rows + (orders + 1) * size
-    cdef double *weighted = rows + (orders + 2) * size
-    cdef double *row
-    cdef double n = 0, factor
-    cdef Py_ssize_t i, j, k, sweep
-    for i in range(size):
-        rows[i], centred[i] = 1, n + counts[i] / 2
-        n += counts[i]
-    for i in range(size):
-        centred[i] = centred[i] / n - 0.5
-    for j in range(1, orders + 1):
-        row = rows + j * size
-        multiply(centred, row - size, row, size)
-        if slopes:
-            multiply(centred, slopes + (j - 1) * size, slopes + j * size, size)
-            vector_axpy(1, row - size, slopes + j * size, size)
-        # The three-term recurrence alone drifts when the order nears the number of atoms.
-        for sweep in range(1 if j < 3 else 2):
-            multiply(counts, row, weighted, size)
-            for k in range(j):
-                factor = -vector_dot(weighted, rows + k * size, size) / n
-                vector_axpy(factor, rows + k * size, row, size)
-                if slopes:
-                    vector_axpy(factor, slopes + k * size, slopes + j * size, size)
-        multiply(counts, row, weighted, size)
-        factor = sqrt(n / vector_dot(weighted, row, size))
-        for i in range(size):
-            row[i] *= factor
-        for i in range(size if slopes else 0):
-            slopes[j * size + i] *= factor
-    return n
+    cdef Py_ssize_t size = counts.shape[0], order = rho.shape[0]
+    if score_sums is not None and (score_sums.shape[0] != size or score_sums.shape[1] != order):
+        raise ValueError("the scores' sums must be atoms by orders")
+    cdef double[::1] ranks = np.empty(size)
+    cdef double[:, ::1] out = np.empty((size, order + 1))
+    cdef Ranks y
+    y.counts, y.size, y.ranks = &counts[0], size, &ranks[0]
+    rank_response(&y)
+    cdef const double *sums = NULL
+    if score_sums is not None:
+        sums = &score_sums[0, 0]
+    response_influences(&y, &rho[0], order, sums, &out[0, 0])
+    return out.base
 
 
-cdef inline Py_ssize_t orders_of(const double[::1] counts, Py_ssize_t order) noexcept:
-    return max(min(order, counts.shape[0] - 1), 0)
+cdef filled(Polynomials *of, const double[::1] counts, Py_ssize_t order, bint slopes):
+    """Returns the memory that `of` points into."""
+    cdef Py_ssize_t orders = orders_of(counts.shape[0], max(order, 0))
+    cdef double[:, :, ::1] memory = np.empty((1 + slopes, orders + SPARE_ROWS, counts.shape[0]))
+    of.counts, of.size, of.orders, of.scores, of.slopes = &counts[0], counts.shape[0], orders, &memory[0, 0, 0], NULL
+    if slopes:
+        of.slopes = &memory[1, 0, 0]
+    with nogil:
+        orthonormalise(of)
+    return memory.base
 
 
-cdef Py_ssize_t matched(const double[::1] counts, const double[::1] sums) except -1:
+cdef const double[::1] matched(const double[::1] counts, const double[::1] sums):
     if counts.shape[0] != sums.shape[0]:
         raise ValueError("the counts and the sums differ in length")
-    return counts.shape[0]
-
-
-cdef inline void multiply(const double *a, const double *b, double *out, Py_ssize_t size) noexcept nogil:
-    cdef Py_ssize_t i
-    for i in range(size):
-        out[i] = a[i] * b[i]
+    return counts

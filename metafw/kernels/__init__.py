@@ -8,24 +8,25 @@ from metafw.kernels._atoms import atoms, factorize, hash_texts, mix
 from metafw.kernels._bins import bins_of, merge_atoms, tally_bins, thin_atoms
 from metafw.kernels._cells import parse_cells
 from metafw.kernels._groups import components, group_posteriors, sweep
-from metafw.kernels._influence import cell_sums, influence_sums
 from metafw.kernels._packing import Packed, group_order, interleave, moments, narrowed, pack, unpack, without_point
-from metafw.kernels._polynomials import lp_influences, lp_moments, lp_polynomials
+from metafw.kernels._polynomials import lp_influences, lp_moments, lp_polynomials, lp_response_influences
 from metafw.kernels._records import Quoting, is_plain, joined, scan_records, unset_bytes
 from metafw.kernels._sandwich import Matrix, glm_rows
+from metafw.kernels._screening import Coded, Responses
 from metafw.kernels._solvers import coordinate_descent, efron_sums, ordered_pivots, running_sums
 from metafw.kernels._trees import TimeTree
 
 __all__ = [
+    "Coded",
     "Matrix",
     "Packed",
     "Quoting",
+    "Responses",
     "TimeTree",
     "are_tidy",
     "as_stored",
     "atoms",
     "bins_of",
-    "cell_sums",
     "components",
     "coordinate_descent",
     "doubles",
@@ -36,13 +37,13 @@ __all__ = [
     "group_order",
     "group_posteriors",
     "hash_texts",
-    "influence_sums",
     "interleave",
     "is_plain",
     "joined",
     "lp_influences",
     "lp_moments",
     "lp_polynomials",
+    "lp_response_influences",
     "merge_atoms",
     "mix",
     "moments",

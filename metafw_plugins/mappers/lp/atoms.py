@@ -3,7 +3,6 @@
 import numpy as np
 
 from metafw import Floats, kernels, key, keyed, largest, statistic
-from metafw.foundation.arrays import Bytes
 
 _PLOTTED_POINTS = 60
 _PLOTTED_ORDERS = 4
@@ -29,13 +28,6 @@ class Atoms:
         atoms = kernels.atoms(x, other, weights)
         values, counts, sums = atoms.take(np.argsort(atoms[0]), axis=1)
         return cls(values=values, counts=counts, sums=sums, most=most).reduced()
-
-    @classmethod
-    def of_packed(cls, x: kernels.Packed, flags: Bytes, most: int) -> "Atoms | None":
-        """As `of` with an unweighted column of 0 and 1, where there is a quicker way."""
-        if (atoms := x.flagged_atoms(flags)) is None:
-            return None
-        return cls(values=atoms[0], counts=atoms[1], sums=atoms[2], most=most).reduced()
 
     @property
     def n(self) -> float:

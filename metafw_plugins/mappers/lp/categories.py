@@ -5,7 +5,7 @@ import math
 import attrs
 import numpy as np
 
-from metafw import Floats, kernels, key, keyed, statistic
+from metafw import Floats, Indices, kernels, key, keyed, statistic
 from metafw_plugins.mappers.lp.columns import Bins, Ranker, Units
 from metafw_plugins.mappers.lp.pairs import Margin
 
@@ -20,6 +20,12 @@ class Levels:
     sums: Floats = keyed()
     squares: Floats = keyed()
 
+    @classmethod
+    def of(cls, codes: Floats, cell_sums: Floats) -> "Levels":
+        used = cell_sums[:, 0] > 0
+        rows, weights, sums, *_, squares = cell_sums[used].T.copy()
+        return cls(codes[used], rows, weights, sums, squares)
+
 
 @attrs.frozen(eq=False, kw_only=True)
 class ByLevel:
@@ -30,42 +36,28 @@ class ByLevel:
     scores: Floats
 
     def sums(self, units: Units) -> Levels:
-        levels, codes = kernels.factorize(units.column(self.column))
-        scores = self.scores.take(units.binned(self.response), mode="clip")
-        order = np.argsort(codes)
-        rows, weights, sums, *_, squares = units.cell_sums(levels, len(codes), scores)[order].T.copy()
-        return Levels(codes[order], rows, weights, sums, squares)
+        x, responses = units.coded(self.column).ranked(), units.responses
+        scores, size = self.scores.take(self.response.of(responses.values)), len(x.values)
+        return Levels.of(x.values, responses.cell_sums(x, np.arange(size), size + 1, scores)[:size])
 
 
 @attrs.frozen
 class Explained:
     """A variable's `share` of the variance of the response's rank, on `n` rows, with its χ² `statistic`.
 
-    The test is `fragile` if a few rows in small levels could have made it. `rest` are the rows outside the commonest.
+    `fragile` is 1 if a few rows in small levels could have made the test. `rest` are the rows outside the commonest.
     """
 
     n: float
     df: float
     share: float
     statistic: float
-    fragile: bool = False
+    fragile: float = 0.0
     rest: float = 0.0
 
     @classmethod
     def of(cls, mapper: Ranker, levels: Levels, response: Margin) -> "Explained":
-        n, weight, df = float(levels.rows.sum()), float(levels.weights.sum()), len(levels.codes) - 1
-        if df < 1 or len(response.atoms.counts) < 2:
-            return cls(n=n, df=0, share=math.nan, statistic=math.nan)
-        between, rest = float(np.sum(levels.sums**2 / levels.weights)), n - float(levels.rows.max())
-        if mapper.robust:
-            design_effect = float((1 / levels.weights - 1 / weight) @ levels.squares) / df
-            statistic = between / design_effect if design_effect > 0 else 0.0
-            return cls(n=n, df=df, share=between / weight, statistic=statistic, rest=rest)
-        statistic = n * between / weight
-        # A response with heavy tails, such as a rare event, widens the χ² in levels of few rows.
-        spread = 2 * df + (response.tails[1] - 3) * float(np.sum((1 - levels.rows / n) ** 2 / levels.rows))
-        fragile = spread > 3 * df and statistic - df < 4 * math.sqrt(spread)
-        return cls(n=n, df=df, share=between / weight, statistic=statistic, fragile=bool(fragile), rest=rest)
+        return cls(*_explained(mapper, levels, np.zeros(len(levels.codes), np.int64), response.tails[1:])[0].tolist())
 
     @classmethod
     def within(cls, parts: Floats) -> "Explained":
@@ -77,4 +69,41 @@ class Explained:
         rows, spare, statistic = n.sum(), np.sum(n - 1 - df), statistic * (n - 1) / n
         unexplained = (n - 1) @ (1 - share) / spare if spare > 0 else 1.0
         share = 1 - unexplained * (rows - 1 - df.sum()) / (rows - 1)
-        return cls(rows, df.sum(), share, statistic.sum(), fragile=fragile @ statistic > statistic.sum() / 2)
+        return cls(rows, df.sum(), share, statistic.sum(), fragile=float(fragile @ statistic > statistic.sum() / 2))
+
+
+def own_explained(mapper: Ranker, units: Units, name: str) -> Floats:
+    """The fields of `Explained` for each partition."""
+    x, parts = units.coded(name).ranked(), len(units.sizes)
+    scores, kurtosis = units.responses.scores(x)
+    # A cell is a level in a partition, and its code tells both.
+    size = max(len(x.values), 1)
+    cells, codes = x.spread(np.arange(len(x.values)), -parts * size), np.arange(float(size))
+    if parts > 1:
+        cells += np.repeat(np.arange(parts) * size, units.sizes)
+        cells, codes = kernels.factorize(np.where(cells < 0, np.nan, cells))
+    levels = Levels.of(codes, units.responses.row_cell_sums(cells, len(codes), scores))
+    return _explained(mapper, levels, levels.codes.astype(np.int64) // size, kurtosis)
+
+
+@np.errstate(invalid="ignore", divide="ignore")
+def _explained(mapper: Ranker, levels: Levels, parts: Indices, kurtosis: Floats) -> Floats:
+    """Each level is in one of the `parts`, whose response has that `kurtosis`, or NaN if it is constant."""
+
+    def total(by_level: Floats) -> Floats:
+        return np.bincount(parts, by_level, len(kurtosis)).astype(float)
+
+    n, weight, df = total(levels.rows), total(levels.weights), total(np.ones(len(parts))) - 1
+    between, commonest, fragile = total(levels.sums**2 / levels.weights), np.zeros(len(n)), np.zeros(len(n), bool)
+    np.maximum.at(commonest, parts, levels.rows)
+    if mapper.robust:
+        design_effect = total((1 / levels.weights - 1 / weight[parts]) * levels.squares) / df
+        statistic = np.where(design_effect > 0, between / design_effect, 0.0)
+    else:
+        statistic = n * between / weight
+        # A response with heavy tails, such as a rare event, widens the χ² in levels of few rows.
+        spread = 2 * df + (kurtosis - 3) * total((1 - levels.rows / n[parts]) ** 2 / levels.rows)
+        fragile = (spread > 3 * df) & (statistic - df < 4 * np.sqrt(spread))
+    fields = np.column_stack([n, df, between / weight, statistic, fragile, n - commonest])
+    fields[(df < 1) | np.isnan(kurtosis), 1:] = 0, np.nan, np.nan, 0, 0
+    return fields

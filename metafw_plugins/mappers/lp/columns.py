@@ -1,13 +1,16 @@
-"""A partition's columns as LP reads them: ordered numbers, cluster by cluster."""
+"""A partition's columns as LP reads them: ordered numbers, beside the response."""
 
 from collections.abc import Callable, Sequence
-from typing import Protocol
+from typing import Protocol, TypeVar
 
 import attrs
 import numpy as np
 
-from metafw import MISSING_KEY, Floats, Indices, Partition, Schema, kernels
+from metafw import MISSING_KEY, Floats, Indices, Keys, Partition, Schema, kernels
 from metafw.regression import number_keys
+
+T = TypeVar("T")
+_GAP = np.iinfo(np.int32).min
 
 
 class Ranker(Protocol):
@@ -63,21 +66,14 @@ def ordered(partition: Partition, column: str) -> Floats:
     return np.where(keys == MISSING_KEY, np.nan, kernels.mix(keys, 0) >> np.uint64(11))
 
 
-def mapped(partition: Partition, column: str, function: Callable[[Floats], Indices]) -> Indices:
-    """`function` of the `ordered` values, worked out once for each where they are few."""
-    if gappy := flagged(partition.schema, column):
-        present, gap = function(np.array([0.0, 1.0]))
-        return mapped(partition, gappy, lambda values: np.isnan(values) * (gap - present) + present)
-    if 0 < (levels := len(partition.schema.levels.get(column, ()))) < partition.rows:
-        return function(np.append(np.arange(levels), np.nan))[partition.codes(column)]
-    stored = packed(partition, column)
-    return stored.mapped(function) if stored else function(ordered(partition, column))
-
-
-def packed(partition: Partition, column: str) -> kernels.Packed | None:
-    """A number as it is stored, if the partition offers that."""
-    offered = getattr(partition, "packed", None) if column in partition.schema.numeric else None
-    return offered(column) if offered else None
+def coded(partition: Partition, column: str) -> kernels.Coded:
+    """The `ordered` values, straight from the stored integers where the partition offers those."""
+    if column in partition.schema.levels:
+        return kernels.Coded.of_integers(partition.codes(column).astype(np.int32), -1)
+    packed = getattr(partition, "packed", None) if column in partition.schema.numeric else None
+    if packed and (stored := packed(column).integers()):
+        return kernels.Coded.of_integers(stored[0], _GAP, stored[1])
+    return kernels.Coded.of(ordered(partition, column))
 
 
 @attrs.frozen(eq=False)
@@ -96,37 +92,38 @@ class Bins:
 
 
 class Units:
-    """The rows with each cluster's together, and where the clusters end. Without a cluster each row is a unit."""
+    """A partition's rows, or those of several of these `sizes`, with the response, weights and clusters."""
 
-    def __init__(self, mapper: Ranker, partition: Partition) -> None:
-        self.partition, self.repeats = partition, mapper.repeats
-        self._order: Indices | None = None
-        self.ends: Indices | None = None
-        if mapper.cluster:
-            clusters, count = number_keys(partition.keys(mapper.cluster))
-            order, sizes = kernels.group_order(clusters, count)
-            self._order, self.ends = order if np.any(clusters[1:] < clusters[:-1]) else None, np.cumsum(sizes)
-        self.weights = self.column(mapper.weights) if mapper.weights else None
-        # The response's bins serve one predictor after another, and a predictor's serve each of its orders.
-        self._binned: dict[Bins, Indices] = {}
+    def __init__(self, mapper: Ranker, partition: Partition, sizes: Indices | None = None) -> None:
+        self.partition, self.sizes = partition, np.array([partition.rows]) if sizes is None else sizes
+        self.y, self.weights = np.ascontiguousarray(ordered(partition, mapper.response)), weights_of(mapper, partition)
+        clusters = _numbered(partition.keys(mapper.cluster)) if mapper.cluster else None
+        self.responses = kernels.Responses(self.y, self.weights, clusters, mapper.repeats, self.sizes)
+        self._response = mapper.response
+        self._latest: dict[str, kernels.Coded] = {}
 
-    @classmethod
-    def of(cls, mapper: Ranker, data: "Partition | Units") -> "Units":
-        return data if isinstance(data, Units) else cls(mapper, data)
+    def coded(self, name: str) -> kernels.Coded:
+        if gappy := flagged(self.partition.schema, name):
+            return self.coded(gappy).gaps()
+        if name not in self._latest:
+            self._latest = {name: coded(self.partition, name)}
+        return self._latest[name]
 
-    def column(self, name: str) -> Floats:
-        values = ordered(self.partition, name)
-        return values if self._order is None else values[self._order]
-
-    def mapped(self, name: str, function: Callable[[Floats], Indices]) -> Indices:
-        values = mapped(self.partition, name, function)
-        return values if self._order is None else values[self._order]
+    def in_turn(self, names: Sequence[str], work: Callable[[int], T]) -> tuple[T, ...]:
+        """`work` for each position. A flag takes its turn with its column, which is then read only once."""
+        columns = [flagged(self.partition.schema, name) or name for name in names]
+        done = {k: work(k) for k in sorted(range(len(names)), key=columns.__getitem__)}
+        return tuple(done[k] for k in range(len(names)))
 
     def binned(self, bins: Bins) -> Indices:
-        if (found := self._binned.pop(bins, None)) is None:
-            found = self.mapped(bins.column, bins.of)
-        self._binned = dict([*self._binned.items(), (bins, found)][-3:])
-        return found
+        """Each row's bin."""
+        if bins.column == self._response:
+            return bins.of(self.responses.values)[self.responses.codes]
+        column = self.coded(bins.column)
+        return column.spread(bins.of(column.values), len(bins))
 
-    def cell_sums(self, cells: Indices, size: int, y: Floats) -> Floats:
-        return kernels.cell_sums(cells, size, y, self.weights, self.ends, self.repeats)
+
+def _numbered(keys: Keys) -> Indices:
+    """A cluster's rows mostly lie together, so only the first of each run is looked up."""
+    starts = np.flatnonzero(np.append(True, keys[1:] != keys[:-1]))
+    return np.repeat(number_keys(keys[starts])[0], np.diff(starts, append=len(keys)))

@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 
 from metafw import Floats, Indices
-from metafw_plugins.mappers.lp.columns import Bins
+from metafw_plugins.mappers.lp.columns import Bins, Units
 from metafw_plugins.mappers.lp.pairs import Margin
 
 MOST_CELLS = 20
@@ -24,8 +24,10 @@ class Cut:
     bins: Bins
     cells: Indices
 
-    def of(self, values: Floats) -> Indices:
-        return self.cells[self.bins.of(values)]
+    def sums(self, units: Units, y: Floats) -> Floats:
+        """`kernels.Responses.cell_sums`, where the response's values stand for `y`."""
+        x = units.coded(self.bins.column)
+        return units.responses.cell_sums(x, self.cells[self.bins.of(x.values)], self.cells[-1] + 1, y)
 
 
 def by_level(column: str, codes: Floats, weights: Floats, levels: Sequence[str]) -> tuple[Cut, list[str]]:

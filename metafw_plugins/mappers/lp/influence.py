@@ -1,19 +1,17 @@
 """How much each row moves an LP statistic. That is a look-up by its two bins, so one pass sums it by cluster."""
 
-import math
-
 import attrs
 import numpy as np
 
 from metafw import Floats, Rounds, ask, kernels
 from metafw_plugins.mappers.lp.columns import Bins, Units
-from metafw_plugins.mappers.lp.pairs import Margin, Pair
+from metafw_plugins.mappers.lp.pairs import Pair
 from metafw_plugins.mappers.lp.questions import SumByBin, Tally
 
 
 @attrs.frozen(eq=False, kw_only=True)
 class Influence:
-    """The tables of `kernels.influence_sums`."""
+    """The tables of `kernels.Responses.influence_sums`, by bin."""
 
     x: Bins
     by_x: Floats
@@ -21,8 +19,9 @@ class Influence:
     by_y: Floats
 
     def sums(self, units: Units) -> Floats:
-        y, x = units.binned(self.y), units.binned(self.x)
-        return kernels.influence_sums(x, self.by_x, y, self.by_y, units.weights, units.ends, units.repeats)
+        x, responses = units.coded(self.x.column), units.responses
+        by_x, by_y = self.by_x.take(self.x.of(x.values), axis=0), self.by_y.take(self.y.of(responses.values), axis=0)
+        return responses.influence_sums(x, by_x, by_y)
 
 
 def influences(pairs: list[Pair], order: int) -> Rounds[list[Influence]]:
@@ -37,10 +36,8 @@ def influences(pairs: list[Pair], order: int) -> Rounds[list[Influence]]:
     found = []
     for pair, table in zip(pairs, tables, strict=True):
         statistics = pair.x.atoms.sums @ table[pair.x.occupied, :, 0] / (pair.x.atoms.n or 1.0)
-        own = np.multiply.outer(pair.y.ranks**2, statistics / -2)
-        if _moves_ranks(pair):
-            own += _through_ranks(pair.y, statistics, np.column_stack([next(tallied).sums for _ in range(order)]))
-        by_y = pair.y.by_bin(np.column_stack([pair.y.ranks, own]))
+        sums = np.column_stack([next(tallied).sums for _ in range(order)]) if _moves_ranks(pair) else None
+        by_y = pair.y.by_bin(kernels.lp_response_influences(pair.y.atoms.counts, statistics, sums))
         found.append(Influence(x=pair.x.bins, by_x=table, y=pair.y.bins, by_y=by_y))
     return found
 
@@ -50,16 +47,4 @@ def _moves_ranks(pair: Pair) -> bool:
 
 
 def _predictor_part(pair: Pair, order: int) -> Floats:
-    """Zero for the orders that the predictor lacks."""
-    known = kernels.lp_influences(pair.x.atoms.counts, pair.x.atoms.sums, order)
-    table = np.zeros((len(pair.x.bins), order, 2))
-    table[pair.x.occupied, : known.shape[1]] = known
-    return table
-
-
-def _through_ranks(y: Margin, statistics: Floats, score_sums: Floats) -> Floats:
-    """A_y[h]: the mean of h = (Tⱼ − ρⱼY)/sd(mid-rank) over the rows with a larger response, and half of those tied."""
-    counts, n = y.atoms.counts, y.atoms.n
-    deviation = math.sqrt(counts @ (y.atoms.mid_ranks - 0.5) ** 2 / n)
-    moved = (score_sums - np.multiply.outer(counts * y.ranks, statistics)) / deviation
-    return np.asarray((np.cumsum(moved[::-1], axis=0)[::-1] - moved / 2) / n)
+    return pair.x.by_bin(kernels.lp_influences(pair.x.atoms.counts, pair.x.atoms.sums, order))

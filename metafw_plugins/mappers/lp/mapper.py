@@ -10,7 +10,7 @@ import metafw
 from metafw import Estimate, Fits, Layout, OptionError, Partition, Remarks, Rounds, Schema, Summary
 from metafw_plugins.mappers.lp import remarks
 from metafw_plugins.mappers.lp.atoms import Atoms, score_functions
-from metafw_plugins.mappers.lp.columns import ordered, weights_of
+from metafw_plugins.mappers.lp.columns import Units, ordered, weights_of
 from metafw_plugins.mappers.lp.conclusions import Conclusions
 from metafw_plugins.mappers.lp.options import Options
 from metafw_plugins.mappers.lp.pooled import Pooled, PooledEstimate, first_question
@@ -19,7 +19,7 @@ from metafw_plugins.mappers.lp.sandwich import correction
 from metafw_plugins.mappers.lp.screening import SumByUnit
 from metafw_plugins.mappers.lp.shapes import SumByCell
 from metafw_plugins.mappers.lp.statistics import Statistics, terms_of
-from metafw_plugins.mappers.lp.summaries import own_fit, summary_of, totals_of, variables_of, without_small_cells
+from metafw_plugins.mappers.lp.summaries import own_fits, summary_of, totals_of, variables_of, without_small_cells
 
 _OF_OWN_FIT = ("categorical", "missingness", "weighting", "variance", "cluster")
 
@@ -67,15 +67,15 @@ class LP(
         return partition
 
     def fit(self, data: Partition) -> Summary:
-        return own_fit(self, data, ())[0]
+        return own_fits(self, Units(self, data), None)[0][0]
 
     def first_question(self, schema: Schema, n: float) -> CountValues:
         return first_question(self, variables_of(self, schema), n)
 
     def fit_and_answer(self, data: Partition, question: CountValues) -> tuple[Summary, Margins]:
         """The partition's own statistics follow from the counts that the question takes."""
-        summary, margins = own_fit(self, data, question.predictors)
-        return summary, margins.within(question.most)
+        (summary,), margins = own_fits(self, Units(self, data), question)
+        return summary, margins
 
     def pool(self, fits: Fits) -> Rounds[Estimate]:
         terms, found = terms_of(fits.schema, self.order), Pooled()

@@ -67,7 +67,7 @@ class Pooled(Screened):
         self.margins |= {name: pair.x for name, pair in pairs.items() if name in self.ranked}
         if len(self.margins) > MOST_DESCRIBED:
             evidence = {
-                name: np.nansum((own := self.ranked[name]).moments[0] ** 2) * own.weight for name in self.margins
+                name: np.nansum((own := self.ranked[name]).moments[0] ** 2 * own.weight) for name in self.margins
             }
             kept = sorted(evidence, key=evidence.__getitem__)[-MOST_DESCRIBED:]
             self.margins = {name: self.margins[name] for name in kept}

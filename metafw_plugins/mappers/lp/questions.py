@@ -1,6 +1,7 @@
 """What pooled LP statistics ask of the partitions: the columns' atoms, and then sums by bin."""
 
-from collections.abc import Iterable, Mapping
+import functools
+from collections.abc import Iterable, Mapping, Sequence
 from typing import ClassVar
 
 import attrs
@@ -8,7 +9,7 @@ import numpy as np
 
 from metafw import Floats, Partition, Question, kernels, statistic, summed, tally
 from metafw_plugins.mappers.lp.atoms import Atoms
-from metafw_plugins.mappers.lp.columns import Bins, Ranker, Units, flagged, ordered, packed, weights_of
+from metafw_plugins.mappers.lp.columns import Bins, Ranker, Units, ordered, weights_of
 
 
 @statistic
@@ -26,34 +27,26 @@ class Margins:
         beside = (own or (theirs and self.response) for own, theirs in zip(self.beside, other.beside, strict=True))
         return Margins(self.predictors, self.response, tuple(beside))
 
-    def within(self, most: int) -> "Margins":
-        return Margins(
-            predictors=tuple(atoms.within(most) for atoms in self.predictors),
-            response=self.response.within(most),
-            beside=tuple(atoms and atoms.within(most) for atoms in self.beside),
-        )
 
+def counted(
+    units: Units, names: Sequence[str], most: int, order: int = 0, *, robust: bool = False
+) -> tuple[Margins, Floats]:
+    """The margins, and each predictor's rows of `kernels.Responses.screen`, which come from the same counts."""
+    responses, zeros = units.responses, np.zeros(len(units.responses.values))
 
-def is_binary(response: Atoms) -> bool:
-    return not response.thinned and response.values.tolist() == [0, 1]
+    def of_response(counts: Floats) -> Atoms:
+        used = slice(None) if counts.all() else counts != 0
+        return Atoms(responses.values[used], counts[used], zeros[used], most).reduced()
 
+    def count(k: int) -> tuple[Atoms, Atoms | None, Floats]:
+        column = units.coded(names[k])
+        screened, atoms, beside = responses.screen(column, order, robust)
+        x = Atoms(atoms[0], atoms[1], atoms[2], most).reduced()
+        return x, of_response(beside) if column.present < column.rows else None, screened
 
-def _binary_beside(x: Atoms, response: Atoms) -> Atoms | None:
-    """Without weights the counts are whole, so they follow exactly from the predictor's sums."""
-    n, events = x.n, x.sums.sum()
-    if n == response.n:
-        return None
-    return _of_flag([n - events, events], [0.0, 0.0], response.most)
-
-
-def _gaps_beside(x: Atoms, response: Atoms) -> Atoms:
-    n, events = x.n, x.sums.sum()
-    return _of_flag([n, response.n - n], [events, response.counts[1] - events], response.most)
-
-
-def _of_flag(counts: list[float], sums: list[float], most: int) -> Atoms:
-    atoms = np.array([[0.0, 1.0], counts, sums]).compress([count > 0 for count in counts], axis=1)
-    return Atoms(values=atoms[0], counts=atoms[1], sums=atoms[2], most=most)
+    found = units.in_turn(names, count)
+    margins = Margins(tuple(own[0] for own in found), of_response(responses.counts), tuple(own[1] for own in found))
+    return margins, np.array([own[2] for own in found])
 
 
 @attrs.frozen(kw_only=True)
@@ -64,28 +57,7 @@ class CountValues(Question[Margins]):
     most: int
 
     def answer(self, mapper: Ranker, data: Partition) -> Margins:
-        y, weights, zeros = ordered(data, mapper.response), weights_of(mapper, data), np.zeros(data.rows)
-        response, predictors, beside = Atoms.of(y, zeros, weights, self.most), [], []
-        if weights is None and is_binary(response):
-            return self._under_binary(data, y, response)
-        for name in self.predictors:
-            x = ordered(data, name)
-            predictors.append(Atoms.of(x, y, weights, self.most))
-            # Zero times a gap is a gap, which leaves its row out.
-            beside.append(Atoms.of(y, 0 * x, weights, self.most) if np.isnan(x.min()) else None)
-        return Margins(tuple(predictors), response, tuple(beside))
-
-    def _under_binary(self, data: Partition, y: Floats, response: Atoms) -> Margins:
-        events, counted = (y == 1).view(np.uint8), dict[str, Atoms]()
-        for name in self.predictors:
-            if x := counted.get(flagged(data.schema, name) or ""):
-                counted[name] = _gaps_beside(x, response)
-                continue
-            stored = packed(data, name) if response.n == data.rows else None
-            quickly = stored and Atoms.of_packed(stored, events, self.most)
-            counted[name] = quickly or Atoms.of(ordered(data, name), y, None, self.most)
-        predictors = tuple(counted[name] for name in self.predictors)
-        return Margins(predictors, response, tuple(_binary_beside(x, response) for x in predictors))
+        return counted(Units(mapper, data), self.predictors, self.most)[0]
 
     def cells(self, mapper: Ranker, data: Partition) -> Mapping[str, Floats]:
         return cross_tables(mapper, data, self.predictors)
@@ -124,10 +96,12 @@ class Tallied:
 class SumByBin(Question[Tallied]):
     tallies: tuple[Tally, ...]
 
-    def answer(self, mapper: Ranker, data: Partition | Units) -> Tallied:
-        units, atoms = Units.of(mapper, data), []
+    def answer(self, mapper: Ranker, data: Partition) -> Tallied:
+        units, atoms = Units(mapper, data), []
+        # The response's bins serve one predictor after another, and a predictor's serve each of its orders.
+        binned = functools.lru_cache(3)(units.binned)
         for one in self.tallies:
-            own, other = units.binned(one.bins), units.binned(one.other)
+            own, other = binned(one.bins), binned(one.other)
             values, counts, sums = kernels.tally_bins(own, len(one.bins), other, one.scores, units.weights)
             atoms.append(Atoms(values, counts, sums, most=len(one.bins)))
         return Tallied(tuple(atoms))

@@ -1,6 +1,5 @@
 """The robust variance of LP statistics, made safe for rare values."""
 
-from collections.abc import Sequence
 from functools import cached_property
 
 import attrs
@@ -16,7 +15,7 @@ _VANISHING = 1e-10
 
 @attrs.frozen(eq=False)
 class InfluenceSums:
-    """`kernels.influence_sums` by predictor. `units`, `rows` and `squared_weights` have one column."""
+    """`kernels.Responses.influence_sums` by predictor. `units`, `rows` and `squared_weights` have one column."""
 
     products: Floats
     fourth: Floats
@@ -28,9 +27,9 @@ class InfluenceSums:
     response_squares: Floats
 
     @classmethod
-    def of(cls, sums: Sequence[Floats | None], order: int) -> "InfluenceSums":
+    def of(cls, sums: Floats, order: int) -> "InfluenceSums":
         ends = np.cumsum([order**2, order, 1, 1, 1, order, order, 1])
-        products, *others = np.split(np.array(sums, float).reshape(-1, ends[-1]), ends[:-1], axis=1)
+        products, *others = np.split(sums, ends[:-1], axis=1)
         return cls(products.reshape(-1, order, order), *others)
 
     @np.errstate(invalid="ignore", divide="ignore")

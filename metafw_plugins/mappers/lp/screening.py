@@ -1,4 +1,4 @@
-"""The rounds that screen predictors once their values are counted. A partition answers them for its own fit too."""
+"""The rounds that screen predictors once their values are counted."""
 
 from collections.abc import Mapping
 
@@ -11,6 +11,7 @@ from metafw_plugins.mappers.lp.columns import Ranker, Units
 from metafw_plugins.mappers.lp.influence import Influence, influences
 from metafw_plugins.mappers.lp.pairs import Pair
 from metafw_plugins.mappers.lp.questions import cross_tables
+from metafw_plugins.mappers.lp.statistics import Ranked
 
 
 @statistic
@@ -26,27 +27,15 @@ class SumByUnit(Question[UnitSums]):
     influences: tuple[Influence, ...]
     levels: tuple[ByLevel, ...]
 
-    def answer(self, mapper: Ranker, data: Partition | Units) -> UnitSums:
-        units = Units.of(mapper, data)
-        return UnitSums(
-            tuple(one.sums(units) for one in self.influences), tuple(one.sums(units) for one in self.levels)
-        )
+    def answer(self, mapper: Ranker, data: Partition) -> UnitSums:
+        units = Units(mapper, data)
+        influences = units.in_turn([one.x.column for one in self.influences], lambda k: self.influences[k].sums(units))
+        return UnitSums(influences, tuple(one.sums(units) for one in self.levels))
 
     def cells(self, mapper: Ranker, data: Partition) -> Mapping[str, Floats]:
         columns = [bins.column for one in self.influences for bins in (one.x, one.y)]
         columns += [name for one in self.levels for name in (one.column, one.response.column)]
         return cross_tables(mapper, data, columns)
-
-
-@attrs.frozen(eq=False, kw_only=True)
-class Ranked:
-    """An ordered predictor on rows of this `weight`: its `kernels.lp_moments`, the response's `tails`, and any
-    `kernels.influence_sums`."""
-
-    weight: float
-    moments: Floats
-    tails: Floats
-    influences: Floats | None
 
 
 @attrs.define(eq=False)
@@ -55,15 +44,11 @@ class Screened:
     explained: dict[str, Explained] = attrs.field(factory=dict)
     levels: dict[str, Levels] = attrs.field(factory=dict)
 
-    def in_order(self, schema: Schema, order: int) -> list[Ranked]:
+    def in_order(self, schema: Schema, order: int) -> Ranked:
         """Of the schema's predictors. One that was left out has no rows."""
-        nothing = Ranked(
-            weight=0.0,
-            moments=np.full((3, order), np.nan),
-            tails=np.full(2, np.nan),
-            influences=np.zeros(order**2 + 3 * order + 4),
-        )
-        return [self.ranked.get(name, nothing) for (name,) in schema.predictors]
+        nothing = Ranked.of(0.0, np.full((3, order), np.nan), np.full(2, np.nan), None)
+        rows = [self.ranked.get(name, nothing).table for (name,) in schema.predictors]
+        return Ranked(np.vstack([nothing.table[:0], *rows]), order)
 
     def screen(self, mapper: Ranker, pairs: Mapping[str, Pair]) -> Rounds[None]:
         """Add these predictors."""
@@ -84,4 +69,4 @@ class Screened:
 def _ranked(pair: Pair, order: int, by_unit: Floats | None) -> Ranked:
     x = pair.x.atoms
     moments = kernels.lp_moments(x.counts, x.sums, order) if pair.varies else np.full((3, order), np.nan)
-    return Ranked(weight=x.n, moments=moments, tails=pair.y.tails, influences=by_unit)
+    return Ranked.of(x.n, moments, pair.y.tails, by_unit)

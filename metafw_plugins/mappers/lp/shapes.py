@@ -24,17 +24,15 @@ class CellSums:
 
 @attrs.frozen(eq=False)
 class SumByCell(Question[CellSums]):
-    """`kernels.cell_sums` of the response less `centre`, for each cut."""
+    """`kernels.Responses.cell_sums` of the response less `centre`, for each cut."""
 
     cuts: tuple[Cut, ...]
     centre: float
 
     def answer(self, mapper: Ranker, data: Partition) -> CellSums:
         units = Units(mapper, data)
-        y = units.column(mapper.response) - self.centre
-        return CellSums(
-            tuple(units.cell_sums(units.mapped(cut.bins.column, cut.of), cut.cells[-1] + 1, y) for cut in self.cuts)
-        )
+        y, columns = units.responses.values - self.centre, [cut.bins.column for cut in self.cuts]
+        return CellSums(units.in_turn(columns, lambda k: self.cuts[k].sums(units, y)))
 
     def cells(self, mapper: Ranker, data: Partition) -> Mapping[str, Floats]:
         return cross_tables(mapper, data, [cut.bins.column for cut in self.cuts])

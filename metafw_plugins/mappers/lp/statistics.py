@@ -8,7 +8,6 @@ import numpy as np
 from metafw import Estimate, Fits, Floats, Mask, Schema, Sums
 from metafw_plugins.mappers.lp.columns import Ranker, flagged
 from metafw_plugins.mappers.lp.sandwich import ENOUGH_ROWS, InfluenceSums, Sandwich
-from metafw_plugins.mappers.lp.screening import Ranked
 
 # With fewer effective rows, and heavy tails, one or two rows make a discovery under 1/n.
 _ENOUGH_FOR_A_TEST = 4
@@ -21,6 +20,43 @@ def terms_of(schema: Schema, order: int) -> Mask:
     """Predictors by orders: which are terms."""
     orders = np.array([1 if flagged(schema, name) else order for (name,) in schema.predictors], int)
     return np.arange(order) < orders[:, None]
+
+
+@attrs.frozen(eq=False)
+class Ranked:
+    """Ordered predictors, each with a row of the `table` as `kernels.Responses.screen` lays it out."""
+
+    table: Floats
+    order: int
+
+    @classmethod
+    def of(cls, weight: float, moments: Floats, tails: Floats, influences: Floats | None) -> "Ranked":
+        order = moments.shape[1]
+        sums = np.zeros(order**2 + 3 * order + 4) if influences is None else influences
+        return cls(np.concatenate([[weight], moments.ravel(), tails, sums])[None], order)
+
+    @classmethod
+    def by_partition(cls, screened: Sequence[Floats], order: int) -> "Ranked":
+        """From each predictor's rows, one for each partition, to each partition's predictors in turn."""
+        return cls(np.reshape(np.stack(screened, axis=1) if screened else [], (-1, order**2 + 6 * order + 7)), order)
+
+    @property
+    def weight(self) -> Floats:
+        return self.table[:, :1]
+
+    @property
+    def moments(self) -> Floats:
+        """The means of TⱼY, Tⱼ³ and Tⱼ⁴, each by predictor and order."""
+        return self.table[:, 1 : 1 + 3 * self.order].reshape(-1, 3, self.order).transpose(1, 0, 2)
+
+    @property
+    def tails(self) -> Floats:
+        """The response's means of T₁³ and T₁⁴, each a column."""
+        return self.table[:, 1 + 3 * self.order : 3 + 3 * self.order].T[..., None]
+
+    @property
+    def influences(self) -> InfluenceSums:
+        return InfluenceSums.of(self.table[:, 3 + 3 * self.order :], self.order)
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -44,13 +80,11 @@ class Statistics:
 
     @classmethod
     @np.errstate(invalid="ignore", divide="ignore")
-    def of(cls, mapper: Ranker, found: Sequence[Ranked]) -> "Statistics":
-        order, weight = mapper.order, np.array([one.weight for one in found]).reshape(-1, 1)
-        estimate, third, fourth = np.reshape([one.moments for one in found], (-1, 3, order)).transpose(1, 0, 2)
-        tails = np.reshape([one.tails for one in found], (-1, 2)).T[..., None]
+    def of(cls, mapper: Ranker, found: Ranked) -> "Statistics":
+        weight, (estimate, third, fourth), tails = found.weight, found.moments, found.tails
         n = kish = weight
         if mapper.robust:
-            sums = InfluenceSums.of([one.influences for one in found], order)
+            sums = found.influences
             n, kish = sums.rows, weight**2 / sums.squared_weights
         effective, known = kish / (fourth * tails[1]), np.isfinite(estimate)
         thin = effective < np.where(np.minimum(fourth, tails[1]) > _HEAVY_TAILS, _ENOUGH_FOR_A_TEST, _ENOUGH_FOR_Q)

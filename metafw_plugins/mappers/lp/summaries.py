@@ -6,16 +6,13 @@ import attrs
 import numpy as np
 
 import metafw
-from metafw import Floats, Partition, Schema, Summary, Sums, answered
-from metafw_plugins.mappers.lp.categories import Explained
+from metafw import Floats, Schema, Summary, Sums
+from metafw_plugins.mappers.lp.categories import Explained, own_explained
 from metafw_plugins.mappers.lp.columns import Ranker, Units, flagged
-from metafw_plugins.mappers.lp.pairs import paired, response_of
-from metafw_plugins.mappers.lp.questions import CountValues, Margins
+from metafw_plugins.mappers.lp.questions import CountValues, Margins, counted
 from metafw_plugins.mappers.lp.screening import Screened
-from metafw_plugins.mappers.lp.statistics import Statistics, terms_of
+from metafw_plugins.mappers.lp.statistics import Ranked, Statistics, terms_of
 
-# Predictors are counted, and then screened, in batches of about so many values, which bounds the memory.
-_COUNTED, _SCREENED = 2**22, 2**16
 _BY_TERM = ("rows", "effective rows", "thin", "fragile", "df", "effective clusters", "sandwich", "floor")
 FIELDS = len(attrs.fields(Explained))
 
@@ -24,43 +21,41 @@ def variables_of(mapper: Ranker, schema: Schema) -> list[str]:
     return [*(name for (name,) in schema.predictors), *mapper.categorical]
 
 
-def own_fit(mapper: Ranker, data: Partition, first: Sequence[str]) -> tuple[Summary, Margins]:
-    """The summary, and the margins of the predictors that are counted `first`, with every value."""
-    units, found, counted = Units(mapper, data), Screened(), set(first)
-    margins = _screen(mapper, units, first, found)
-    rest, at_once = (
-        [name for name in variables_of(mapper, data.schema) if name not in counted],
-        _COUNTED // data.rows + 1,
+def own_fits(mapper: Ranker, units: Units, question: CountValues | None) -> tuple[list[Summary], Margins]:
+    """Each partition's summary, and the answer of them all to any `question`."""
+    schema, parts, order = units.partition.schema, len(units.sizes), mapper.order
+    first, most = (question.predictors, question.most) if question else ((), units.partition.rows)
+    margins, screened = counted(units, first, most, order, robust=mapper.robust)
+    found = dict(zip(first, screened, strict=True))
+    rest = [name for (name,) in schema.predictors if name not in found]
+    screened_later = units.in_turn(
+        rest, lambda k: units.responses.screen(units.coded(rest[k]), order, mapper.robust)[0]
     )
-    for start in range(0, len(rest), at_once):
-        _screen(mapper, units, rest[start : start + at_once], found)
-    weights = np.ones(data.rows) if units.weights is None else units.weights
-    n = float(weights.sum()) if mapper.repeats else float(data.rows)
-    notes = {"response": _about_response(units.column(mapper.response), weights, repeats=mapper.repeats)}
-    if mapper.weights and np.any(np.abs(weights - np.rint(weights)) > 1e-9 * weights):
-        notes["fractional weights"] = np.ones(1)
-    if units.ends is not None:
-        notes["clusters"] = np.array([float(len(units.ends))])
-    return summary_of(mapper, data.schema, n, found, notes), margins
+    found |= zip(rest, screened_later, strict=True)
+    ranked = Ranked.by_partition([found[name] for (name,) in schema.predictors], order)
+    explained = np.reshape([own_explained(mapper, units, name) for name in mapper.categorical], (-1, parts, FIELDS))
+    return _summaries(mapper, schema, ranked, explained.transpose(1, 0, 2), *_about_rows(mapper, units)), margins
 
 
-def _screen(mapper: Ranker, units: Units, names: Sequence[str], found: Screened) -> Margins:
-    margins = CountValues(predictors=tuple(names), most=units.partition.rows).answer(mapper, units.partition)
-    whole, sizes = response_of(mapper, margins), np.cumsum([len(atoms.values) + 16 for atoms in margins.predictors])
-    # A response of many values needs a predictor's bins in several rounds, and only the latest are kept.
-    batches = sizes // _SCREENED if len(whole.bins.knots) <= 2 else np.arange(len(names))
-    edges = [0, *(np.flatnonzero(np.diff(batches)) + 1).tolist(), len(names)]
-    for batch in map(slice, edges, edges[1:]):
-        some = Margins(margins.predictors[batch], margins.response, margins.beside[batch])
-        pairs = answered(paired(mapper, names[batch], some, whole), lambda asked: [asked.answer(mapper, units)])
-        answered(found.screen(mapper, pairs), lambda asked: [asked.answer(mapper, units)])
-    return margins
+def _about_rows(mapper: Ranker, units: Units) -> tuple[Floats, list[Sums]]:
+    """Each partition's n and notes. The response's has Σw and Σwy; then the rows with 0, 1 and anything else."""
 
+    def total(values: Floats | metafw.Mask) -> Floats:
+        return np.add.reduceat(values, np.cumsum(units.sizes) - units.sizes, dtype=float)
 
-def _about_response(y: Floats, weights: Floats, *, repeats: bool) -> Floats:
-    """Σw and Σwy; then the rows that are 0, 1 and anything else."""
-    kinds = np.bincount(np.where(y == 0, 0, np.where(y == 1, 1, 2)), weights if repeats else None, 3)
-    return np.array([weights.sum(), weights @ y, *kinds])
+    y, weights, rows = units.y, units.weights, units.sizes.astype(float)
+    kinds = [y == 0, y == 1, (y != 0) & (y != 1)]
+    if weights is None:
+        n, columns = rows, [rows, total(y), *map(total, kinds)]
+    else:
+        n, repeats = (total(weights), weights) if mapper.repeats else (rows, 1.0)
+        columns = [total(weights), total(weights * y), *(total(repeats * kind) for kind in kinds)]
+    notes: list[dict[str, Floats]] = [{"response": own} for own in np.column_stack(columns)]
+    for k in np.flatnonzero(total(np.abs(weights - np.rint(weights)) > 1e-9 * weights)) if weights is not None else ():
+        notes[k]["fractional weights"] = np.ones(1)
+    for own, count in zip(notes, () if (clusters := units.responses.clusters) is None else clusters, strict=False):
+        own["clusters"] = np.array([float(count)])
+    return n, list(notes)
 
 
 def totals_of(summaries: Sequence[Summary]) -> Sums:
@@ -72,18 +67,35 @@ def totals_of(summaries: Sequence[Summary]) -> Sums:
 
 
 def summary_of(mapper: Ranker, schema: Schema, n: float, found: Screened, notes: Sums) -> Summary:
-    terms = terms_of(schema, mapper.order)
-    statistics = Statistics.of(mapper, found.in_order(schema, mapper.order))
-    explained = np.reshape([attrs.astuple(found.explained[name]) for name in mapper.categorical], (-1, FIELDS))
-    estimate, (variance, own) = statistics.estimate[terms], statistics.for_combining(terms)
-    notes = {**own, **notes, "present": statistics.n[:, 0]}
-    return Summary(
-        n=n,
-        estimate=estimate,
-        variance=variance,
-        status=metafw.OK if np.isfinite(estimate).any() or np.isfinite(explained[:, 2]).any() else metafw.UNFIT,
-        notes=notes | ({"categories": explained} if mapper.categorical else {}),
-    )
+    explained = np.reshape([attrs.astuple(found.explained[name]) for name in mapper.categorical], (1, -1, FIELDS))
+    return _summaries(mapper, schema, found.in_order(schema, mapper.order), explained, np.array([n]), [notes])[0]
+
+
+def _summaries(
+    mapper: Ranker, schema: Schema, ranked: Ranked, explained: Floats, sizes: Floats, notes: Sequence[Sums]
+) -> list[Summary]:
+    """`ranked` has one partition's predictors after another's. All are worked out at once, since they may be small."""
+    parts, statistics = len(sizes), Statistics.of(mapper, ranked)
+    terms = np.tile(terms_of(schema, mapper.order), (parts, 1))
+    variance, own = statistics.for_combining(terms)
+
+    def divided(values: Floats) -> Floats:
+        return values.reshape(parts, len(values) // parts, *values.shape[1:])
+
+    estimates, variances = divided(statistics.estimate[terms]), divided(variance)
+    shared = {name: divided(values) for name, values in {**own, "present": statistics.n[:, 0]}.items()}
+    shared |= {"categories": explained} if mapper.categorical else {}
+    fitted = np.count_nonzero(np.isfinite(np.hstack([estimates, explained[..., 2]])), axis=1)
+    return [
+        Summary(
+            n=n,
+            estimate=estimates[k],
+            variance=variances[k],
+            status=metafw.OK if fitted[k] else metafw.UNFIT,
+            notes={**{name: values[k] for name, values in shared.items()}, **notes[k]},
+        )
+        for k, n in enumerate(sizes.tolist())
+    ]
 
 
 def without_small_cells(mapper: Ranker, summary: Summary, schema: Schema, min_rows: int) -> Summary:
