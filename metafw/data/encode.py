@@ -62,6 +62,7 @@ class Encoder:
             return labels[use.name][0] < 0 if form == "category" else batch.keys(use.column) == MISSING_KEY
 
         used = np.ones(batch.rows, bool)
+        self._drop(used, batch.excluded, "where")
         optional = not self.recipe.needs.gaps and any(not use.required for _, use in deciding)
         none_present = np.full(batch.rows, optional)
         for form, use in deciding:

@@ -13,7 +13,7 @@ from metafw.contracts.source import Share
 from metafw.data.batch import FrameBatch
 from metafw.data.kinds import Misfit, Mistyped
 from metafw.data.reading import Piece, ShareReport
-from metafw.data.recipe import WHERE, Recipe
+from metafw.data.recipe import WHERE, Recipe, needed_for
 
 
 def pieces_of(shares: Sequence[Share], readers: int) -> list[Piece]:
@@ -30,10 +30,7 @@ def awaited(pieces: Sequence[Piece]) -> list[int]:
 def kept_rows(share: Share, recipe: Recipe) -> int | Misfit:
     if WHERE not in recipe.derived and (rows := share.rows()) is not None:
         return rows
-    needed = {WHERE}
-    for name, expression in reversed(list(recipe.derived.items())):
-        needed |= set(expression.inputs.values()) if name in needed else set()
-    derived = {name: expression for name, expression in recipe.derived.items() if name in needed}
+    derived = needed_for([WHERE], recipe.derived)
     counting = attrs.evolve(recipe, needs=Needs(uses=()), partitioner=None, ids={}, derived=derived)
     scan = counting.scan() if counting.typed else attrs.evolve(recipe.scan(), columns=recipe.scan().columns[:1])
     try:

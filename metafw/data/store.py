@@ -140,8 +140,8 @@ class StoredPartition:
         self._decimals = np.ascontiguousarray(reference.decimals.T, np.int64)
         self._offsets = np.cumsum(lengths) - lengths + (np.cumsum(self._widths, axis=0) - self._widths) * self._sizes
         self._own: Indices | slice = slice(None)
-        if catalogue.has_own_rows:
-            self._own = np.flatnonzero(self._stored(*OWN_ROWS).values())
+        if catalogue.has_own_rows and not (flags := self._stored(*OWN_ROWS).values()).all():
+            self._own = np.flatnonzero(flags)
             self.rows = len(self._own)
 
     def numbers(self, column: str) -> Floats:
