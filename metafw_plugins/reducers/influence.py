@@ -66,9 +66,10 @@ def _without(fits: Fits, k: int) -> Fits:
 def _note(fits: Fits, k: int, terms: Indices, every: Estimate, others: Estimate) -> Iterator[str]:
     """An outlier widens the error through τ², and would hide behind it. So the smaller of the two errors counts."""
     moved = (every.estimate - others.estimate) ** 2 > np.minimum(every.variance, others.variance)
-    changes = [
-        f"{fits.layout.terms[term]} ({every.estimate[term]:.3g} with it, {others.estimate[term]:.3g} without)"
-        for term in terms[moved[terms]]
-    ]
-    if changes:
-        yield f"Partition {quoted(fits.names[k])} alone moves by more than a standard error: {listed(changes, 3)}."
+    if len(terms := terms[moved[terms]]):
+        first, more = terms[0], listed((fits.layout.terms[term] for term in terms[1:]), 3)
+        yield (
+            f"Partition {quoted(fits.names[k])} alone moves {fits.layout.terms[first]} by more than its standard error:"
+            f" it is {every.estimate[first]:.3g} with it, and {others.estimate[first]:.3g} without."
+            + (more and f" The same goes for {more}.")
+        )

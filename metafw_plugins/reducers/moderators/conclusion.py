@@ -68,7 +68,7 @@ def _about_terms(found: Mapping[str, Line], unfitted: Sequence[str], names: Sequ
             " moderators"
         )
     if dropped := [name for k, name in enumerate(names) if not all(line.kept[k] for line in found.values())]:
-        yield f"over the partitions, {listed(dropped, 5)} is constant or follows from earlier moderators"
+        yield f"there is no slope for {listed(dropped, 5)}, whose means are constant or follow from earlier moderators"
 
 
 def _about_intervals(estimate: Estimate, found: Mapping[str, Line]) -> Iterator[str]:
