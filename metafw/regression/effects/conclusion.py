@@ -1,7 +1,7 @@
 """From the sums over all rows to effects with their errors, or to the reason why there are none."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import attrs
@@ -9,14 +9,15 @@ import numpy as np
 
 from metafw.contracts.estimate import Estimate
 from metafw.contracts.fits import Fits
-from metafw.contracts.rounds import Rounds, ask
+from metafw.contracts.rounds import Rounds
 from metafw.errors import Refused, listed, quoted
 from metafw.foundation.arrays import Floats
 from metafw.foundation.cautions import Caution
 from metafw.regression.effects.causes import Cause, Predictive, wanted_effects
 from metafw.regression.effects.equality import equality_table, equality_test
 from metafw.regression.effects.subgroups import labels_of
-from metafw.regression.effects.sums import EffectSums, SumEffects
+from metafw.regression.effects.summing import Summing, summed
+from metafw.regression.effects.sums import EffectSums
 from metafw.regression.limit import Limit
 
 # A gradient has rounding error of about a thousandth of this share of itself.
@@ -42,7 +43,7 @@ class _Effect:
         return self.whole + self.subgroup
 
 
-def with_effects(mapper: Predictive, fits: Fits, estimate: Estimate) -> Rounds[Estimate]:
+def with_effects(mapper: Predictive, fits: Fits, estimate: Estimate, summing: Summing = summed) -> Rounds[Estimate]:
     """By the delta method, so under whatever variance the estimates have."""
     limit, unknown = Limit.of(estimate.estimate, estimate.covariance, estimate.model), estimate.unknown(fits)
     if unknown and not limit.receding.size:
@@ -51,14 +52,14 @@ def with_effects(mapper: Predictive, fits: Fits, estimate: Estimate) -> Rounds[E
         found_values = f"{mapper.effects_by} has {count:,} values, and effects_by takes from 1 to {_MOST_SUBGROUPS}"
         return _incomplete(estimate, f"{found_values}; group them with source.derive")
     try:
-        found = yield from ask(SumEffects(theta=fits.theta_of(limit.estimate), basis=fits.basis))
+        total = yield from summing(fits, estimate)
     except Refused as refusal:
         return _incomplete(estimate, str(refusal).removesuffix("."))
+    found, limit, reported = total.sums, total.limit, total.reported
     effects, rows, lacking = list(_effects(mapper, fits, found)), [], defaultdict[str, list[str]](list)
-    reported = fits.reporting_basis.to(fits.basis, fits.absorb)
     for effect in effects:
         value, error = effect.mean, _error(gradient := effect.gradient @ reported, estimate, limit)
-        if obstacle := _obstacle(mapper, effect, estimate, unknown) or _vanishing(effect, limit.receding @ gradient):
+        if obstacle := _obstacle(mapper, effect, total.flat, total.separated) or _vanishing(effect, limit.receding @ gradient):
             value = error = np.nan
             lacking[obstacle].append(effect.name)
         rows.append({"term": effect.name, "estimate": value, "std_error": error})
@@ -127,7 +128,7 @@ def _error(gradient: Floats, estimate: Estimate, limit: Limit) -> float:
     return limit.error(gradient)
 
 
-def _obstacle(mapper: Predictive, effect: _Effect, estimate: Estimate, separated: list[str]) -> str | None:
+def _obstacle(mapper: Predictive, effect: _Effect, flat: Floats | None, separated: Sequence[str]) -> str | None:
     """Why the mean that was summed is not the effect."""
     cause, size = effect.cause, np.abs(effect.gradient).max()
     if not np.isfinite(effect.mean):
@@ -140,7 +141,6 @@ def _obstacle(mapper: Predictive, effect: _Effect, estimate: Estimate, separated
         return "the prediction changes only in steps; compute the step under source.derive, and ask for its effect"
     if own := _among(mapper, effect, separated):
         return f"{listed(own, 5)} is separated"
-    flat = estimate.flat
     if flat is not None and np.any(np.abs(effect.gradient @ flat) > _ALONG_FLAT * size * np.abs(flat).max(axis=0)):
         return "it depends on how the fit is shared among collinear terms"
     return None
@@ -152,7 +152,7 @@ def _vanishing(effect: _Effect, drift: Floats) -> str | None:
     return "the outcome is predicted perfectly there" if vanishes else None
 
 
-def _among(mapper: Predictive, effect: _Effect, names: list[str]) -> list[str]:
+def _among(mapper: Predictive, effect: _Effect, names: Sequence[str]) -> list[str]:
     """Those of these terms that have the effect's own column or level."""
     cause, own = effect.cause, set[str]()
     for block in mapper.terms(cause.schema).blocks:
