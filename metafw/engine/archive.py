@@ -32,8 +32,8 @@ class Archive:
         fields = attrs.asdict(summary.local.at, recurse=False)
         matrices = {name: np.asarray(fields.pop(name), float) for name in _MATRICES if fields[name] is not None}
         if all(map(is_blank, matrices.values())):
-            at = attrs.evolve(summary.local.at, **{name: blank(len(own)) for name, own in matrices.items()})
-            return attrs.evolve(summary, local=attrs.evolve(summary.local, at=at))
+            fields.update({name: blank(len(own)) for name, own in matrices.items()})
+            return attrs.evolve(summary, local=attrs.evolve(summary.local, at=Evaluation(**fields)))
         self.room -= sum(matrix.nbytes for matrix in matrices.values())
         if self.room >= 0:
             return summary

@@ -102,4 +102,4 @@ def _array_bytes(data: Any, shared: Any) -> int | None:
         size = len(pickle.dumps(data, 5, buffer_callback=buffers.append))
     except (pickle.PicklingError, TypeError, AttributeError):
         return None
-    return size + sum(view.nbytes for view in map(memoryview, buffers) if view.obj is not shared)
+    return size + sum(memoryview(own).nbytes for own in buffers if memoryview(own).obj is not shared)

@@ -115,7 +115,7 @@ def _definite_inverse(scaled: Floats) -> Floats | None:
     filled = scaled.copy()
     filled[empty, empty] = 1.0
     try:
-        lower = np.linalg.cholesky(filled)
+        lower = np.asarray(np.linalg.cholesky(filled), float)
     except np.linalg.LinAlgError:
         return None
     if not lower.diagonal().min() ** 2 > 100 * RANK_TOLERANCE:

@@ -25,7 +25,7 @@ _RUNAWAY = 1e3
 
 
 class _Totalled(Request):
-    """Its answers merge as they arrive, so that neither the journal nor the driver holds a matrix for each partition."""
+    """Its answers merge as they arrive, so neither the journal nor the driver holds a matrix for each partition."""
 
     apart: ClassVar[bool] = False
 

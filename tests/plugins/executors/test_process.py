@@ -13,6 +13,7 @@ from helpers import REGRESSIONS, fit, study
 from troubled import Trial, alive, answer, until
 
 import metafw
+import metafw_plugins
 from metafw_plugins.executors import pool
 
 FORK = {"workers": 2, "start_method": "fork"}
@@ -117,6 +118,24 @@ def test_a_failing_partition_ends_the_run_while_another_is_busy(trial, trouble, 
 def test_outputs_keep_their_order_beyond_the_window(forked):
     for count in (0, 1, 300, 2, 300):
         assert list(forked.map(lambda item, shelf: -item, range(count))) == [-k for k in range(count)]
+
+
+def test_a_death_within_a_batch_is_blamed_on_its_item_and_loses_no_other(forked, tmp_path, caplog):
+    def task(item, shelf):
+        if item == 150 and not (tmp_path / "died").exists():
+            (tmp_path / "died").touch()
+            os.kill(os.getpid(), signal.SIGKILL)
+        return item
+
+    assert list(forked.map(task, range(300))) == list(range(300))
+    assert "on 150;" in caplog.text
+
+
+def test_threads_keep_the_order_whichever_way_is_quicker():
+    with metafw_plugins.Process().start(small=True, keep=0) as threads:
+        for pause, count in [(0, 5000), (0.001, 130 * threads.count)]:
+            outputs = threads.map(lambda item, shelf, pause=pause: time.sleep(pause) or item, range(count))
+            assert list(outputs) == list(range(count))
 
 
 def test_an_idle_worker_takes_over_the_items_of_a_busy_one(forked, tmp_path):
