@@ -69,6 +69,10 @@ def _report(error: BaseException, debug: bool) -> int:
         say("".join(traceback.format_exception(error)).rstrip())
     known = isinstance(error, MetafwError)
     say(str(error) if known else f"error: {type(error).__name__}: {error}\nRun again with --debug to see where.")
+    return status_of(error)
+
+
+def status_of(error: BaseException) -> int:
     return 2 if isinstance(error, InputError) else 1
 
 

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import click
 
-from metafw.cli.app import cli, say
-from metafw.cli.common import PATH, analysis_of, data_option, format_option, set_option, show, spec_argument
+from metafw.cli.app import cli, say, status_of
+from metafw.cli.common import PATH, data_option, format_option, only_option, set_option, show, spec_argument
 
 
 @cli.command(
@@ -14,11 +14,13 @@ from metafw.cli.common import PATH, analysis_of, data_option, format_option, set
 Examples:
   metafw run specs/expedia.yaml
   metafw run specs/expedia.yaml --data train.csv --set mapper.order=4
-  metafw run specs/flights.yaml --out results --resume"""
+  metafw run specs/flights.yaml --out results --resume
+  metafw run paper.yaml --only main,young --set analyses.main.mapper.ties=breslow"""
 )
 @spec_argument
 @data_option
 @set_option
+@only_option
 @click.option(
     "--out",
     type=PATH,
@@ -32,29 +34,36 @@ def run(
     spec: Path,
     data: tuple[str, ...],
     settings: tuple[str, ...],
+    only: list[str],
     out: Path | None,
     resume: bool,
     form: str,
     quiet: bool,
-) -> None:
-    """Run the analysis that SPEC describes."""
-    analysis = analysis_of(spec, settings, data)
-    from metafw.engine.run import run_analysis
+) -> int:
+    """Run the analysis, or the analyses, that SPEC describes."""
+    from metafw.spec.loading import load_any
 
-    show(run_analysis(analysis, None, out, resume=resume, progress=sys.stderr.isatty() and not quiet), form)
+    loaded = load_any(spec, settings, data)
+    from metafw.engine.run import run_loaded
+
+    result, errors = run_loaded(loaded, None, out, only=only, resume=resume, progress=sys.stderr.isatty() and not quiet)
+    show(result, form)
     if out and not quiet:
         say(f"Wrote {out / 'report.html'} and the tables beside it.")
+    return min(map(status_of, errors), default=0)
 
 
 @cli.command(epilog="Example: metafw check specs/expedia.yaml --data train.csv")
 @spec_argument
 @data_option
 @set_option
-def check(spec: Path, data: tuple[str, ...], settings: tuple[str, ...]) -> None:
+@only_option
+def check(spec: Path, data: tuple[str, ...], settings: tuple[str, ...], only: list[str]) -> None:
     """Check SPEC against its data's first rows, and show the plan."""
     from metafw.cli.checking import plan_lines
+    from metafw.spec.loading import load_any
 
-    click.echo("\n".join(plan_lines(analysis_of(spec, settings, data))))
+    click.echo("\n".join(plan_lines(load_any(spec, settings, data), only)))
 
 
 @cli.command(epilog="Example: metafw init data.csv --response price > spec.yaml")

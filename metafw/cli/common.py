@@ -11,6 +11,7 @@ from metafw.cli.app import say
 
 if TYPE_CHECKING:
     from metafw.results.result import Result
+    from metafw.results.several import Results
     from metafw.spec.model import Analysis
 
 PATH = click.Path(path_type=Path)
@@ -21,6 +22,13 @@ data_option = click.option(
     multiple=True,
     metavar="PATH",
     help="Read this file, folder or glob instead of the spec's source.",
+)
+only_option = click.option(
+    "--only",
+    multiple=True,
+    metavar="NAME,NAME",
+    callback=lambda context, option, given: [name.strip() for names in given for name in names.split(",")],
+    help="Of the spec's analyses, just these and those whose predictions they use.",
 )
 format_option = click.option(
     "--format", "form", type=click.Choice(["table", "json", "csv"]), default="table", help="What to print."
@@ -35,16 +43,29 @@ def analysis_of(
     return load_spec(spec, settings, data, at_sites=at_sites)
 
 
-def show(result: Result, form: str) -> None:
+def show(result: Result | Results, form: str) -> None:
+    from metafw.results import several, tables
+
+    if form == "csv":
+        click.echo(
+            _terms_of_all(result) if isinstance(result, several.Results) else tables.csv_of(result, "terms"), nl=False
+        )
+    else:
+        click.echo(result.to_json() if form == "json" else result.summary() + "\n", nl=False)
+    for line in several.warning_lines(result) if isinstance(result, several.Results) else tables.warning_lines(result):
+        say(line)
+
+
+def _terms_of_all(results: Results) -> str:
+    """One table, with every field that any analysis has."""
+    import csv
+    import io
+
     from metafw.results import tables
 
-    click.echo(
-        result.to_json()
-        if form == "json"
-        else tables.csv_of(result, "terms")
-        if form == "csv"
-        else result.summary() + "\n",
-        nl=False,
-    )
-    for line in tables.warning_lines(result):
-        say(line)
+    readers = {name: csv.DictReader(io.StringIO(tables.csv_of(one, "terms"))) for name, one in results.items()}
+    fields = dict.fromkeys(field for reader in readers.values() for field in reader.fieldnames or ())
+    writer = csv.DictWriter(out := io.StringIO(), ["analysis", *fields], lineterminator="\n")
+    writer.writeheader()
+    writer.writerows({"analysis": name, **row} for name, reader in readers.items() for row in reader)
+    return out.getvalue()

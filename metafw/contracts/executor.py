@@ -22,8 +22,14 @@ class Shelf:
     """
 
     def __init__(self, budget: int) -> None:
-        self._room = budget
+        self._budget = self._room = budget
         self._kept: dict[Hashable, Any] = {}
+        self._table: Hashable = None
+
+    def turn_to(self, table: Hashable) -> None:
+        """What was kept of another stored table is of no more use."""
+        if table != self._table:
+            self._table, self._kept, self._room = table, {}, self._budget
 
     def get(self, key: Hashable) -> Any:
         return self._kept.get(key)

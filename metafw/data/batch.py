@@ -75,8 +75,10 @@ class FrameBatch:
         if recipe.derived:
             deriver = Deriver(recipe, source.name, self._raw, self._typed, self.labelled, self.doubts)
             deriver.derive(frame.height, self._predicted)
-        if WHERE in recipe.derived:
-            self._keep(np.flatnonzero(self._meets(WHERE)))
+        conditions = [WHERE, *(own.condition for own in recipe.sharing or [recipe] if own.condition)]
+        self._met = {name: self._meets(name) for name in conditions if name in recipe.derived}
+        if WHERE in self._met:
+            self._keep(np.flatnonzero(self._met[WHERE]))
 
     def _keep(self, kept: Indices | None) -> None:
         self._kept, self.rows = kept, self.read if kept is None else len(kept)
@@ -99,7 +101,7 @@ class FrameBatch:
     @property
     def excluded(self) -> Mask:
         condition = self.recipe.condition
-        return np.zeros(self.rows, bool) if condition is None else ~self._cut_mask(self._meets(condition))
+        return np.zeros(self.rows, bool) if condition is None else ~self._cut_mask(self._met[condition])
 
     def unseen(self) -> Iterator[Unseen]:
         """The levels that leave some of the analysis's rows without a prediction."""

@@ -213,7 +213,7 @@ def _libraries() -> dict[str, str]:
 
 def reading_of(plan: Plan, ingested: Ingested) -> Reading:
     recipe, shares = ingested.recipe, zip(plan.table.shares, ingested.shares, strict=True)
-    kinds = {name: recipe.kind(column) for name, column in recipe.ids.items() if column in recipe.types.census}
+    kinds = {name: recipe.kind(column) for name, column in recipe.ids.items() if column in recipe.typed}
     units = {"date": "Dates and times count in days since 1970", "duration": "Durations count in days"}
     timed = {unit: [name for name in kinds if kinds[name] == kind] for kind, unit in units.items()}
     return Reading(
@@ -221,6 +221,9 @@ def reading_of(plan: Plan, ingested: Ingested) -> Reading:
         simulated=plan.table.simulated,
         at_random=not any(report.partitions for report in ingested.reports),
         sources=[{"name": share.name, "rows": rows, **report.detected} for share, (rows, report) in shares],
-        warnings=ingested.warnings,
-        notes=[f"{unit}: {listed(names)}." for unit, names in timed.items() if names],
+        warnings=[*ingested.warnings, *(remark for remark in plan.remarks if isinstance(remark, Caution))],
+        notes=[
+            *(f"{unit}: {listed(names)}." for unit, names in timed.items() if names),
+            *(remark for remark in plan.remarks if not isinstance(remark, Caution)),
+        ],
     )

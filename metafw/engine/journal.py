@@ -31,7 +31,7 @@ class Journal:
 
     def __init__(self, folder: Path | None, spec: Any, data_version: str | None, *, resume: bool) -> None:
         self._path = folder / NAME if folder and data_version is not None else None
-        self._header = {"metafw": __version__, "the spec": _digest(spec), "the data": data_version}
+        self._header = {"metafw": __version__, "the spec": digest(spec), "the data": data_version}
         self._file: IO[bytes] | None = None
         self._replaying = False
         self.notes: list[str] = []
@@ -131,5 +131,5 @@ class Journal:
             ) from error
 
 
-def _digest(value: Any) -> str:
+def digest(value: Any) -> str:
     return hashlib.sha256(json.dumps(value).encode()).hexdigest()

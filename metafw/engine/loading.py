@@ -1,72 +1,101 @@
 """One pass over the source for several analyses, each of which gets its own view of the stored table."""
 
-from collections.abc import Callable, Mapping, Sequence
+import contextlib
+import uuid
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from metafw.contracts.pooling import Evaluates
 from metafw.data.ingest import Ingest, Ingested
 from metafw.data.recipe import Recipe
-from metafw.data.what_ifs import await_levels, with_what_ifs
+from metafw.data.what_ifs import Levels, await_levels, with_what_ifs
 from metafw.engine.catalogue import Catalogued, catalogue_of
 from metafw.engine.plan import Plan
 from metafw.engine.session import Session
 from metafw.engine.stages import Stages
 from metafw.engine.tasks import View
 from metafw.engine.visits import Visitor
-from metafw.errors import OptionError, counted
+from metafw.errors import InputError, OptionError, counted
 from metafw.foundation.machine import usable_memory
 
 Agreement = Callable[[Ingested], Mapping[str, Sequence[str]]]
+Failing = Callable[[str, InputError], None]
+
+
+class _Loaded(NamedTuple):
+    plan: Plan
+    ingested: Ingested
+    catalogued: Catalogued
+
+
+def _raise(name: str, error: InputError) -> None:
+    raise error
 
 
 def load(
-    session: Session, plans: Sequence[Plan], *, in_memory: bool = False, levels: Agreement = lambda ingested: {}
+    session: Session,
+    plans: Sequence[Plan],
+    *,
+    in_memory: bool = False,
+    levels: Agreement = lambda ingested: {},
+    failed: Failing = _raise,
 ) -> list[Stages]:
     """Read the source into partitions, and start the workers. The plans have one source and one partitioner.
 
-    An `in_memory` table stays there if it fits. `levels` gives any that were agreed with other sites.
+    An `in_memory` table stays there if it fits. `levels` gives any that were agreed with other sites. A plan that the
+    rows turn out not to suit is reported as `failed`, and gets no stages.
     """
-    with session.analysis.blaming("mapper"), session.ingest(plans[0].table, in_memory=in_memory) as ingest:
-        ingested, catalogued = _read(ingest, plans, levels)
-    references = ingested[0].references
-    workers = ingested[0].workers or session.workers(references, in_memory=in_memory)
-    visitor, loaded = Visitor(session, workers, references), []
-    for number, (plan, own, (catalogue, counts)) in enumerate(zip(plans, ingested, catalogued, strict=True)):
+    with plans[0].analysis.blaming("mapper"), session.ingest(plans[0].table, in_memory=in_memory) as ingest:
+        if not (loaded := _read(ingest, plans, levels, failed)):
+            return []
+    references = loaded[0].ingested.references
+    workers = loaded[0].ingested.workers or session.workers(references, in_memory=in_memory)
+    visitor, table, staged = Visitor(session, workers, references), uuid.uuid4().hex, []
+    for number, (plan, ingested, (catalogue, counts)) in enumerate(loaded):
         mapper = plan.analysis.mapper
         asked_again = bool(Evaluates.of(mapper) or mapper.questions or plan.analysis.reducer.questions)
         stages = Stages(
             analysis=plan.analysis,
-            ingested=own,
+            ingested=ingested,
             visitor=visitor,
-            view=View(number, mapper, catalogue, asked_again),
+            view=View(table, number, mapper, catalogue, asked_again),
             counts=counts,
             rows=references.rows,
             positions=range(len(references)),
         )
-        with plan.analysis.blaming("partitioner"):
+        with _reporting(plan, "partitioner", failed):
             _check_memory(stages)
-        loaded.append(stages)
-    return loaded
+            staged.append(stages)
+    return staged
 
 
-def _read(ingest: Ingest, plans: Sequence[Plan], levels: Agreement) -> tuple[list[Ingested], list[Catalogued]]:
+@contextlib.contextmanager
+def _reporting(plan: Plan, role: str, failed: Failing) -> Iterator[None]:
+    try:
+        with plan.analysis.blaming(role):
+            yield
+    except InputError as error:
+        failed(plan.name, error)
+
+
+def _read(ingest: Ingest, plans: Sequence[Plan], levels: Agreement, failed: Failing) -> list[_Loaded]:
     """What a derived category would be takes the levels, and so a second pass."""
+    agreed: dict[str, Mapping[str, Sequence[str]]] = {}
 
-    def catalogues() -> list[Catalogued]:
-        return [
-            catalogue_of(plan.analysis, own, plan.wanted, given)
-            for plan, own, given in zip(plans, ingested, agreed, strict=True)
-        ]
+    def read(wanted: Sequence[tuple[Plan, Levels]]) -> Iterator[_Loaded]:
+        recipe = Recipe.shared([with_what_ifs(plan.recipe, known) for plan, known in wanted])
+        for (plan, _), own in zip(wanted, ingest.run(recipe), strict=True):
+            with _reporting(plan, "mapper", failed):
+                own.require_rows(plan.table.name)
+                if plan.name not in agreed:
+                    agreed[plan.name] = levels(own)
+                yield _Loaded(plan, own, catalogue_of(plan.analysis, own, plan.wanted, agreed[plan.name]))
 
-    ingested = ingest.run(Recipe.shared([with_what_ifs(plan.recipe, {}) for plan in plans]))
-    agreed = [levels(own) for own in ingested]
-    catalogued = catalogues()
-    found = [(plan.recipe, own.catalogue.schema.levels) for plan, own in zip(plans, catalogued, strict=True)]
-    if not any(await_levels(*own) for own in found):
-        return ingested, catalogued
-    ingested = ingest.run(Recipe.shared([with_what_ifs(*own) for own in found]))
-    return ingested, catalogues()
+    loaded = list(read([(plan, {}) for plan in plans]))
+    found = [(plan, catalogued.catalogue.schema.levels) for plan, _, catalogued in loaded]
+    return list(read(found)) if any(await_levels(plan.recipe, known) for plan, known in found) else loaded
 
 
 def _check_memory(stages: Stages) -> None:

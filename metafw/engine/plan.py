@@ -9,22 +9,35 @@ import attrs
 from metafw.contracts.partitioner import Partitioner
 from metafw.contracts.source import Table
 from metafw.data.frames import held_table, table_of
+from metafw.data.predicted import Prediction
 from metafw.data.recipe import Names, Recipe
+from metafw.engine.predicting import Models
 from metafw.errors import InputError
 from metafw.spec.loading import load_source
-from metafw.spec.model import Analysis
+from metafw.spec.model import OWN_WHERE, Analysis
 
 _READING_OPTIONS = ("encoding", "separator", "decimal", "dates", "skip", "sheet")
 
 
 @attrs.frozen
 class Plan:
-    """`wanted` are the capabilities whose work will be used."""
+    """`wanted` are the capabilities whose work will be used. `remarks` are on its predicted columns."""
 
     analysis: Analysis
     table: Table
     recipe: Recipe
     wanted: frozenset[str]
+    remarks: Sequence[str] = ()
+
+    @property
+    def name(self) -> str:
+        return self.analysis.name or ""
+
+    @property
+    def meaning(self) -> dict[str, Any]:
+        """What the answer depends on, besides the data. It does not depend on the executor."""
+        blocks = {key: block for key, block in self.analysis.to_mapping().items() if key not in ("name", "executor")}
+        return {**blocks, "models": [one.model.name for one in self.recipe.predictions.values()]}
 
 
 def cluster_engine(data: Any) -> str | None:
@@ -59,10 +72,19 @@ def _exported(data: Any, folder: Path, markers: Sequence[str] | None) -> Table:
     return attrs.evolve(source.open(folder), name="the table", version=None)
 
 
-def make_plan(analysis: Analysis, table: Table, *, site: bool = False, pieces: Partitioner | None = None) -> Plan:
+def make_plan(
+    analysis: Analysis,
+    table: Table,
+    *,
+    site: bool = False,
+    pieces: Partitioner | None = None,
+    models: Models | None = None,
+) -> Plan:
     """A site's rows form one partition, unless it divides them into `pieces` of its own."""
+    models = models or Models()
     with analysis.blaming("source"):
-        names = Names.of(analysis.source, table)
+        names = Names.of(analysis.source, table, models=models.of(analysis))
+        names = names if analysis.where is None else names.with_condition(OWN_WHERE, analysis.where)
     partitioner = analysis.partitioner
     columns = names.columns(name for names in partitioner.columns().values() for name in names)
     columns = attrs.evolve(columns, derived=_derived(names))
@@ -81,14 +103,18 @@ def make_plan(analysis: Analysis, table: Table, *, site: bool = False, pieces: P
         recipe = Recipe.of(names, needs, pieces if site else partitioner)
     # A site always includes V, so that the coordinator is free to choose the reducer.
     wanted = analysis.mapper.provides if site else analysis.reducer.needs_of(analysis.mapper)
-    return Plan(attrs.evolve(analysis, partitioner=pieces or partitioner), table, recipe, wanted)
+    predicted = dict.fromkeys(
+        one.column for one in recipe.predictions.values() if one.column in analysis.source.predict
+    )
+    remarks = [remark for column in predicted for remark in models.remarks(analysis, column)]
+    return Plan(attrs.evolve(analysis, partitioner=pieces or partitioner), table, recipe, wanted, remarks)
 
 
 def _derived(names: Names) -> dict[str, list[str]]:
-    """A column that a derived one has replaced has no name left, and is left out."""
+    """A column that a derived one has replaced has no name left, and is left out. A prediction counts as given."""
     named = {column: name for name, column in names.ids.items()}
     return {
         named[column]: [named[one] for one in expression.inputs.values() if one in named]
         for column, expression in names.derived.items()
-        if column in named
+        if column in named and not isinstance(expression, Prediction)
     }

@@ -15,7 +15,7 @@ from metafw.contracts.source import Table
 from metafw.data.ingest import Ingest
 from metafw.data.readers import Here, InSharedFolder, OnWorkers
 from metafw.data.store import References
-from metafw.engine.plan import cluster_engine
+from metafw.engine.plan import cluster_engine, open_table
 from metafw.errors import OptionError
 from metafw.foundation.machine import usable_memory
 from metafw.spec.model import Analysis
@@ -35,6 +35,7 @@ class Session(contextlib.ExitStack):
         self._scratch: Path | None = None
         self._cluster: Workers | None = None
         self._frames: Any = None
+        self.in_memory = False
         self.callback(self._remove_scratch)
         # With one BLAS thread everywhere, sums are taken in the same order under every executor.
         self.enter_context(threadpool_limits(1))
@@ -69,12 +70,24 @@ class Session(contextlib.ExitStack):
         """A scratch folder that the spec names is one that the workers share."""
         return None if self.analysis.executor.scratch else getattr(self.cluster(), "exchange", None)
 
-    def hold(self, frame: Any) -> int | None:
+    def open(self, data: Any) -> Table:
+        """The spec's source, or the data frame that takes its place."""
+        self.in_memory = data is not None and not cluster_engine(data)
+        return open_table(self.analysis, data, self.scratch, self._hold(data) if cluster_engine(data) else None)
+
+    def _hold(self, frame: Any) -> int | None:
         """Keep a distributed frame's partitions on the workers, if they can; returns their number."""
+        self.cluster()
         if self._exchange is None or cluster_engine(frame) != self.analysis.executor.kind:
             return None
         count, self._frames = self._exchange.hold(frame)
         return count
+
+    def for_a_pass(self) -> "Session":
+        """It has this one's cluster, and rows and local workers that go when the pass is over."""
+        cluster, own = self.cluster(), Session(self.analysis, progress=self._progress)
+        own._cluster, own._frames = cluster, self._frames
+        return own
 
     def _readers(self) -> InSharedFolder | OnWorkers | None:
         if self._exchange:

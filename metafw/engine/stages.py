@@ -3,7 +3,7 @@
 import functools
 import itertools
 import operator
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, TypeVar
 
 import attrs
@@ -55,7 +55,9 @@ class Stages:
         return tuple(self.ingested.references.names[k] for k in self.positions)
 
     def alone(self, visits: Visits[T]) -> T:
-        return self.visitor.together(visits)[0]
+        if isinstance(outcome := self.visitor.together(visits)[0], Exception):
+            raise outcome
+        return outcome
 
     def measured(self, label: str, measure: Measure[T]) -> Visits[Iterable[T]]:
         """What is quick to find again is not journalled."""
@@ -107,14 +109,18 @@ class Stages:
             ) + ", or use the exact reducer" * may_span
             raise InputError(self.analysis.origin.message(("partitioner", "by") if by else ("partitioner",), problem))
 
-    def summaries(self, *, pooling: bool) -> Visits[Iterable[Summary]]:
-        """If `pooling` will follow, its first question is answered along with the fits."""
+    def summaries(
+        self, kept: Callable[[Summary], Summary] = lambda summary: summary, *, pooling: bool
+    ) -> Visits[Iterable[Summary]]:
+        """Each is `kept` as it arrives. If `pooling` follows, its first question is answered along with the fits."""
         count, catalogue, number = len(self.positions), self.view.catalogue, next(self._numbers)
         if pooling and count > 1 and (mapper := Anticipates.of(self.view.mapper)):
             self._anticipated = mapper.first_question(catalogue.schema, self.ingested.weight)
 
         def taking(answering: Answering) -> Iterator[Summary]:
-            return self.journal.stage(number, Summary, _BYTES, count, functools.partial(self._fits, answering))
+            return map(
+                kept, self.journal.stage(number, Summary, _BYTES, count, functools.partial(self._fits, answering))
+            )
 
         question = FitLocally(len(catalogue.layout.terms), self._anticipated)
         return (yield self._asking("fitting", [question] * count, taking=taking))

@@ -17,8 +17,9 @@ from metafw.errors import MetafwError, RunError
 
 @attrs.frozen(eq=False)
 class View:
-    """One analysis's way into the stored table. `keep` is whether rounds may follow the fit."""
+    """One analysis's way into the stored `table`. `keep` is whether rounds may follow the fit."""
 
+    table: str
     number: int
     mapper: Mapper[Any]
     catalogue: Catalogue
@@ -32,7 +33,8 @@ class View:
             )
 
     def _data(self, reference: Reference, shelf: Shelf) -> Any:
-        if (data := shelf.get(name := f"{self.number} {reference.name}")) is None:
+        shelf.turn_to(self.table)
+        if (data := shelf.get(name := f"{self.table} {self.number} {reference.name}")) is None:
             partition = StoredPartition(reference, self.catalogue)
             data = self.mapper.prepare(partition)
             # The stored rows themselves are as quick to load again as to keep.
@@ -69,9 +71,25 @@ class Item:
         return str(self.reference)
 
 
+@attrs.frozen(eq=False)
+class Failed:
+    """In the place of one analysis's answer, so that the others get theirs."""
+
+    error: Exception
+
+
 def visit(asking: Sequence[tuple[View, Question[Any]]], item: Item, shelf: Shelf) -> dict[int, Any]:
     """A task is sent once to each worker and an item once for each partition, so shared questions go in the task."""
-    return {k: asking[k][0].answer(own or asking[k][1], item.reference, shelf) for k, own in item.questions.items()}
+    answers = {}
+    for k, own in item.questions.items():
+        view, shared = asking[k]
+        try:
+            answers[k] = view.answer(own or shared, item.reference, shelf)
+        except MetafwError as error:
+            if len(asking) == 1:
+                raise
+            answers[k] = Failed(error)
+    return answers
 
 
 @attrs.frozen(eq=False)

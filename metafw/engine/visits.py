@@ -12,7 +12,7 @@ from metafw.contracts.executor import Workers
 from metafw.contracts.rounds import Question
 from metafw.data.store import References
 from metafw.engine.session import Session
-from metafw.engine.tasks import Items, View, visit
+from metafw.engine.tasks import Failed, Items, View, visit
 
 T = TypeVar("T")
 # The partitions' answers from one of them on.
@@ -44,35 +44,32 @@ class Visitor:
     workers: Workers
     references: References
 
-    def together(self, *analyses: Visits[T]) -> list[T]:
-        """What each comes to."""
-        outcomes: dict[int, T] = {}
+    def together(self, *analyses: Visits[T]) -> list[T | Exception]:
+        """What each comes to, or the error that ended it."""
+        outcomes: dict[int, T | Exception] = {}
         answers: dict[int, Any] = dict.fromkeys(range(len(analyses)))
         while answers:
             asked = {}
             for k in list(answers):
                 try:
-                    asked[k] = analyses[k].send(answers.pop(k))
+                    asked[k] = _resumed(analyses[k], answers.pop(k))
                 except StopIteration as stop:
                     outcomes[k] = stop.value
-            answers = dict(zip(asked, self.answers(*asked.values()), strict=True))
+                except Exception as error:
+                    outcomes[k] = error
+            answers = dict(zip(asked, self._answers(list(asked.values())), strict=True))
         return [outcomes[k] for k in range(len(analyses))]
 
-    def answers(self, *askings: Asking) -> list[Iterable[Any]]:
+    def _answers(self, askings: Sequence[Asking]) -> list[Iterable[Any] | Failed]:
         """For each, its total alone or every partition's answer. A lone analysis takes those as they come."""
-        if not askings:
-            return []
-        if len(askings) == 1:
-            stream = askings[0].taking(lambda first: (own[0] for own in self._visit(askings, first)))
-            return [stream if askings[0].apart else deque(stream, maxlen=1)]
-        copies, taken = itertools.tee(self._visit(askings, 0), len(askings)), [list[Any]() for _ in askings]
-        streams = [one.taking(functools.partial(_own, copies[k], k)) for k, one in enumerate(askings)]
-        # In step, so that the answers that merge are not held.
-        for answers in itertools.zip_longest(*streams, fillvalue=self):
-            for asking, own, answer in zip(askings, taken, answers, strict=True):
-                if answer is not self:
-                    own[len(own) if asking.apart else 0 :] = [answer]
-        return list(taken)
+        if len(askings) != 1:
+            copies = itertools.tee(_or_failures(self._visit(askings, 0), len(askings)), len(askings))
+            streams = [one.taking(functools.partial(_own, copies[k], k)) for k, one in enumerate(askings)]
+            # A copy that is no longer read would hold every later answer.
+            del copies
+            return _in_step(askings, streams)
+        stream = askings[0].taking(lambda first: (own[0] for own in self._visit(askings, first)))
+        return [stream] if askings[0].apart else _in_step(askings, [stream])
 
     def _visit(self, askings: Sequence[Asking], first: int) -> Iterator[dict[int, Any]]:
         asked: dict[int, dict[int, Question[Any] | None]] = {}
@@ -86,5 +83,37 @@ class Visitor:
                 yield answers
 
 
+def _resumed(analysis: Visits[T], answers: Any) -> Asking:
+    return analysis.throw(answers.error) if isinstance(answers, Failed) else analysis.send(answers)
+
+
+def _in_step(askings: Sequence[Asking], streams: Sequence[Iterator[Any]]) -> list[Iterable[Any] | Failed]:
+    """A partition at a time, so that the answers that merge are not held."""
+    taken = [deque[Any](maxlen=None if asking.apart else 1) for asking in askings]
+    going, failed = dict(enumerate(streams)), {}
+    while going:
+        for k in list(going):
+            try:
+                taken[k].append(next(going[k]))
+            except StopIteration:
+                del going[k]
+            except Exception as error:
+                failed[k] = Failed(error)
+                del going[k]
+    return [failed.get(k, own) for k, own in enumerate(taken)]
+
+
+def _or_failures(visited: Iterator[dict[int, Any]], count: int) -> Iterator[dict[int, Any]]:
+    """If the workers fail, all must hear of it, and none take the answers so far for all of them."""
+    try:
+        yield from visited
+    except Exception as error:
+        yield dict.fromkeys(range(count), Failed(error))
+
+
 def _own(visited: Iterator[dict[int, Any]], k: int, first: int) -> Iterator[Any]:
-    return itertools.islice((answers[k] for answers in visited if k in answers), first, None)
+    for position, answer in enumerate(answers[k] for answers in visited if k in answers):
+        if isinstance(answer, Failed):
+            raise answer.error
+        if position >= first:
+            yield answer

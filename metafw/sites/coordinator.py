@@ -11,11 +11,11 @@ from metafw.contracts.fits import Fits
 from metafw.contracts.needs import Schema
 from metafw.contracts.rounds import Question, answered, total
 from metafw.contracts.summary import OK, Request, Summary
+from metafw.engine.analysis import without_source
 from metafw.engine.assemble import Reading, assemble, check_tests
 from metafw.engine.codec import Codec
 from metafw.engine.likeness import difference
 from metafw.engine.rounds import Round, answer_class, reduction
-from metafw.engine.run import without_source
 from metafw.errors import InputError, Refused, listed, quoted
 from metafw.foundation.files import Json, check_folder
 from metafw.results.parts import RowCounts

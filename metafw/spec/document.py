@@ -1,6 +1,6 @@
 """YAML as plain data that remembers its lines. Scalars stay text until an option's type is known."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -40,13 +40,22 @@ class Plain(str):
 
 @attrs.frozen
 class Origin:
-    """Where a spec came from: `places` has "file:line" by key, and paths are relative to `folder`."""
+    """Where a spec came from: `places` has "file:line" by key, and paths are relative to `folder`.
+
+    One of several analyses has `aliases`: where the keys that it would have alone are written.
+    """
 
     name: str = "spec"
     folder: Path = Path()
     places: dict[KeyPath, str] = attrs.field(factory=dict)
+    aliases: Mapping[KeyPath, KeyPath] = attrs.field(factory=dict)
+
+    def written(self, path: KeyPath) -> KeyPath:
+        lengths = (length for length in range(len(path), 0, -1) if path[:length] in self.aliases)
+        return next(((*self.aliases[path[:length]], *path[length:]) for length in lengths), path)
 
     def message(self, path: KeyPath, problem: str) -> str:
+        path = self.written(path)
         known = (self.places[path[:length]] for length in range(len(path), -1, -1) if path[:length] in self.places)
         key = ".".join(part for part in path if not part.startswith("#"))
         return f"{next(known, self.name)}: {key + ': ' if key else ''}{problem}"

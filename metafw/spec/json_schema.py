@@ -7,12 +7,14 @@ from typing import Any, Literal
 import attrs
 
 from metafw.contracts.options import Bounds, Plugin
+from metafw.spec.analyses import DEFAULTS
 from metafw.spec.convert import alternatives, options_of
 from metafw.spec.registry import ROLES, registry
 
 Json = dict[str, Any]
 
 _TYPES = {str: ["string", "number", "boolean"], int: "integer", float: "number", bool: "boolean"}
+_AMENDED = {"$ref": "#/$defs/amended"}
 _BOUNDS = {
     "minimum": "minimum",
     "maximum": "maximum",
@@ -22,29 +24,54 @@ _BOUNDS = {
 
 
 def spec_schema() -> Json:
-    tests = {
-        **_of_type(Mapping[str, Sequence[str]], Bounds()),
-        "description": "Named sets of terms to test jointly.",
+    blocks = {
+        **{role: _of_role(role) for role in ROLES},
+        "tests": _described(Mapping[str, Sequence[str]], "Named sets of terms to test jointly."),
+        "contrasts": _described(Mapping[str, str], "Named functions of the terms."),
+    }
+    analyses = {
+        "description": "Several analyses of one source, by name. The top-level blocks are their defaults.",
+        "type": "object",
+        "minProperties": 1,
+        "propertyNames": {"pattern": r"^[^\s./\\@]+$"},
+        "additionalProperties": _of_analysis(),
     }
     return {
         "$schema": "https://json-schema.org/draft/2020-12/schema",
         "title": "metafw spec",
         "type": "object",
-        "required": ["mapper"],
         "additionalProperties": False,
-        "properties": {
-            "name": {"type": ["string", "null"]},
-            **{role: _of_role(role) for role in ROLES},
-            "tests": tests,
-            "contrasts": {**_of_type(Mapping[str, str], Bounds()), "description": "Named functions of the terms."},
-        },
+        "properties": {"name": {"type": ["string", "null"]}, **blocks, "mapper": _AMENDED, "analyses": analyses},
+        "if": {"required": ["analyses"]},
+        "else": {"required": ["mapper"], "properties": {"mapper": blocks["mapper"]}},
+        "$defs": {"amended": _of_role("mapper", whole=False)},
     }
 
 
-def _of_role(role: str) -> Json:
+def _of_analysis() -> Json:
+    own = {
+        "like": _described(
+            str, "Another analysis to copy. Its mapper is changed key by key; any other key is replaced."
+        ),
+        "predict": _described(Mapping[str, str], "New columns, each the prediction of an analysis or a stored result."),
+        "derive": _described(Mapping[str, str], "New columns, as SQL expressions, after the source's."),
+        "where": _described(str, "An SQL condition that this analysis's rows meet, besides the source's."),
+    }
+    own |= {key: {"$ref": f"#/properties/{key}"} for key in DEFAULTS}
+    properties = {key: {"anyOf": [schema, {"type": "null"}]} for key, schema in own.items()}
+    return {"type": "object", "properties": properties, "additionalProperties": False}
+
+
+def _described(wanted: Any, description: str) -> Json:
+    return {**_of_type(wanted, Bounds()), "description": description}
+
+
+def _of_role(role: str, *, whole: bool = True) -> Json:
+    """A block that is not `whole` may take its kind and any option from the one that it changes."""
     classes = registry().classes[role]
     shorthand = {"type": "string"} if role == "source" else {"enum": list(classes)}
-    return {"anyOf": [shorthand, *(_of_plugin(role, cls) for cls, *_ in classes.values())]}
+    plugins = (_of_plugin(role, cls) for cls, *_ in classes.values())
+    return {"anyOf": [shorthand, *(plugin if whole else {**plugin, "required": []} for plugin in plugins)]}
 
 
 def _of_plugin(role: str, cls: type[Plugin]) -> Json:

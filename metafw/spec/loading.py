@@ -2,26 +2,36 @@
 
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeAlias
 
 import attrs
 
 from metafw.contracts.mapper import Mapper
+from metafw.contracts.needs import positions_of
 from metafw.contracts.options import Plugin
 from metafw.contracts.reducer import Reducer
 from metafw.contracts.source import Source
 from metafw.errors import InputError, listed, quoted, suggestion
+from metafw.spec.analyses import DEFAULTS, Draft, drafts_of, in_order
 from metafw.spec.convert import Fault, build, convert, is_unset
 from metafw.spec.document import Origin, Plain, parse_document, read_document
-from metafw.spec.model import Analysis, Spec
+from metafw.spec.model import Analyses, Analysis, Spec
 from metafw.spec.registry import ROLES, registry
 
 SpecLike: TypeAlias = str | os.PathLike[str] | Mapping[str, Any] | Spec
 
-_KEYS = ["name", *ROLES, "tests", "contrasts"]
+_KEYS = ["name", *ROLES, "tests", "contrasts", "analyses"]
 _MOST_FAULTS = 50
+
+
+def load_any(
+    spec: SpecLike, settings: Sequence[str] = (), data: Sequence[str] = (), executor: str = "process"
+) -> Analysis | Analyses:
+    """`settings` are "key=value" overrides, and `data` paths that replace the source. `executor` is a default."""
+    document, origin = _document(spec, settings, data)
+    return (_several if "analyses" in document else _lone)(document, origin, executor)
 
 
 def load_spec(
@@ -32,7 +42,19 @@ def load_spec(
     *,
     at_sites: bool = False,
 ) -> Analysis:
-    """`settings` are "key=value" overrides, and `data` paths that replace the source. `executor` is a default."""
+    """As `load_any`, for those who can run only one analysis."""
+    document, origin = _document(spec, settings, data)
+    if "analyses" in document:
+        problem = "sites run one analysis at a time; give each a spec of its own, with its mapper at the top level"
+        raise InputError(origin.message(("analyses",), problem))
+    analysis = _lone(document, origin, executor, at_sites=at_sites)
+    if at_sites and analysis.source.predict:
+        problem = "sites cannot check that they use the same model; add the column with `metafw predict` beforehand"
+        raise InputError(origin.message(("source", "predict"), problem))
+    return analysis
+
+
+def _document(spec: SpecLike, settings: Sequence[str], data: Sequence[str]) -> tuple[dict[str, Any], Origin]:
     document: Any
     if isinstance(spec, Spec):
         document, origin = attrs.asdict(spec, recurse=False), Origin()
@@ -42,12 +64,13 @@ def load_spec(
         raise InputError(
             origin.message((), "a spec is a mapping with at least a source and a mapper; see `metafw init`")
         )
-    document = {key: _as_block(key, value) for key, value in document.items() if not is_unset(value)}
+    document = _as_blocks(document)
     if data:
         document["source"] = _file_source(document.get("source"), data, origin)
     for setting in settings:
         _apply(setting, document, origin)
-    return _analysis(document, origin, executor).adapted(at_sites=at_sites)
+        document = _as_blocks(document)
+    return document, origin
 
 
 def load_source(block: Mapping[str, Any], settings: Sequence[str], command: str) -> Source:
@@ -55,6 +78,7 @@ def load_source(block: Mapping[str, Any], settings: Sequence[str], command: str)
     document, origin, faults = {"source": block}, Origin(command), list[Fault]()
     for setting in settings:
         _apply(setting, document, origin)
+        document = _as_blocks(document)
     faults += [Fault((key,), "only the source's options can be set here") for key in document if key != "source"]
     source = _plugin("source", document, {"kind": "file"}, faults)
     if faults or not isinstance(source, Source):
@@ -62,11 +86,23 @@ def load_source(block: Mapping[str, Any], settings: Sequence[str], command: str)
     return source
 
 
+def _as_blocks(document: Mapping[str, Any]) -> dict[str, Any]:
+    """An analysis keeps its unset keys, since they undo what it would copy."""
+    blocks = {key: _as_block(key, value) for key, value in document.items() if not is_unset(value)}
+    if isinstance(analyses := blocks.get("analyses"), Mapping):
+        blocks["analyses"] = {
+            name: {key: _as_block(key, value) for key, value in own.items()} if isinstance(own, Mapping) else own
+            for name, own in analyses.items()
+            if not is_unset(own)
+        }
+    return blocks
+
+
 def _as_block(key: str, value: Any) -> Any:
     """A block may be a plugin, or just a name: the source's path, or another plugin's kind."""
     if isinstance(value, Plugin):
         return {"kind": type(value), **attrs.asdict(value, recurse=False)}
-    if key in ROLES and isinstance(value, str | os.PathLike):
+    if key in ROLES and isinstance(value, str | os.PathLike) and not is_unset(value):
         return {"path" if key == "source" else "kind": value}
     return value
 
@@ -75,7 +111,7 @@ def _file_source(source: Any, paths: Sequence[str], origin: Origin) -> dict[str,
     source = dict(source) if isinstance(source, Mapping) else {}
     kind = source.get("kind", "file")
     if getattr(kind, "kind", kind) != "file":
-        source = {key: source[key] for key in ("derive", "where") if key in source}
+        source = {key: source[key] for key in ("predict", "derive", "where") if key in source}
     origin.places["source", "path"] = "--data"
     return {
         **source,
@@ -87,7 +123,7 @@ def _apply(setting: str, document: dict[str, Any], origin: Origin) -> None:
     key, equals, text = setting.partition("=")
     if not equals:
         raise InputError(f"--set {setting}: write it as key=value, such as mapper.order=2")
-    path = tuple(key.strip().split(".", 2))
+    path = tuple(key.strip().split(".", 4 if key.strip().startswith("analyses.") else 2))
     block = document
     for part in path[:-1]:
         inner = block.get(part)
@@ -96,14 +132,82 @@ def _apply(setting: str, document: dict[str, Any], origin: Origin) -> None:
     # Only a list, a mapping or a quoted value is read as YAML, so that SQL and a bare comma need no second quoting.
     is_yaml = text.lstrip().startswith(("[", "{")) or re.fullmatch(r"'[^']*'|\"[^\"]*\"", text)
     block[path[-1]] = parse_document(text, Origin(f"--set {key}")) if is_yaml else Plain(text)
-    document[path[0]] = _as_block(path[0], document[path[0]])
     for stale in [known for known in origin.places if known[: len(path)] == path]:
         del origin.places[stale]
     origin.places[path] = "--set"
 
 
-def _analysis(document: Mapping[str, Any], origin: Origin, executor: str) -> Analysis:
-    faults = [Fault((str(key),), f"no such key{suggestion(str(key), _KEYS)}") for key in document if key not in _KEYS]
+def _lone(document: Mapping[str, Any], origin: Origin, executor: str, *, at_sites: bool = False) -> Analysis:
+    faults = list[Fault]()
+    if (analysis := _analysis(document, origin, executor, faults)) is None:
+        raise _refusal(origin.message(*fault) for fault in faults)
+    return analysis.adapted(at_sites=at_sites)
+
+
+def _several(document: Mapping[str, Any], origin: Origin, executor: str) -> Analyses:
+    faults = list[Fault]()
+    source, members = _plugin("source", document, {"kind": "file"}, []), {}
+    shared = {key: value for key, value in document.items() if key not in (*DEFAULTS, "analyses")}
+    drafts, blamed = drafts_of(document, faults), dict[Fault, list[str]]()
+    for name, draft in drafts.items():
+        own, own_origin = list[Fault](), attrs.evolve(origin, aliases=draft.aliases(name))
+        if member := _member(shared, draft, own_origin, executor, own):
+            members[name] = member
+        for path, problem in own:
+            blamed.setdefault(Fault(own_origin.written(path), problem), []).append(name)
+    faults += [_naming(fault, names, len(drafts)) for fault, names in blamed.items()]
+    in_order(_predicting(members), "predict", "a model cannot use its own prediction; set predict: null", faults)
+    if faults or not isinstance(source, Source):
+        raise _refusal(origin.message(*fault) for fault in faults)
+    title = next(iter(members.values())).name
+    members = {name: attrs.evolve(member, name=name).adapted(at_sites=False) for name, member in members.items()}
+    return Analyses(name=title, source=source, members=members, origin=origin)
+
+
+def _naming(fault: Fault, names: Sequence[str], count: int) -> Fault:
+    """A key that is copied may be at fault only in the copies."""
+    if len(names) == count or any(fault.path[:2] == ("analyses", name) for name in names):
+        return fault
+    return Fault(fault.path, f"{fault.problem} (in {listed(names)})")
+
+
+def _predicting(members: Mapping[str, Analysis]) -> dict[str, list[str]]:
+    """The analyses that each names in a `predict` of its own."""
+    return {
+        name: [
+            model.partition("@")[0]
+            for column, model in member.source.predict.items()
+            if ("predict", column) in member.origin.aliases
+        ]
+        for name, member in members.items()
+    }
+
+
+def _member(
+    shared: Mapping[str, Any], draft: Draft, origin: Origin, executor: str, faults: list[Fault]
+) -> Analysis | None:
+    own = draft.keys
+    columns = {key: convert(own.get(key, {}), Mapping[str, str], (key,), faults) for key in ("predict", "derive")}
+    where = convert(own["where"], str, ("where",), faults) if "where" in own else None
+    analysis = _analysis({**shared, **{key: own[key] for key in DEFAULTS if key in own}}, origin, executor, faults)
+    if analysis is None:
+        return None
+    source = analysis.source
+    for key, added in columns.items():
+        for name in (name for name in added if positions_of(name, [*source.predict, *source.derive])):
+            remedy = "choose another, or move that one to the analyses"
+            faults.append(Fault((key, name), f"the source computes a column of that name for all; {remedy}"))
+    merged = {key: {**getattr(source, key), **added} for key, added in columns.items()}
+    return attrs.evolve(analysis, source=source.replacing(**merged), where=where)
+
+
+def _refusal(messages: Iterable[str]) -> InputError:
+    return InputError("\n".join(list(messages)[:_MOST_FAULTS]))
+
+
+def _analysis(document: Mapping[str, Any], origin: Origin, executor: str, faults: list[Fault]) -> Analysis | None:
+    """None if there are faults."""
+    faults += [Fault((str(key),), f"no such key{suggestion(str(key), _KEYS)}") for key in document if key not in _KEYS]
     plugins: dict[str, Any] = {"source": _plugin("source", document, {"kind": "file"}, faults)}
     mapper = plugins["mapper"] = _plugin("mapper", document, {}, faults)
     # Without a mapper its defaults are unknown, but a block that names its kind can still be checked.
@@ -121,7 +225,7 @@ def _analysis(document: Mapping[str, Any], origin: Origin, executor: str) -> Ana
     tests = convert(document.get("tests") or {}, Mapping[str, Sequence[str]], ("tests",), faults)
     contrasts = convert(document.get("contrasts") or {}, Mapping[str, str], ("contrasts",), faults)
     if faults:
-        raise InputError("\n".join(origin.message(*fault) for fault in faults[:_MOST_FAULTS]))
+        return None
     return Analysis(name=name, tests=tests, contrasts=contrasts, origin=origin, **plugins)
 
 

@@ -21,6 +21,8 @@ from metafw.text import without_credentials
 
 # It names a folder, so it has no dot or slash.
 ANALYSIS_NAME = r"\w[\w-]{0,59}"
+# The key by which an error names an analysis's own condition.
+OWN_WHERE = "analysis.where"
 # A URL in these options is a value of the data, and the analysis would change if its query were removed.
 _ABOUT_VALUES = ("derive", "where", "levels", "missing")
 
@@ -30,9 +32,10 @@ class Spec:
     """An analysis, written in Python with the classes of `metafw_plugins`. What is left out gets its default.
 
     `tests` names sets of terms or predictors, each to be tested jointly. `contrasts` names functions of terms.
+    Each of the `analyses` is a mapping with the keys that it has in YAML, and the other blocks are their defaults.
     """
 
-    mapper: Mapper[Any]
+    mapper: Mapper[Any] | None = None
     source: Source | None = None
     partitioner: Partitioner | None = None
     reducer: Reducer | None = None
@@ -40,11 +43,16 @@ class Spec:
     name: str | None = None
     tests: Mapping[str, Sequence[str]] = attrs.field(factory=dict)
     contrasts: Mapping[str, str] = attrs.field(factory=dict)
+    analyses: Mapping[str, Mapping[str, Any]] | None = None
 
 
 @attrs.frozen(kw_only=True)
 class Analysis:
-    """A spec that has been checked, with every default filled in."""
+    """A spec that has been checked, with every default filled in.
+
+    One of several has its own columns in its `source`, after those that all share. Its own `where` drops rows once
+    they have been dealt to partitions.
+    """
 
     name: str | None
     source: Source
@@ -55,10 +63,12 @@ class Analysis:
     tests: Mapping[str, Sequence[str]]
     contrasts: Mapping[str, str]
     origin: Origin
+    where: str | None = None
 
     def to_mapping(self) -> dict[str, Any]:
         """The spec as plain data, without credentials."""
         blocks = {role: block_of(getattr(self, role)) for role in ROLES}
+        blocks["source"]["where"] = _both(self.source.where, self.where)
         return {"name": self.name, **blocks, "tests": _plain(self.tests), "contrasts": dict(self.contrasts)}
 
     def adapted(self, *, at_sites: bool) -> "Analysis":
@@ -77,9 +87,26 @@ class Analysis:
             yield
         except OptionError as error:
             block, _, key = error.key.partition(".")
-            named = key and block in (*ROLES, "tests", "contrasts")
+            named = key and block in (*ROLES, "tests", "contrasts", "analysis")
             path = (block, *key.split(".", 1)) if named else (role, error.key)
             raise InputError(self.origin.message(path, error.problem)) from error
+
+
+@attrs.frozen(kw_only=True)
+class Analyses:
+    """A spec with `analyses`. Each of its `members` is complete, and `source` is what they share."""
+
+    name: str | None
+    source: Source
+    members: Mapping[str, Analysis]
+    origin: Origin
+
+
+def _both(first: str | None, second: str | None) -> str | None:
+    if first is None or second is None:
+        return second if first is None else first
+    # A comment runs to the end of its line.
+    return " AND ".join(f"({text}\n)" if "--" in text else f"({text})" for text in (first, second))
 
 
 def block_of(plugin: Plugin) -> dict[str, Any]:

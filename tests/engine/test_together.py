@@ -7,12 +7,8 @@ from helpers import fit, study
 
 from metafw.data.reading import ShareReader
 from metafw.engine import run
-from metafw.engine.loading import load
-from metafw.engine.plan import make_plan, open_table
-from metafw.engine.session import Session
 from metafw.engine.visits import Visitor
 from metafw.regression.formula.knots import Histogram
-from metafw.spec.loading import load_spec
 
 # The site west and the level c have no `lab`.
 ROWS = study().with_columns(lab=pl.when(pl.col("site") != "west", pl.col("group") != "c").then("z"))
@@ -25,12 +21,9 @@ ANALYSES = [
 
 
 def together(analyses, executor):
-    blocks = {"partitioner": {"kind": "column", "by": "site"}, "executor": executor}
-    specs = [load_spec({"mapper": mapper, "reducer": reducer, **blocks}) for mapper, reducer in analyses]
-    with Session(specs[0]) as session:
-        table = open_table(specs[0], ROWS, session.scratch)
-        loaded = load(session, plans := [make_plan(spec, table) for spec in specs], in_memory=True)
-        return loaded[0].visitor.together(*map(run.analysed, plans, loaded))
+    named = {f"a{k}": {"mapper": mapper, "reducer": reducer} for k, (mapper, reducer) in enumerate(analyses)}
+    spec = {"partitioner": {"kind": "column", "by": "site"}, "executor": executor, "analyses": named}
+    return list(run.run(spec, ROWS).values())
 
 
 @pytest.mark.parametrize("executor", ["serial", {"kind": "process", "workers": 2}], ids=["serial", "processes"])

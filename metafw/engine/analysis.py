@@ -1,0 +1,41 @@
+"""One analysis, from its stored rows to its result."""
+
+import attrs
+
+from metafw.contracts.fits import Fits
+from metafw.contracts.rounds import relayed
+from metafw.engine.archive import Archive
+from metafw.engine.assemble import assemble, check_tests, reading_of
+from metafw.engine.plan import Plan
+from metafw.engine.rounds import reduction
+from metafw.engine.stages import Stages
+from metafw.engine.visits import Visits
+from metafw.results.result import Result
+
+_ABOUT_ROWS = ("predict", "derive", "where", "missing")
+
+
+def analysed(plan: Plan, stages: Stages) -> Visits[Result]:
+    analysis, session, reading = plan.analysis, stages.visitor.session, reading_of(plan, stages.ingested)
+    session.callback((archive := Archive(session.scratch)).close)
+    with analysis.blaming("mapper"):
+        yield from stages.prepared()
+        check_tests(analysis, stages.view.catalogue.layout.terms)
+        summaries = list((yield from stages.summaries(archive.kept, pooling=analysis.reducer.uses_pooled)))
+        catalogue, by = stages.view.catalogue, analysis.partitioner.columns().values()
+        fits = attrs.evolve(
+            Fits.gather(analysis.mapper, catalogue.schema, catalogue.layout, stages.names, summaries, archive.kept),
+            arbitrary=reading.at_random or analysis.partitioner.arbitrary,
+            spanning=stages.spanning,
+            grouped_by=tuple(name for names in by for name in names),
+        )
+        estimate, rounds = yield from relayed(reduction(analysis.reducer, fits), stages.answers)
+    details = (yield from stages.description()) if estimate.description is None else {}
+    reading = attrs.evolve(reading, notes=[*reading.notes, *stages.journal.notes], details=details)
+    return assemble(analysis, fits, estimate, rounds, reading)
+
+
+def without_source(result: Result) -> Result:
+    """The spec's own file or simulation was not read, so the result must not name it."""
+    source = {key: value for key, value in result.spec["source"].items() if key in _ABOUT_ROWS}
+    return attrs.evolve(result, spec={**result.spec, "source": source})
