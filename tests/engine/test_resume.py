@@ -6,7 +6,7 @@ from helpers import REGRESSIONS, study
 from troubled import Trial, answer
 
 import metafw
-from metafw.engine import run
+from metafw.engine import journal, run
 from metafw.engine.codec import Codec
 
 
@@ -38,7 +38,8 @@ def test_finished_partitions_are_not_fitted_again(trial):
 
 
 @pytest.mark.parametrize(("cut", "again"), [(0, "456"), (1, "3456"), (40, "3456")])
-def test_finished_rounds_are_not_evaluated_again_even_after_a_torn_record(trial, cut, again):
+def test_finished_rounds_are_not_evaluated_again_even_after_a_torn_record(trial, cut, again, monkeypatch):
+    monkeypatch.setattr(journal, "_SECONDS_BETWEEN_TOTALS", -1)
     whole = trial.run()
     checkpoint = interrupt(trial, "evaluate", after=1)
     checkpoint.write_bytes(checkpoint.read_bytes()[: -cut or None])
