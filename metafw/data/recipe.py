@@ -57,7 +57,7 @@ class Names:
         cls, table: Table, models: Mapping[str, Model], derive: Mapping[str, str], only: Sequence[str] | None
     ) -> "Names":
         names = cls(table, {}, {name: name for name in table.columns})
-        derive, wanted = (derive, list(models)) if only is None else _needed(derive, only)
+        derive, wanted = (derive, list(models)) if only is None else derived_behind(derive, only)
         for name in (name for name in models if positions_of(name, wanted)):
             names = names._with_prediction(name, models[name])
         for name, text in derive.items():
@@ -303,7 +303,7 @@ def _check_size(source: Source) -> None:
         raise OptionError("source.derive", f"with where, it may have {_MOST_CHARACTERS:,} characters at most; {remedy}")
 
 
-def _needed(derive: Mapping[str, str], names: Sequence[str]) -> tuple[dict[str, str], list[str]]:
+def derived_behind(derive: Mapping[str, str], names: Sequence[str]) -> tuple[dict[str, str], list[str]]:
     """The derived columns behind these names, and every name on the way."""
     wanted, needed = list(names), {}
     for name, text in reversed(list(derive.items())):

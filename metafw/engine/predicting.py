@@ -1,11 +1,13 @@
 """The models that `predict` names: stored results, and other analyses."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 import attrs
 
+from metafw.contracts.needs import positions_of
 from metafw.data.predicted import Model
+from metafw.data.recipe import derived_behind
 from metafw.errors import InputError, OptionError, quoted, suggestion
 from metafw.foundation.cautions import Caution
 from metafw.regression import Regression
@@ -22,12 +24,14 @@ class Models:
 
     analyses: Mapping[str, Analysis] = attrs.field(factory=dict)
     results: Mapping[str, Result] = attrs.field(factory=dict)
-    _stored: dict[Path, Result] = attrs.field(factory=dict)
+    _stored: dict[Path, Result] = attrs.field(factory=dict, init=False)
 
-    def of(self, analysis: Analysis) -> dict[str, Model]:
+    def of(self, analysis: Analysis, only: Sequence[str] | None = None) -> dict[str, Model]:
         """By column. One that is still to be fitted has only its analysis's name."""
         models: dict[str, Model] = {}
         for column, text in analysis.source.predict.items():
+            if only is not None and not positions_of(column, only):
+                continue
             try:
                 models[column] = self._model(text, analysis.origin.folder, models)
             except InputError as error:
@@ -51,15 +55,11 @@ class Models:
                 raise InputError(f"only a regression predicts, and {named} has the mapper {mapper.kind}")
             return Model(named)
         with suspected(result := self._result(named)):
-            own = result.spec["source"].get("predict", ())
-            behind = self._behind(named) if isinstance(named, str) else {k: earlier[k] for k in own if k in earlier}
-            return attrs.evolve(model_of(result, outcome), models=behind)
-
-    def _behind(self, name: str) -> dict[str, Model]:
-        """The source's `predict` may name the analysis itself, which then has not used that column."""
-        return attrs.evolve(self, results={k: one for k, one in self.results.items() if k != name}).of(
-            self.analyses[name]
-        )
+            model, own = model_of(result, outcome), result.spec["source"].get("predict", ())
+        if isinstance(named, Path):
+            return attrs.evolve(model, models={column: earlier[column] for column in own if column in earlier})
+        _, wanted = derived_behind(model.derive, [use.column for use in model.uses])
+        return attrs.evolve(model, models=self.of(self.analyses[named], wanted))
 
     def _result(self, named: str | Path) -> Result:
         if isinstance(named, str):
@@ -69,7 +69,7 @@ class Models:
         return self._stored[named]
 
     def _named(self, text: str, folder: Path) -> tuple[str | Path, str | None]:
-        """An analysis or a path, and what follows its @. An outcome's name may have an @ of its own, and so may a path."""
+        """An analysis or a path, and what follows its @. A path or an outcome may have an @ of its own."""
         ends = [len(text), *(k for k, sign in enumerate(text) if sign == "@")]
         for name, outcome in ((text[:end], text[end + 1 :] or None) for end in ends):
             if name in self.analyses:
