@@ -1,14 +1,17 @@
 """The properties that the engine and the reducers rely on."""
 
+import itertools
 import pickle
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any, ClassVar
 from unittest import SkipTest
 
 import attrs
 import numpy as np
+import polars as pl
 
-from metafw.contracts.capabilities import Capability, Describes
+from metafw.contracts.capabilities import Capability, Describes, HasInformation
 from metafw.contracts.fits import Fits
 from metafw.contracts.mapper import Mapper
 from metafw.contracts.pooling import Evaluates, Pools
@@ -19,7 +22,12 @@ from metafw.engine.run import run
 from metafw.errors import InputError, listed, quoted, suggestion
 from metafw.foundation.arrays import Floats
 from metafw.numerics.linalg import Inverse
+from metafw.regression import Regression
+from metafw.regression.formula import Formula
+from metafw.results.result import Result
 from metafw.spec.loading import load_spec
+from metafw.testing.predictions import assert_effects, assert_intervals, assert_on_scale, causes_of
+from metafw.testing.results import assert_same_findings
 from metafw.testing.rounds import assert_merges, assert_travels, questions_of
 from metafw.testing.table import sample_table
 from metafw.testing.trial import WHOLE, Trial, at_estimate, standard_errors
@@ -27,6 +35,7 @@ from metafw.testing.trial import WHOLE, Trial, at_estimate, standard_errors
 # In standard errors. A score that is a step function comes only to within a few rows of zero.
 _CLOSE = 1e-3
 _CLOSE_FOR_STEPS = 0.5
+_UNSPLIT = "`partitioner` must split the data into two or more partitions"
 
 
 class MapperChecks:
@@ -80,8 +89,58 @@ class MapperChecks:
 
     def test_ignores_row_order(self) -> None:
         fits = self._trial("ignores_row_order").fit()
-        shuffled = Trial.of(self.mapper, self.data[np.random.default_rng(0).permutation(len(self.data))]).fit()
+        shuffled = Trial.of(self.mapper, rows := self.data[np.random.default_rng(0).permutation(len(self.data))]).fit()
         _assert_same(fits, shuffled.estimates[0], shuffled.variances[0], _CLOSE, "the fit of shuffled rows")
+        if not fits.layout.terms:
+            assert_same_findings(_run(self.mapper, self.data), _run(self.mapper, rows), "for shuffled rows", _CLOSE)
+
+    def test_ignores_units(self) -> None:
+        """A predictor in other units changes no term's ratio to its standard error."""
+        fits = self._trial("ignores_units").fit()
+        formula = self.mapper.parsed if isinstance(self.mapper, Regression) else Formula()
+        # A function of a column, such as a threshold, may be meant in its units.
+        plain = fits.schema.numeric.difference(*map(formula.inputs, formula.variables))
+        if not (names := plain.intersection(self.data.columns, itertools.chain(*fits.schema.predictors))):
+            raise SkipTest("the mapper has no numeric predictor that enters as it is")
+        scaled = Trial.of(self.mapper, self.data.with_columns(pl.col(*names) * 1024.0)).fit()
+        with np.errstate(invalid="ignore", divide="ignore"):
+            ours, theirs = (own.estimates[0] / np.sqrt(own.variances[0]) for own in (fits, scaled))
+            gaps = np.where(np.isnan(ours) & np.isnan(theirs), 0.0, (ours - theirs) / np.fmax(1.0, np.abs(ours)))
+        what = f"with {listed(sorted(names))} in other units, the change in its z statistic"
+        _assert_small(fits, gaps, _CLOSE, what)
+
+    def test_ignores_partitioning(self) -> None:
+        """Under `exact`, the terms, their errors, the measures of fit and the tables are those of undivided rows."""
+        self._require("ignores_partitioning")
+        if _refused({"mapper": self.mapper, "reducer": "exact"}):
+            raise SkipTest("the exact reducer does not suit the mapper")
+        if isinstance(self.mapper, Regression) and self.mapper.stratified_by_partition:
+            raise SkipTest("the partitions are part of the model")
+        whole, parts = (_run(self.mapper, self.data, "exact", own) for own in (WHOLE, self.partitioner))
+        if len(parts.partitions) < 2:
+            raise AssertionError(_UNSPLIT)
+        smooth = (model := HasInformation.of(self.mapper)) is None or model.smooth
+        assert_same_findings(whole, parts, "from several partitions", _CLOSE if smooth else _CLOSE_FOR_STEPS)
+
+    def test_predicts_on_the_response_scale(self) -> None:
+        """Predictions lie where the response does, and rise with it one for one."""
+        with self._predicting("predicts_on_the_response_scale") as mapper:
+            if not mapper.has_response or any(mapper.shift_uses()):
+                raise SkipTest("the terms alone do not predict a response")
+            assert_on_scale(mapper, Trial.of(mapper, self.data))
+
+    def test_intervals_have_width(self) -> None:
+        with self._predicting("intervals_have_width") as mapper:
+            assert_intervals(_run(mapper, self.data), self.data.head(100))
+
+    def test_effects_match_predictions(self) -> None:
+        """An average effect is the change in the mean prediction, when its column is changed in every row."""
+        with self._predicting("effects_match_predictions") as mapper:
+            causes = causes_of(mapper, Trial.of(mapper, self.data), self.data)
+            result = _run(mapper := mapper.replacing(effects=causes), self.data)
+            if not causes or result.rows.used < len(self.data) or mapper.parsed.trials:
+                raise SkipTest("this needs a predictor, and data of which every row is used, without cbind()")
+            assert_effects(mapper, result, self.data)
 
     def test_score_is_zero_at_estimate(self) -> None:
         trial = self._trial("score_is_zero_at_estimate", needs=Evaluates)
@@ -104,10 +163,10 @@ class MapperChecks:
         """With nothing to combine, a reducer gives back the mapper's own answer."""
         fits = self._trial("one_partition_equals_whole").fit()
         for reducer in dict.fromkeys([self.mapper.default_reducer, "fixed_effects"]):
-            spec = {"mapper": self.mapper, "partitioner": WHOLE, "reducer": reducer, "executor": "serial"}
+            spec = {"mapper": self.mapper, "partitioner": WHOLE, "reducer": reducer}
             if reducer != self.mapper.default_reducer and _refused(spec):
                 continue
-            result = run(spec, self.data)
+            result = _run(self.mapper, self.data, reducer)
             _assert_same(fits, result.estimate, result.std_error**2, _CLOSE, f"{reducer} on one partition")
 
     def test_sums_add_up(self) -> None:
@@ -145,15 +204,29 @@ class MapperChecks:
     def _parts(self) -> Trial:
         parts = Trial.of(self.mapper, self.data, self.partitioner)
         if len(parts.partitions) < 2:
-            raise AssertionError("`partitioner` must split the data into two or more partitions")
+            raise AssertionError(_UNSPLIT)
         return parts
 
     def _trial(self, check: str, needs: type[Capability] | None = None) -> Trial:
+        self._require(check, needs)
+        return Trial.of(self.mapper, self.data)
+
+    def _require(self, check: str, needs: type[Capability] | None = None) -> None:
         if check in self.exempt:
             raise SkipTest(self.exempt[check])
         if needs and not needs.of(self.mapper):
             raise SkipTest(f"the mapper does not provide {listed(map(quoted, needs.provides))}")
-        return Trial.of(self.mapper, self.data)
+
+    @contextmanager
+    def _predicting(self, check: str) -> Iterator[Regression[Any]]:
+        """What a model refuses to give, it cannot get wrong."""
+        self._require(check)
+        if not isinstance(self.mapper, Regression):
+            raise SkipTest("only a regression predicts")
+        try:
+            yield self.mapper
+        except InputError as refusal:
+            raise SkipTest(f"refused: {refusal}") from None
 
     def _exercise(self, trial: Trial) -> Fits:
         fits = trial.fit()
@@ -162,6 +235,12 @@ class MapperChecks:
         if model := Describes.of(trial.mapper):
             model.describe(trial.prepared[0])
         return fits
+
+
+def _run(mapper: Mapper[Any], data: Any, reducer: str | None = None, partitioner: Mapping[str, Any] = WHOLE) -> Result:
+    result = run({"mapper": mapper, "partitioner": partitioner, "reducer": reducer, "executor": "serial"}, data)
+    assert isinstance(result, Result)
+    return result
 
 
 def _refused(spec: Mapping[str, Any]) -> bool:

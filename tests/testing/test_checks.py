@@ -8,8 +8,11 @@ import attrs
 import numpy as np
 import polars as pl
 import pytest
+from likelihoods import ROWS, Inflated, Weibull
+from scipy.special import expit
 
 import metafw
+from metafw.regression import EstimatingFunction
 from metafw.testing import MapperChecks, sample_table
 from metafw_plugins import GLM, LP, Cox
 
@@ -94,7 +97,41 @@ class AveragesMeansAsWholeNumbers(GLM):
         return (yield from super().solve(fits, **options))
 
 
+@metafw.plugin
+class Ridged(EstimatingFunction):
+    kind = "ridged"
+
+    def psi(self, rows, theta):
+        return rows.x * (rows.y - rows.x @ theta)[:, None] - 0.1 * theta
+
+
+@metafw.plugin
+class CentresEachPartition(GLM):
+    def response_of(self, partition):
+        return partition.numbers("y") - partition.numbers("y").mean()
+
+
+@metafw.plugin
+class PredictsExponentials(GLM):
+    """It inherits the effects of the identity link."""
+
+    def predicted(self, design, estimate, offset, scale):
+        eta = design.predict(estimate) + offset
+        return eta if scale == "link" else np.exp(3 * eta)
+
+
+@metafw.plugin
+class PredictsWholeNumbers(GLM):
+    def predicted(self, design, estimate, offset, scale):
+        return np.rint((design.predict(estimate) + offset) / 4)
+
+
 BROKEN = {
+    "test_ignores_units": (Ridged, "with x, z in other units, the change in its z statistic"),
+    "test_ignores_partitioning": (CentresEachPartition, "from several partitions"),
+    "test_predicts_on_the_response_scale": (PredictsExponentials, "must undo the link"),
+    "test_effects_match_predictions": (PredictsExponentials, 'effect of "x" is .*, but the mean prediction changes'),
+    "test_intervals_have_width": (PredictsWholeNumbers, "no width"),
     "test_answers_merge": (AveragesMeansAsWholeNumbers, "Averaged: merged in order, .* at answer.value"),
     "test_questions_travel": (AveragesMeansAsWholeNumbers, "Mean.value changes on its way"),
     "test_pickles": (HoldsALambda, "the summary does not pickle"),
@@ -117,6 +154,49 @@ def test_a_broken_mapper_fails(check):
     mapper, message = BROKEN[check]
     with pytest.raises(AssertionError, match=message):
         getattr(checks_of(mapper(**MODEL)), check)()
+
+
+@metafw.plugin
+class QuasiBeta(EstimatingFunction):
+    """Its predictions are the default ones, which are logits."""
+
+    kind = "quasi_beta"
+
+    def psi(self, rows, theta):
+        return rows.x * (rows.y - expit(rows.x @ theta))[:, None]
+
+
+@metafw.plugin
+class ForgetsTheZeros(Inflated):
+    def mean(self, eta, extras):
+        return np.exp(eta)
+
+
+@metafw.plugin
+class PredictsLogDays(Weibull):
+    def mean(self, eta, extras):
+        return eta
+
+
+@metafw.plugin
+class ForgetsTheOffset(GLM):
+    def predicted(self, design, estimate, offset, scale):
+        return design.predict(estimate)
+
+
+@pytest.mark.parametrize(
+    ("mapper", "message"),
+    [
+        (QuasiBeta(formula="fraction ~ x"), "of the predictions lie outside the response's range"),
+        (QuasiBeta(formula="I(0.6 + fraction / 5) ~ x"), "rises by 0.2. for each unit of its prediction"),
+        (ForgetsTheZeros(formula="visits ~ x"), "`mean` averages"),
+        (PredictsLogDays(formula="days ~ x"), "must undo the link"),
+        (ForgetsTheOffset(formula="heavy ~ x + offset(shift)"), "leave the offset out"),
+    ],
+)
+def test_predictions_that_are_off_the_scale_in_other_ways(mapper, message):
+    with pytest.raises(AssertionError, match=message):
+        checks_of(mapper, data=ROWS).test_predicts_on_the_response_scale()
 
 
 def test_cox_sums_do_not_add_up_over_random_partitions():

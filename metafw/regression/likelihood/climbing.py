@@ -38,7 +38,7 @@ def steered(at: Evaluation) -> Evaluation:
     if not at.finite:
         return at
     curvature = _definite(at.sensitivity)
-    if len(squares := at.sums[_SQUARES][1:]):
+    if len(squares := at.sums.get(_SQUARES, np.zeros(1))[1:]):
         step = (Inverse.of(curvature).matrix @ at.score)[-len(squares) :]
         excess = np.max(np.abs(step) / np.maximum(_REACH, np.sqrt(at.sums[_WEIGHT] / squares)))
         curvature = curvature * excess if excess > 1 else curvature
