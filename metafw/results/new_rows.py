@@ -39,19 +39,27 @@ class NewRows:
         for use in uses:
             if use.role == "number":
                 values = batch.numbers(use.column)
-                incomplete |= np.isnan(values)
+                missing = np.isnan(values)
                 columns[use.role, use.name] = np.nan_to_num(values, posinf=np.inf, neginf=-np.inf)
             elif use.role == "key":
-                columns[use.role, use.name] = batch.keys(use.column)
+                columns[use.role, use.name], missing = batch.keys(use.column), np.zeros(batch.rows, bool)
             else:
                 codes = _codes(batch, use.column, schema.levels[use.name])
-                incomplete |= codes < 0
+                missing = codes < 0
                 columns[use.role, use.name] = np.maximum(codes, 0)
+            if use.spare:
+                columns["gaps", use.name] = missing
+            else:
+                incomplete |= missing
         return cls(schema=schema, columns=columns, incomplete=incomplete)
 
     @property
     def rows(self) -> int:
         return len(self.incomplete)
+
+    def gaps(self, use: Use) -> Mask:
+        """The rows that lack a spare column, which does not make them `incomplete`."""
+        return np.asarray(self.columns.get(("gaps", use.name), ()), bool)
 
     def numbers(self, column: str) -> Floats:
         return np.asarray(self.columns.get(("number", column), ()), float)
