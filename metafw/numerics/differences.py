@@ -44,6 +44,16 @@ class Derivatives:
     def diagonal(self) -> Floats:
         return np.asarray(np.einsum("iir->ir", self.hessian))
 
+    @property
+    @np.errstate(all="ignore")
+    def roughness(self) -> float:
+        """The mean over rows of the share of a second derivative that is in doubt."""
+        return float(np.fmin(self.doubt / np.abs(self.diagonal), 1.0).mean(axis=1).max())
+
+    def per(self, units: Floats) -> "Derivatives":
+        """Where a move of 1 changed each row's arguments by these `units`, the derivatives in the arguments."""
+        return Derivatives(self.gradient / units, self.hessian / units / units[:, None], self.doubt / units**2)
+
     def put(self, rows: Chosen, other: "Derivatives", taken: Chosen = slice(None)) -> None:
         for ours, theirs in zip(attrs.astuple(self), attrs.astuple(other), strict=True):
             ours[..., rows] = theirs[..., taken]

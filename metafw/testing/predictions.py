@@ -16,7 +16,7 @@ from metafw.testing.trial import Trial
 _MOST_OUTSIDE = 0.2
 # A logit rises at least four times as fast as its mean.
 _STEEPEST = 3.0
-_CHANCE = 4.0
+_CHANCE = 3.0
 _REMEDY = 'on the scale "response", `mean` or `predicted` must undo the link'
 
 
@@ -56,10 +56,10 @@ def _assert_follows(y: Floats, predicted: Floats, *, bound: bool) -> None:
 
 
 def _assert_unbiased(y: Floats, predicted: Floats, weights: Floats) -> None:
-    """A tenth of a standard deviation is allowed for rows that do not follow the model."""
+    """A twentieth of a standard deviation is allowed for rows that do not follow the model."""
     observed, expected = np.average([y, predicted], axis=1, weights=weights)
     chance = _CHANCE * np.linalg.norm(weights * (y - predicted)) / weights.sum()
-    if not abs(observed - expected) <= chance + 0.1 * y.std():
+    if not abs(observed - expected) <= chance + 0.05 * y.std():
         raise AssertionError(f"`mean` averages {expected:.4g}, but the response {observed:.4g}")
 
 

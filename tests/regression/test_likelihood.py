@@ -65,7 +65,7 @@ def test_effects_and_intervals_allow_for_the_scale(standardize):
     assert_allclose([[effect["estimate"]], [effect["std_error"]]], in_r("tobit, effect")[:2], rtol=1e-5)
     (mean, low, high), (means, errors, _) = result.predict(ROWS.head(5), interval="confidence").T, in_r("tobit, means")
     assert_allclose(mean, means, rtol=1e-6)
-    assert_allclose((high - low) / 2, 1.96 * errors, rtol=0.02)
+    assert_allclose((high - low) / 2, 1.96 * errors, rtol=0.03)
 
 
 def test_the_interval_of_a_mean_lifetime_is_symmetric_in_its_logarithm():

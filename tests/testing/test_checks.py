@@ -188,7 +188,7 @@ class ForgetsTheOffset(GLM):
     ("mapper", "message"),
     [
         (QuasiBeta(formula="fraction ~ x"), "of the predictions lie outside the response's range"),
-        (QuasiBeta(formula="I(0.6 + fraction / 5) ~ x"), "rises by 0.2. for each unit of its prediction"),
+        (QuasiBeta(formula="I(0.36 + 0.6 * flag) ~ x"), "rises by 0.2.* for each unit of its prediction"),
         (ForgetsTheZeros(formula="visits ~ x"), "`mean` averages"),
         (PredictsLogDays(formula="days ~ x"), "must undo the link"),
         (ForgetsTheOffset(formula="heavy ~ x + offset(shift)"), "leave the offset out"),

@@ -23,10 +23,13 @@ from metafw.regression.likelihood.measures import likelihoods, null_log_likeliho
 from metafw.regression.likelihood.rows import Columns, Observations, Point, RowModel, mean_gradient, means
 from metafw.regression.likelihood.starts import check_rows, starting_point
 from metafw.regression.mapper import Regression
+from metafw.regression.merging import NoteRules
 from metafw.regression.newton import Solution
 from metafw.regression.pooled import first_guess, pooled_newton
 from metafw.regression.remarks import joined
 from metafw.regression.sample import Sample
+
+_FEW_ROWS_FOR_EACH_TERM = 10
 
 
 @plugin
@@ -108,6 +111,22 @@ class Likelihood(RowModel, Regression[Columns]):
         point = starting_point(self, rows, offset, lambda eta: design.predict(terms_for(eta)) + offset)
         check_rows(point)
         return np.append(terms_for(point.eta), point.extras)
+
+    def solve_locally(self, sample: Sample[Columns], start: Floats) -> Solution | None:
+        """Where the terms can fit every row, nothing is left for an extra, and a scale would shrink without end."""
+        design = sample.design
+        if self.extras and design.rows <= design.size and design.rows <= Inverse.of(design.gram()).rank:
+            return None
+        return super().solve_locally(sample, start)
+
+    def notes_on(self, sample: Sample[Columns]) -> Sums:
+        """A scale from few rows is too small, so that partitions would seem to disagree."""
+        thin = self.extras and sample.n < _FEW_ROWS_FOR_EACH_TERM * len(sample.absorb)
+        return {**super().notes_on(sample), **({"thin": np.ones(len(sample.absorb))} if thin else {})}
+
+    @property
+    def note_rules(self) -> NoteRules:
+        return {**super().note_rules, "thin": lambda fits: None}
 
     def summarise(
         self, sample: Sample[Columns], start: Floats, solution: Solution | None, dispersion: float | None = None

@@ -9,9 +9,11 @@ import numpy as np
 
 from metafw.errors import RunError, quoted
 from metafw.foundation.arrays import Floats
-from metafw.numerics.differences import Chosen, Derivatives, blocks, derivatives_of, gradient_of
+from metafw.numerics.differences import Chosen, Derivatives, blocks, derivatives_of, gradient_of, spaced
 
 Columns: TypeAlias = Mapping[str, Floats]
+
+_WIDE = 100.0
 
 
 @attrs.frozen(eq=False)
@@ -79,7 +81,21 @@ class Point:
         return self.given() or self.differenced(values)
 
     def differenced(self, values: Floats) -> Derivatives:
+        """An η that is a rate or a mean may span powers of ten, and then each row needs a step in proportion."""
+        low, high = sorted(np.abs([self.eta.min(), self.eta.max()]))
+        if high > _WIDE * low and self.eta.min() * self.eta.max() > 0:
+            few, theirs = self.take(probed := spaced(len(values))), values[probed]
+            if few._in_proportion(theirs).roughness < few._alike(theirs).roughness / 10:
+                return self._in_proportion(values)
+        return self._alike(values)
+
+    def _alike(self, values: Floats) -> Derivatives:
         return derivatives_of(self._moved, values, 1 + len(self.extras))
+
+    def _in_proportion(self, values: Floats) -> Derivatives:
+        units = np.ones((1 + len(self.extras), len(values)))
+        units[0] = 2.0 ** np.frexp(self.eta)[1]
+        return derivatives_of(lambda rows: self._moved(rows, units[0, rows]), values, len(units)).per(units)
 
     @np.errstate(all="ignore")
     def given(self) -> Derivatives | None:
@@ -99,9 +115,9 @@ class Point:
             ) from error
         return found
 
-    def _moved(self, rows: Chosen) -> Callable[[Floats], Floats]:
+    def _moved(self, rows: Chosen, unit: Floats | float = 1.0) -> Callable[[Floats], Floats]:
         taken, eta = self.rows.take(rows), self.eta[rows]
-        return lambda move: _called(self.model, "log_likelihood", taken, eta + move[0], self.extras + move[1:])
+        return lambda move: _called(self.model, "log_likelihood", taken, eta + unit * move[0], self.extras + move[1:])
 
 
 @np.errstate(all="ignore")

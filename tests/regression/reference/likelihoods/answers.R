@@ -45,7 +45,9 @@ survived("weibull", survreg(time, d, control = exactly))
 survived("weibull, robust", survreg(time, d, robust = TRUE, control = exactly))
 survived("weibull, clusters", survreg(time, d, cluster = id, control = exactly))
 survived("weibull, frequencies", survreg(time, d, weights = w, control = exactly))
-survived("weibull, sampling", survreg(time, d, weights = share, robust = TRUE, control = exactly))
+# With weights, this version's robust = TRUE leaves them out of the scores.
+sampled <- survreg(time, d, weights = share, control = exactly)
+survived("weibull, sampling", sampled, crossprod(residuals(sampled, "dfbeta", weighted = TRUE)))
 survived("weibull, offset", survreg(of("Surv(days, died)", "+ offset(shift)"), d, control = exactly))
 
 # betareg's errors are from the expected information, so the observed one is taken from its likelihood.
