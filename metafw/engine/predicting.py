@@ -11,6 +11,7 @@ from metafw.data.recipe import derived_behind
 from metafw.errors import InputError, OptionError, quoted, suggestion
 from metafw.foundation.cautions import Caution
 from metafw.regression import Regression
+from metafw.regression.limit import Limit
 from metafw.results.damage import suspected
 from metafw.results.models import model_of
 from metafw.results.opening import load_one
@@ -43,9 +44,8 @@ class Models:
         text = analysis.source.predict[column]
         named, _ = self._named(text, analysis.origin.folder)
         yield f"{column} is the prediction of {text}. It is taken as known, so the errors leave its own out."
-        if (isinstance(named, Path) or named in self.results) and not self._result(named).converged:
-            problem = f"{quoted(column)} is the prediction of {text}, which did not converge"
-            yield Caution("unconverged-prediction", f"{problem}; see that model's warnings.")
+        if (isinstance(named, Path) or named in self.results) and (doubt := _unsettled(self._result(named))):
+            yield Caution("unsettled-prediction", f"{quoted(column)} is the prediction of {text}, which {doubt}.")
 
     def _model(self, text: str, folder: Path, earlier: Mapping[str, Model]) -> Model:
         """A stored model that was itself fitted to a prediction takes any `earlier` one of that name."""
@@ -78,6 +78,15 @@ class Models:
                 return path, outcome
         hint = suggestion(text.partition("@")[0], list(self.analyses)) or "; name the folder that --out wrote"
         raise InputError(f"{quoted(text, 200)} is neither an analysis nor a stored result{hint}")
+
+
+def _unsettled(result: Result) -> str | None:
+    if Limit.of(result.estimate, result.covariance, result.model).receding.size:
+        return (
+            "is separated. Some predictions are only on their way to 0 or 1, so their logarithms and inverses depend on"
+            " where its solver stopped. Merge its rare levels, or set firth: true"
+        )
+    return None if result.converged else "did not converge; see that model's warnings"
 
 
 def _is_stored(path: Path) -> bool:

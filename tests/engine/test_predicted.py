@@ -89,10 +89,16 @@ def test_a_model_that_is_of_no_use_is_named():
     assert 'neither an analysis nor a stored result; did you mean "empty"' in failures["c"]
 
 
-def test_a_model_that_did_not_converge_is_warned_of():
-    model = {"derive": HALF, "mapper": MODEL, "reducer": {"kind": "exact", "rounds": 1}}
-    later = run(model=model, later={"predict": {"p": "model"}, "mapper": ON_P})["later"]
-    assert "unconverged-prediction" in later.warning_codes
+@pytest.mark.parametrize(
+    ("flaw", "words"),
+    [
+        ({"derive": HALF, "reducer": {"kind": "exact", "rounds": 1}}, "did not converge"),
+        ({"derive": {"half": "binary = 1 AND z > 19"}}, "is separated"),
+    ],
+)
+def test_a_model_whose_estimates_have_not_settled_is_warned_of(flaw, words):
+    later = run(model={"mapper": MODEL, **flaw}, later={"predict": {"p": "model"}, "mapper": ON_P})["later"]
+    assert words in later.warnings[later.warning_codes.index("unsettled-prediction")]
 
 
 def test_an_effect_holds_a_prediction_fixed():
