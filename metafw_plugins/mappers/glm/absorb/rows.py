@@ -4,8 +4,9 @@ One factor may be nested in the partitions, and is then profiled out on the spot
 holds their effects in one table, factor after factor, each in the order of its keys.
 """
 
+from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import TypeAlias
+from typing import Any, Generic, TypeAlias, TypeVar
 
 import attrs
 import numpy as np
@@ -16,14 +17,29 @@ from metafw.numerics import Basis
 from metafw.regression import Change, Design, Sample, number_keys
 
 Codes: TypeAlias = NDArray[np.int32]
+T = TypeVar("T")
+
+
+class Latest(Generic[T]):
+    """What was last made from some arrays. Many rounds in turn ask about one point, each with its own copy of it."""
+
+    _made: tuple[Sequence[NDArray[Any]], T] | None = None
+
+    def of(self, arrays: Sequence[NDArray[Any]], make: Callable[[], T]) -> T:
+        made = self._made
+        if made is None or len(made[0]) != len(arrays) or not all(map(np.array_equal, made[0], arrays)):
+            made = self._made = [own.copy() for own in arrays], make()
+        return made[1]
 
 
 @attrs.frozen(eq=False)
 class Factor:
-    """Row i has the level `keys[codes[i]]`. The keys are in order."""
+    """Row i has the level `keys[codes[i]]`. The keys are in order. The first factor keeps the rows' `Latest`."""
 
     keys: Keys
     codes: Codes
+    positions: Latest[Codes] = attrs.field(factory=Latest)
+    fitted: Latest[tuple[Floats, Floats]] = attrs.field(factory=Latest)
 
     @classmethod
     def of(cls, keys: Keys) -> "Factor":
@@ -57,6 +73,10 @@ class Table:
     def size(self) -> int:
         return int(self.starts[-1])
 
+    @property
+    def arrays(self) -> list[NDArray[Any]]:
+        return [np.array([self.nested, *self.crossed], float).view(np.int64), *self.keys]
+
     def positions(self, sample: Panel) -> Codes:
         """Rows by crossed factors."""
         found = np.empty((len(sample.y), len(self.crossed)), np.int32)
@@ -86,7 +106,8 @@ class SweptRows:
 
     @cached_property
     def crossed(self) -> Codes:
-        return self.point.table.positions(self.sample)
+        table = self.point.table
+        return self.sample.extra[0].positions.of(table.arrays, lambda: table.positions(self.sample))
 
     @cached_property
     def nested(self) -> Factor | None:
@@ -100,30 +121,49 @@ class SweptRows:
     def _without_nested(self) -> Floats:
         eta = self._change.eta(self.sample, self.point.theta)
         for levels in self.crossed.T:
-            eta = eta + self.point.effects[levels]
+            eta += self.point.effects.take(levels)
         return eta
 
     @cached_property
-    def nested_effects(self) -> Floats:
-        """The best ones, given the rest."""
-        assert self.nested is not None
-        sample, factor, eta = self.sample, self.nested, self._without_nested
+    def _fitted(self) -> tuple[Floats, Floats]:
+        """The means, and the nested effects that are best given the rest."""
         if not self.poisson:
-            return factor.totals(sample.weighted(sample.y - eta)) / factor.totals(sample.weights)
+            return self._linear()
+        point = self.point
+        arrays = [point.theta, point.effects, point.basis.centre, point.basis.spread, *point.table.arrays]
+        return self.sample.extra[0].fitted.of(arrays, self._logged)
+
+    def _linear(self) -> tuple[Floats, Floats]:
+        sample, factor, eta = self.sample, self.nested, self._without_nested
+        if factor is None:
+            return eta, np.zeros(0)
+        effects = factor.totals(sample.weighted(sample.y - eta)) / factor.totals(sample.weights)
+        return eta + effects.take(factor.codes), effects
+
+    def _logged(self) -> tuple[Floats, Floats]:
+        sample, factor, eta = self.sample, self.nested, self._without_nested
+        if factor is None:
+            return np.exp(eta), np.zeros(0)
         top = np.full(len(factor.keys), -1e300)
         np.maximum.at(top, factor.codes, eta)
-        events, exposure = (factor.totals(sample.weighted(one)) for one in (sample.y, np.exp(eta - top[factor.codes])))
-        return np.where(events > 0, np.log(events / exposure) - top, -np.inf)
+        relative = np.exp(eta - top.take(factor.codes))
+        events, exposure = (factor.totals(sample.weighted(one)) for one in (sample.y, relative))
+        rates = np.where(events > 0, events / exposure, 0.0)
+        return relative * rates.take(factor.codes), np.where(events > 0, np.log(rates) - top, -np.inf)
+
+    @property
+    def nested_effects(self) -> Floats:
+        return self._fitted[1]
 
     @cached_property
     def eta(self) -> Floats:
-        return self._without_nested + (self.nested_effects[self.nested.codes] if self.nested else 0.0)
-
-    @cached_property
-    def mean(self) -> Floats:
-        return np.exp(self.eta) if self.poisson else self.eta
+        return self._without_nested + (self.nested_effects.take(self.nested.codes) if self.nested else 0.0)
 
     @property
+    def mean(self) -> Floats:
+        return self._fitted[0]
+
+    @cached_property
     def kept(self) -> Mask:
         return self.eta != -np.inf if self.poisson else np.ones(len(self.sample.y), bool)
 

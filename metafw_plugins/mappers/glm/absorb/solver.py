@@ -29,6 +29,8 @@ _SLOW = 0.1
 _SHARE_ITERATED = 0.1
 # A Newton step for the effects of a Poisson fit is solved to this share of itself, and is at most this long.
 _ROUGHLY, _LONGEST_STEP = 1e-4, 2.0
+# After a step this short the next is likely to be the last, and after this one the rest is of its square.
+_NEAR, _SETTLED = 0.05, 3e-3
 # Up to these sizes the normal matrix is formed, to find its rank.
 _MOST_FORMED_LEVELS, _MOST_FORMED_CELLS = 1_000, 2e8
 
@@ -134,9 +136,10 @@ class Profile:
     _matrix: NormalMatrix | None = attrs.field(default=None, init=False)
 
     def evaluate(self, request: Request) -> Rounds[Evaluation]:
+        moved = float(np.abs(request.theta - self.point.theta).max(initial=0.0))
         self.move(request.theta)
         if self.point.table.size:
-            yield from self._settle()
+            yield from self._settle(moved)
         at = yield from ask(SumSwept(self.point, projections=self.projections, variability=request.variability))
         return without_absorbed(at)
 
@@ -144,18 +147,31 @@ class Profile:
         effects = self.point.effects - self.projections @ (theta - self.point.theta)
         self.point = attrs.evolve(self.point, theta=theta, effects=effects)
 
-    def _settle(self) -> Rounds[None]:
-        none = np.zeros((self.point.table.size, 1))
+    def _settle(self, moved: float) -> Rounds[None]:
+        """Newton's method for a Poisson fit. Only its last step needs to project the terms too."""
+        near = self._projected and moved < _NEAR
         for _ in range(_MOST_STEPS if self.poisson else 0):
-            step, gain = yield from self._solve(none, _ROUGHLY)
-            self._add(step[:, 0] * min(1.0, _LONGEST_STEP / max(np.abs(step).max(), 1e-300)))
-            if not gain > 1e-6:
-                break
+            step, gain = yield from (self._project() if near else self._solve(self._no_effects, _ROUGHLY))
+            longest = np.abs(step).max()
+            self._add(step[:, 0] * min(1.0, _LONGEST_STEP / max(longest, 1e-300)))
+            # The effect of a level that is separated never settles, but it soon explains nothing.
+            if near and not (longest > _SETTLED and gain > 1e-6):
+                return
+            near = not (longest > _NEAR and gain > 1e-6)
         # The projections of a linear model's terms do not depend on θ.
         again = self.poisson or not self._projected
-        found, _ = yield from self._solve(np.hstack([self.projections, none]) if again else none, 0.0)
-        self._add(found[:, -1])
-        self.projections, self._projected = np.ascontiguousarray(found[:, :-1]) if again else self.projections, True
+        step, _ = yield from (self._project() if again else self._solve(self._no_effects, 0.0))
+        self._add(step[:, 0])
+
+    @property
+    def _no_effects(self) -> Floats:
+        return np.zeros((self.point.table.size, 1))
+
+    def _project(self) -> Rounds[tuple[Floats, float]]:
+        """`_solve` for the working response, which renews the terms' projections on the way."""
+        found, gain = yield from self._solve(np.hstack([self.projections, self._no_effects]), 0.0)
+        self.projections, self._projected = np.ascontiguousarray(found[:, :-1]), True
+        return found[:, -1:], gain
 
     def _add(self, step: Floats) -> None:
         # A θ at which the model is undefined must not spoil the effects for the next.
