@@ -8,6 +8,7 @@ from helpers import fit, study
 from questions import ROWS, assert_as_in_r
 
 import metafw
+from metafw.sites import coordinator
 
 LOGISTIC = {"kind": "glm", "family": "binomial", "formula": "event ~ flag * group + x * dose"}
 SURVEY = {"weights": "amount", "weighting": "sampling", "cluster": "state", "small_sample": True}
@@ -67,14 +68,21 @@ def test_it_needs_effects():
         fit(ROWS, {**LOGISTIC, "effects_by": "group"})
 
 
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    """Drawing the coordinator's report would take most of the time."""
+    monkeypatch.setattr(coordinator, "save_folder", lambda result, out: None)
+    return tmp_path
+
+
 def at_sites(folder, column, strict=False):
     mapper = {**LOGISTIC, "formula": "binary ~ x + group", "effects": "x", "effects_by": "by"}
     rows = study().with_columns(by=column.cast(int))
     return Study(folder, {**mapper, "levels": {**LEVELS, "by": [0, 1]}}, rows=rows, strict=strict)
 
 
-def test_sites_reach_the_pooled_effects_though_one_lacks_a_subgroup(tmp_path):
-    sites = at_sites(tmp_path, (pl.col("z") > 15) & (pl.col("site") != "east"), strict=True)
+def test_sites_reach_the_pooled_effects_though_one_lacks_a_subgroup(folder):
+    sites = at_sites(folder, (pl.col("z") > 15) & (pl.col("site") != "east"), strict=True)
     assert sites.finish().effects == [pytest.approx(row) for row in fit(sites.rows, sites.spec["mapper"]).effects]
 
 
@@ -86,6 +94,6 @@ def test_sites_reach_the_pooled_effects_though_one_lacks_a_subgroup(tmp_path):
         (pl.col("id") == 0, "too few rows with by"),
     ],
 )
-def test_a_site_refuses_sums_of_few_rows(tmp_path, column, cell):
+def test_a_site_refuses_sums_of_few_rows(folder, column, cell):
     with pytest.raises(metafw.InputError, match=cell):
-        at_sites(tmp_path, column).finish()
+        at_sites(folder, column).finish()

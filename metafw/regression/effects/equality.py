@@ -42,7 +42,8 @@ def _without_product(df: Mapping[str, float], column: str) -> Iterator[str]:
     }
     for consequence, names in consequences.items():
         if names:
-            yield f"No term multiplies {listed(names, 5)} by {column}, so {consequence}. Add one to ask the data."
+            remedy = "To test for an interaction, add that term."
+            yield f"No term multiplies {listed(names, 5)} by {column}, so {consequence}. {remedy}"
 
 
 def _test(effects: Sequence[Effect], root: Floats, df_residual: float | None) -> dict[str, float]:

@@ -74,8 +74,9 @@ def _about_terms(found: Mapping[str, Line], unfitted: Sequence[str], names: Sequ
 def _about_intervals(estimate: Estimate, found: Mapping[str, Line]) -> Iterator[str]:
     """The same warning about the terms has the same remedy, and once is enough."""
     if found and not any(getattr(warning, "code", "") == "few-partitions" for warning in estimate.warnings):
-        tau2, count, spare = np.array([(line.tau2, line.present.sum(), line.spare) for line in found.values()]).T
-        yield from few_partitions([f"{term}'s moderators" for term in found], tau2, count, spare)
+        # Moderators may well explain all of τ² by chance.
+        each = [(max(line.tau2, line.total), line.present.sum(), line.spare) for line in found.values()]
+        yield from few_partitions([f"{term}'s moderators" for term in found], *np.array(each).T)
 
 
 def _slopes(found: Mapping[str, Line], names: Sequence[str], level: float) -> Findings:

@@ -8,6 +8,7 @@ from helpers import fit, study
 from questions import ROWS, assert_as_in_r
 
 import metafw
+from metafw.sites import coordinator
 
 LINEAR = {"kind": "glm", "formula": "spread ~ x"}
 ESTIMATES = {"kind": "estimates", "estimate": "y", "variance": "v"}
@@ -106,13 +107,20 @@ def test_a_stored_result_draws_each_study_by_its_weight(tmp_path):
     np.testing.assert_allclose(line, intercept["estimate"] + slope["estimate"] * along)
 
 
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    """Drawing the coordinator's report would take most of the time."""
+    monkeypatch.setattr(coordinator, "save_folder", lambda result, out: None)
+    return tmp_path
+
+
 def at_sites(folder, column, strict=False):
     rows = study().with_columns(m=column)
     return Study(folder, {"kind": "glm", "formula": "y ~ x"}, reducer("m"), rows, strict)
 
 
-def test_sites_send_their_means(tmp_path):
-    sites = at_sites(tmp_path, pl.col("z"), strict=True)
+def test_sites_send_their_means(folder):
+    sites = at_sites(folder, pl.col("z"), strict=True)
     assert_same_tables(sites.finish(), fit(sites.rows, **sites.spec, partitioner="site"))
 
 
@@ -121,13 +129,13 @@ def test_sites_send_their_means(tmp_path):
     [pl.when(pl.col("id") < 3).then("z"), pl.when(pl.col("id") >= 3).then("z"), (pl.col("id") < 3).cast(int)],
     ids=["few values", "few gaps", "a rare flag"],
 )
-def test_a_site_refuses_a_mean_that_tells_of_few_rows(tmp_path, column):
-    sites = at_sites(tmp_path, column)
+def test_a_site_refuses_a_mean_that_tells_of_few_rows(folder, column):
+    sites = at_sites(folder, column)
     sites.round(0)
     for site in ("east", "north", "west"):
         with pytest.raises(metafw.InputError, match=r"fewer than 5 rows.* go on without it"):
             sites.map(site, 1)
-    result = sites.reduce([*sites.files, *tmp_path.glob("*-refusal.json")])
+    result = sites.reduce([*sites.files, *folder.glob("*-refusal.json")])
     assert ("moderators-incomplete" in result.warning_codes, dict(result.tables)) == (True, {})
 
 
