@@ -1,3 +1,4 @@
+from .contracts.bundles import Bundles as Bundles
 from .contracts.capabilities import Adapts as Adapts
 from .contracts.capabilities import Describes as Describes
 from .contracts.capabilities import HasInformation as HasInformation

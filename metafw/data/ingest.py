@@ -56,11 +56,15 @@ class Ingested:
 
 @attrs.define(eq=False)
 class Ingest:
-    """With more than one of the `readers` at work, a large share is read in pieces."""
+    """With more than one of the `readers` at work, a large share is read in pieces.
+
+    `bundled` is whether small partitions will be visited together.
+    """
 
     table: Table
     readers: Here | InSharedFolder | OnWorkers
     at_once: int = 1
+    bundled: bool = False
 
     def run(self, recipe: Recipe) -> list[Ingested]:
         """One for each of the recipe's views."""
@@ -108,7 +112,7 @@ class Ingest:
             raise _no_rows(self.table.name, read, dropped[0])
         names, runs, recodes = self._partitions(recipe, pieces, reports, count, kept)
         references, reports = References(names, runs, recodes), [attrs.evolve(report, runs=[]) for report in reports]
-        workers = self._shuffled(pieces, runs, recodes, names, references.names)
+        workers = self._shuffled(pieces, runs, recodes, names, references)
         return [
             Ingested(
                 recipe=found.recipe,
@@ -166,7 +170,7 @@ class Ingest:
         runs: list[list[Run]],
         recodes: list[Indices],
         names: list[str],
-        used: Sequence[str],
+        references: References,
     ) -> Workers | None:
         if not isinstance(self.readers, OnWorkers):
             return None
@@ -174,7 +178,9 @@ class Ingest:
             (piece.share.name, own, {group: names[recode[group]] for run in own for group in run.groups.tolist()})
             for piece, own, recode in zip(pieces, runs, recodes, strict=True)
         ]
-        return Shuffled.of(self.readers.exchange, self.at_once, self.readers.held, shares, used)
+        bundles = references.bundles() if self.bundled else [[k] for k in range(len(references))]
+        together = [[references.names[k] for k in bundle] for bundle in bundles]
+        return Shuffled.of(self.readers.exchange, self.at_once, self.readers.held, shares, together)
 
 
 def _unless_misfit(outcomes: Iterable[T | Misfit]) -> list[T] | Misfit:

@@ -80,12 +80,15 @@ class Shuffled:
         count: int,
         held: Any,
         shares: Sequence[tuple[str, Sequence[Run], Mapping[int, str]]],
-        names: Sequence[str],
+        together: Sequence[Sequence[str]],
     ) -> "Shuffled":
-        """`shares` has each one's name, its described runs and the partition of each of its groups."""
+        """`shares` has each one's name, its described runs and the partition of each of its groups.
+
+        The partitions that are listed `together` share a bucket.
+        """
         size = sum(int(run.sizes.sum()) * run.row_bytes for _, runs, _ in shares for run in runs)
-        many = min(max(size // _BUCKET_BYTES, 4 * count), len(names))
-        buckets = {name: k * many // len(names) for k, name in enumerate(names)}
+        many = min(max(size // _BUCKET_BYTES, 4 * count), len(together))
+        buckets = {name: k * many // len(together) for k, names in enumerate(together) for name in names}
         routes = [
             Route(name, [run.offset for run in runs], {k: (own, buckets[own]) for k, own in homes.items()}, many)
             for name, runs, homes in shares
@@ -93,10 +96,11 @@ class Shuffled:
         return cls(exchange, count, exchange.regroup(held, routes, Route.split, _gathered, many), buckets)
 
     def map(self, task: Callable[[Any, Shelf], Any], items: Sequence[Any]) -> Iterator[Any]:
-        places = [self.buckets[item.reference.name] for item in items]
+        places = [self.buckets[item.reference.names[0]] for item in items]
         return self.exchange.map_beside(functools.partial(_with_rows, task), items, self.held, places)
 
 
 def _with_rows(task: Callable[[Any, Shelf], Any], item: Any, shelf: Shelf, bucket: Mapping[str, Bytes]) -> Any:
-    reference = attrs.evolve(item.reference, places=[bucket[item.reference.name]])
+    own = [bucket[name] for name in item.reference.names]
+    reference = item.reference.within(own[0] if len(own) == 1 else np.concatenate(own))
     return task(attrs.evolve(item, reference=reference), shelf)

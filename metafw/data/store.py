@@ -1,7 +1,7 @@
 """Partitions as references to stored rows, and loading one in a worker. This module does not import polars."""
 
 from collections.abc import Mapping, Sequence
-from typing import overload
+from typing import Any, overload
 
 import attrs
 import numpy as np
@@ -15,26 +15,40 @@ from metafw.foundation.arrays import Bytes, Floats, Indices, Keys
 
 # The slot that marks an analysis's rows in a table that it shares.
 OWN_ROWS = "flag", "rows"
+# A bundle is no larger than a usual partition, and there are enough of them to share among the workers.
+_BUNDLE_ROWS, _BUNDLE_BYTES, _FEWEST_BUNDLES = 250_000, 16 * 2**20, 32
 
 
 @attrs.frozen(eq=False)
 class Reference:
-    """Where a partition's segments are. `widths` and `decimals` are segments by slots."""
+    """Where the rows are of one partition, or of a bundle with several `names`.
 
-    name: str
+    Their bytes are stretches of these `lengths`, end to end. In those, segment s has `sizes[s]` rows from `starts[s]`.
+    `widths` and `decimals` are segments by slots.
+    """
+
+    names: tuple[str, ...]
     places: list[Bytes | str]
     offsets: Indices
+    lengths: Indices
+    starts: Indices
     sizes: Indices
     widths: NDArray[np.int8]
     decimals: NDArray[np.int8]
     shares: Indices
 
     def __str__(self) -> str:
-        return f"partition {self.name}"
+        return f"partition{'s' * (len(self.names) > 1)} {self.name}"
 
     @property
-    def lengths(self) -> Indices:
-        return np.asarray(self.sizes * self.widths.sum(axis=1, dtype=np.int64))
+    def name(self) -> str:
+        return self.names[0] if len(self.names) == 1 else f"{self.names[0]} to {self.names[-1]}"
+
+    def within(self, data: Bytes) -> "Reference":
+        """The same rows, where `data` has the segments in their order."""
+        lengths = self.sizes * self.widths.sum(axis=1, dtype=np.int64)
+        starts = np.cumsum(lengths) - lengths
+        return attrs.evolve(self, places=[data], offsets=starts[:1], lengths=np.array([len(data)]), starts=starts)
 
 
 class References(Sequence[Reference]):
@@ -58,7 +72,8 @@ class References(Sequence[Reference]):
         self._starts = np.append(0, np.cumsum(segments[segments > 0]))
         self.names = tuple(names[k] for k in np.flatnonzero(segments).tolist())
         self.rows: Indices = np.add.reduceat(self._sizes, self._starts[:-1])
-        self.row_bytes = int(self._widths.sum(axis=1, dtype=np.int64).max())
+        self._row_bytes = self._widths.sum(axis=1, dtype=np.int64)
+        self.row_bytes = int(self._row_bytes.max())
         self.in_memory = not any(isinstance(run.place, str) for run in self._runs)
         self.bytes_held = sum(len(run.place) for run in self._runs) if self.in_memory else 0
 
@@ -72,26 +87,50 @@ class References(Sequence[Reference]):
     def __getitem__(self, k: int | slice) -> Reference | list[Reference]:
         if isinstance(k, slice):
             return [self[position] for position in range(len(self))[k]]
-        name, own = self.names[k], slice(self._starts[k], self._starts[k + 1])
-        runs, offsets = self._run[own], self._offsets[own]
-        places = [self._runs[run].place for run in runs.tolist()]
-        reference = Reference(
-            name=name,
+        return self.bundle(range(k := range(len(self))[k], k + 1))
+
+    def bundles(self) -> list[range]:
+        """The positions in consecutive runs, which are longer than one only where the partitions are small.
+
+        They follow from the rows alone, so that sums are taken in the same order under every executor.
+        """
+        most = min(_BUNDLE_ROWS, _BUNDLE_BYTES // (2 * self._widths.shape[1]), int(self.rows.sum()) // _FEWEST_BUNDLES)
+        before, edges = np.append(0, np.cumsum(self.rows)), [0]
+        while (first := edges[-1]) < len(self):
+            edges.append(max(int(np.searchsorted(before, before[first] + most, "right")) - 1, first + 1))
+        return list(map(range, edges, edges[1:]))
+
+    def bundle(self, positions: range) -> Reference:
+        own = slice(self._starts[positions.start], self._starts[positions.stop])
+        runs, offsets, sizes = self._run[own], self._offsets[own], self._sizes[own]
+        lengths = sizes * self._row_bytes[runs]
+        stretches = _adjoined(runs, offsets, lengths) if len(positions) > 1 else None
+        read, offsets, lengths, starts = stretches or (runs, offsets, lengths, np.cumsum(lengths) - lengths)
+        places = [self._runs[run].place for run in read.tolist()]
+        if not isinstance(places[0], str):
+            # Only its own bytes, so that sending the reference to a worker does not send the others.
+            places = [place[first:end] for place, first, end in zip(places, offsets, offsets + lengths, strict=True)]
+            offsets = np.zeros_like(offsets)
+        return Reference(
+            names=self.names[positions.start : positions.stop],
             places=places,
             offsets=offsets,
-            sizes=self._sizes[own],
+            lengths=lengths,
+            starts=starts,
+            sizes=sizes,
             widths=self._widths[runs],
             decimals=self._decimals[runs],
             shares=self._shares[runs],
         )
-        if isinstance(places[0], str):
-            return reference
-        # Only the partition's own bytes, so that sending the reference to a worker does not send the others.
-        pieces = [
-            place[first : first + length]
-            for place, first, length in zip(places, offsets, reference.lengths, strict=True)
-        ]
-        return attrs.evolve(reference, places=pieces, offsets=np.zeros_like(offsets))
+
+
+def _adjoined(runs: NDArray[np.int32], offsets: Indices, lengths: Indices) -> tuple[Any, Indices, Indices, Indices]:
+    """Neighbours in a run are read at once: each stretch's run, offset and length, and each segment's start."""
+    order, starts = np.lexsort((offsets, runs)), np.empty_like(offsets)
+    runs, offsets, lengths = runs[order], offsets[order], lengths[order]
+    starts[order] = np.cumsum(lengths) - lengths
+    firsts = np.flatnonzero(np.append(True, (runs[1:] != runs[:-1]) | (offsets[1:] != (offsets + lengths)[:-1])))
+    return runs[firsts], offsets[firsts], np.add.reduceat(lengths, firsts), starts
 
 
 @attrs.frozen(eq=False)
@@ -138,7 +177,7 @@ class StoredPartition:
             read_into(first, reference.places, reference.offsets.tolist(), lengths.tolist())
         self._data, self._widths = first, np.ascontiguousarray(reference.widths.T, np.int64)
         self._decimals = np.ascontiguousarray(reference.decimals.T, np.int64)
-        self._offsets = np.cumsum(lengths) - lengths + (np.cumsum(self._widths, axis=0) - self._widths) * self._sizes
+        self._offsets = reference.starts + (np.cumsum(self._widths, axis=0) - self._widths) * self._sizes
         self._own: Indices | slice = slice(None)
         if catalogue.has_own_rows and not (flags := self._stored(*OWN_ROWS).values()).all():
             self._own = np.flatnonzero(flags)

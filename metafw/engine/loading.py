@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from metafw.contracts.bundles import Bundles
 from metafw.contracts.pooling import Evaluates
 from metafw.data.ingest import Ingest, Ingested
 from metafw.data.recipe import Recipe
@@ -48,6 +49,7 @@ def load(
     rows turn out not to suit is reported as `failed`, and gets no stages.
     """
     with plans[0].analysis.blaming("mapper"), session.ingest(plans[0].table, in_memory=in_memory) as ingest:
+        ingest.bundled = any(Bundles.of(plan.analysis.mapper) for plan in plans)
         if not (loaded := _read(ingest, plans, levels, failed)):
             return []
     references = loaded[0].ingested.references

@@ -6,13 +6,14 @@ from typing import Any, ClassVar, Generic, TypeVar, cast
 import attrs
 import numpy as np
 
+from metafw.contracts.bundles import Bundles
 from metafw.contracts.capabilities import HasInformation
 from metafw.contracts.mapper import Mapper, Partition
 from metafw.contracts.pooling import Anticipates
 from metafw.contracts.reducer import RowQuestion
 from metafw.contracts.rounds import Question
 from metafw.contracts.summary import Summary
-from metafw.foundation.arrays import Keys
+from metafw.foundation.arrays import Indices, Keys
 
 T = TypeVar("T")
 
@@ -35,25 +36,35 @@ class OfRows(Measure[T], RowQuestion[T]):
 
 
 @attrs.frozen(eq=False)
-class FitLocally(Question[tuple[Summary, Any]]):
-    """The partition's summary; and its answer to the question that is `anticipated`, which spares that a pass."""
+class FitLocally(Question[tuple[list[Summary], Any]]):
+    """The partition's summary; and its answer to the question that is `anticipated`, which spares that a pass.
+
+    A bundle has partitions of these `sizes`, and a summary for each.
+    """
 
     apart: ClassVar[bool] = True
 
     terms: int
     anticipated: Question[Any] | None = None
+    sizes: Indices | None = None
 
-    def answer(self, mapper: Mapper[Any], data: Any) -> tuple[Summary, Any]:
+    def answer(self, mapper: Mapper[Any], data: Any) -> tuple[list[Summary], Any]:
+        if self.sizes is not None:
+            summaries, answer = cast(Bundles, mapper).fit_each(data, self.sizes, self.anticipated)
+            return [self._checked(mapper, own) for own, _ in zip(summaries, self.sizes, strict=True)], answer
         summary, answer = (
             cast(Anticipates, mapper).fit_and_answer(data, self.anticipated)
             if self.anticipated
             else (mapper.fit(data), None)
         )
+        return [self._checked(mapper, summary)], answer
+
+    def _checked(self, mapper: Mapper[Any], summary: Summary) -> Summary:
         if not np.shape(summary.estimate) == np.shape(summary.variance) == (self.terms,):
             raise ValueError(f"a summary needs an estimate and a variance for each of the {self.terms} terms")
         if summary.local is None and HasInformation.of(mapper):
             raise ValueError('it provides "information", so every summary needs a LocalFit')
-        return summary, answer
+        return summary
 
 
 def count_rows(mapper: Any, data: Partition) -> int:

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import attrs
 import numpy as np
 
+from metafw.contracts.bundles import Bundles
 from metafw.contracts.capabilities import Describes
 from metafw.contracts.pooling import Anticipates, Surveys
 from metafw.contracts.rounds import Question, relayed
@@ -122,20 +123,42 @@ class Stages:
                 kept, self.journal.stage(number, Summary, _BYTES, count, functools.partial(self._fits, answering))
             )
 
-        question = FitLocally(len(catalogue.layout.terms), self._anticipated)
-        return (yield self._asking("fitting", [question] * count, taking=taking))
+        question, bundles = FitLocally(len(catalogue.layout.terms), self._anticipated), self._bundles
+        if not bundles:
+            return (yield self._asking("fitting", [question] * count, taking=taking))
+        questions = [attrs.evolve(question, sizes=sizes) for sizes in bundles.values()]
+        return (yield attrs.evolve(self._asking("fitting", questions, taking=taking), positions=list(bundles)))
+
+    @functools.cached_property
+    def _bundles(self) -> dict[range, Indices]:
+        """The sizes of the analysis's own partitions in each. There are none unless the mapper and the sizes allow."""
+        references = self.ingested.references
+        if not Bundles.of(self.view.mapper) or len(bundles := references.bundles()) == len(references):
+            return {}
+        rows = np.zeros(len(references), np.int64)
+        rows[self.positions] = self.rows
+        return {bundle: own[own > 0] for bundle in bundles if (own := rows[bundle.start : bundle.stop]).any()}
 
     def _fits(self, answering: Answering, first: int) -> Iterator[Summary]:
-        for summary, answer in answering(first):
-            if not first:
+        """From the `first` partition on, which may lie inside a bundle."""
+        starts = np.cumsum([0, *map(len, self._bundles.values())]) if self._bundles else np.arange(first + 1)
+        visit = int(np.searchsorted(starts, first, "right")) - 1
+        done = first - int(starts[visit])
+        for summaries, answer in answering(visit):
+            if not first and self._anticipated:
                 self._answer = answer if self._answer is None else operator.add(self._answer, answer)
-            yield summary
+            yield from summaries[done:]
+            done = 0
 
     def answers(self, current: Round) -> Visits[Iterable[Any]]:
+        own = current.cls in self.view.mapper.questions and not current.cls.apart
+        bundles = list(self._bundles) if own and len(current.distinct) == 1 else []
+        questions = current.questions[: len(bundles) or None]
         if self._answer is not None and current.distinct == [self._anticipated]:
-            self.journal.record_total(next(self._numbers), _BYTES, len(self.positions), self._answer)
+            self.journal.record_total(next(self._numbers), _BYTES, len(questions), self._answer)
             return [self._answer]
-        return (yield self._journalled(f"round {current.number}", current.questions, current.cls))
+        asking = self._journalled(f"round {current.number}", questions, current.cls)
+        return (yield attrs.evolve(asking, positions=bundles or self.positions))
 
     def description(self) -> Visits[Mapping[str, Any]]:
         """The mapper's, of the largest partition that is quick to load again."""

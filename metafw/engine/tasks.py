@@ -11,7 +11,7 @@ from metafw.contracts.executor import Shelf
 from metafw.contracts.mapper import Mapper
 from metafw.contracts.reducer import RowQuestion
 from metafw.contracts.rounds import Question
-from metafw.data.store import Catalogue, Reference, StoredPartition
+from metafw.data.store import Catalogue, Reference, References, StoredPartition
 from metafw.errors import MetafwError, RunError
 
 
@@ -94,10 +94,10 @@ def visit(asking: Sequence[tuple[View, Question[Any]]], item: Item, shelf: Shelf
 
 @attrs.frozen(eq=False)
 class Items(Sequence[Item]):
-    """The partitions at these positions. Each reference is made when an executor comes to it."""
+    """The partitions in these ranges of positions. Each reference is made when an executor comes to it."""
 
-    references: Sequence[Reference]
-    asked: Sequence[tuple[int, Mapping[int, Question[Any] | None]]]
+    references: References
+    asked: Sequence[tuple[range, Mapping[int, Question[Any] | None]]]
 
     def __len__(self) -> int:
         return len(self.asked)
@@ -109,8 +109,8 @@ class Items(Sequence[Item]):
     def __getitem__(self, k: int | slice) -> Item | list[Item]:
         if isinstance(k, slice):
             return list(Items(self.references, self.asked[k]))
-        position, questions = self.asked[k]
-        return Item(self.references[position], questions)
+        positions, questions = self.asked[k]
+        return Item(self.references.bundle(positions), questions)
 
 
 def _array_bytes(data: Any, shared: Any) -> int | None:

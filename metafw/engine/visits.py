@@ -21,18 +21,22 @@ Answering: TypeAlias = Callable[[int], Iterator[Any]]
 
 @attrs.frozen(eq=False, kw_only=True)
 class Asking:
-    """An analysis's `questions` for the stored partitions at these `positions`.
+    """An analysis's `questions` for the stored partitions at these `positions`, or for these bundles of them.
 
-    `taking` yields once for each partition, from the journal or the workers. Unless the questions keep their answers
+    `taking` yields as the answers come, from the journal or the workers. Unless the questions keep their answers
     `apart`, the last is the total.
     """
 
     label: str
     view: View
-    positions: Sequence[int]
+    positions: Sequence[int | range]
     questions: Sequence[Question[Any]]
     apart: bool = True
     taking: Callable[[Answering], Iterator[Any]] = lambda answering: answering(0)
+
+    @property
+    def bundled(self) -> bool:
+        return isinstance(self.positions[0], range)
 
 
 Visits: TypeAlias = Generator[Asking, Iterable[Any], T]
@@ -62,24 +66,34 @@ class Visitor:
 
     def _answers(self, askings: Sequence[Asking]) -> list[Iterable[Any] | Failed]:
         """For each, its total alone or every partition's answer. A lone analysis takes those as they come."""
+        if len({one.bundled for one in askings}) > 1:
+            # Partitions and bundles take a visit each, and one is over before the other begins.
+            kinds = [[one for one in askings if one.bundled == bundled] for bundled in (False, True)]
+            found = {one: own for kind in kinds for one, own in zip(kind, self._shared(kind), strict=True)}
+            return [found[one] for one in askings]
         if len(askings) != 1:
-            copies = itertools.tee(_or_failures(self._visit(askings, 0), len(askings)), len(askings))
-            streams = [one.taking(functools.partial(_own, copies[k], k)) for k, one in enumerate(askings)]
-            # A copy that is no longer read would hold every later answer.
-            del copies
-            return _in_step(askings, streams)
+            return self._shared(askings)
         stream = askings[0].taking(lambda first: (own[0] for own in self._visit(askings, first)))
         return [stream] if askings[0].apart else _in_step(askings, [stream])
 
+    def _shared(self, askings: Sequence[Asking]) -> list[Iterable[Any] | Failed]:
+        copies = itertools.tee(_or_failures(self._visit(askings, 0), len(askings)), len(askings))
+        streams = [one.taking(functools.partial(_own, copies[k], k)) for k, one in enumerate(askings)]
+        # A copy that is no longer read would hold every later answer.
+        del copies
+        return _in_step(askings, streams)
+
     def _visit(self, askings: Sequence[Asking], first: int) -> Iterator[dict[int, Any]]:
-        asked: dict[int, dict[int, Question[Any] | None]] = {}
+        asked: dict[range, dict[int, Question[Any] | None]] = {}
         for k, asking in enumerate(askings):
             for position, question in zip(asking.positions[first:], asking.questions[first:], strict=True):
-                asked.setdefault(position, {})[k] = None if question is asking.questions[0] else question
+                own = position if isinstance(position, range) else range(position, position + 1)
+                asked.setdefault(own, {})[k] = None if question is asking.questions[0] else question
         task = functools.partial(visit, [(asking.view, asking.questions[0]) for asking in askings])
-        with self.session.bar(askings[0].label, len(asked), "partitions") as advance:
-            for answers in self.workers.map(task, Items(self.references, sorted(asked.items()))):
-                advance(1)
+        items = Items(self.references, sorted(asked.items(), key=lambda pair: pair[0].start))
+        with self.session.bar(askings[0].label, sum(map(len, asked)), "partitions") as advance:
+            for answers, (own, _) in zip(self.workers.map(task, items), items.asked, strict=True):
+                advance(len(own))
                 yield answers
 
 

@@ -37,6 +37,8 @@ class EngineChecks:
 
     def test_a_plugins_own_rounds_reach_the_serial_answer(self, trial, executor):
         blocks = {"mapper": {"kind": "lp", "response": "y", "predictors": ["x", "group"]}, "reducer": "exact"}
+        # So many are visited in bundles.
+        blocks["partitioner"] = {"count": 100}
         assert answer(trial.run(executor, blocks=blocks)) == answer(trial.run(blocks=blocks))
 
     def test_a_split_cluster_is_refused(self, trial, executor):

@@ -1,13 +1,13 @@
 """The `lp` mapper."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import attrs
 import numpy as np
 
 import metafw
-from metafw import Estimate, Fits, Layout, OptionError, Partition, Remarks, Rounds, Schema, Summary
+from metafw import Estimate, Fits, Indices, Layout, OptionError, Partition, Remarks, Rounds, Schema, Summary
 from metafw_plugins.mappers.lp import remarks
 from metafw_plugins.mappers.lp.atoms import Atoms, score_functions
 from metafw_plugins.mappers.lp.columns import Units, ordered, weights_of
@@ -29,6 +29,7 @@ class LP(
     Options,
     metafw.Pools,
     metafw.Anticipates,
+    metafw.Bundles,
     metafw.Describes,
     metafw.Concludes,
     metafw.Explains,
@@ -46,6 +47,8 @@ class LP(
         # A subclass with a fit of its own estimates something else than what this `pool` does.
         if vars(cls).keys() & {"layout", "prepare", "fit", "pool"}:
             cls.provides -= frozenset() if "fit_and_answer" in vars(cls) else metafw.Anticipates.provides
+        if vars(cls).keys() & {"layout", "prepare", "fit", "fit_and_answer", "pool", "questions"}:
+            cls.provides -= frozenset() if "fit_each" in vars(cls) else metafw.Bundles.provides
         if vars(cls).keys() & {"layout", "prepare", "fit"}:
             for method, capability in [("conclude", metafw.Concludes), ("withheld", metafw.Withholds)]:
                 cls.provides -= frozenset() if method in vars(cls) else capability.provides
@@ -76,6 +79,11 @@ class LP(
         """The partition's own statistics follow from the counts that the question takes."""
         (summary,), margins = own_fits(self, Units(self, data), question)
         return summary, margins
+
+    def fit_each(
+        self, data: Partition, sizes: Indices, question: CountValues | None
+    ) -> tuple[Sequence[Summary], Margins]:
+        return own_fits(self, Units(self, data, sizes), question)
 
     def pool(self, fits: Fits) -> Rounds[Estimate]:
         terms, found = terms_of(fits.schema, self.order), Pooled()
