@@ -133,8 +133,9 @@ class _Run:
                     self.results[plan.name] = outcome if self.data is None else without_source(outcome)
 
     def _journalled(self, plan: Plan, stages: Stages) -> Stages:
-        # The number of partitions may follow from the others in the pass.
-        spec = [self.agenda.fingerprints.get(plan.name), stages.ingested.references.names]
+        # The partitions and their bundles may follow from the others in the pass.
+        references = stages.ingested.references
+        spec = [self.agenda.fingerprints.get(plan.name), references.names, list(map(len, references.bundles()))]
         resume = self.resume and self._was_begun(plan.name)
         own = journal.Journal(self.out and self.out / plan.name, spec, plan.table.version, resume=resume)
         stages.visitor.session.callback(own.close)

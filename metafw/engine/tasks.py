@@ -80,11 +80,12 @@ class Failed:
 
 def visit(asking: Sequence[tuple[View, Question[Any]]], item: Item, shelf: Shelf) -> dict[int, Any]:
     """A task is sent once to each worker and an item once for each partition, so shared questions go in the task."""
-    answers = {}
+    # The analyses share its bytes, which must go after the visit even if an executor keeps the item.
+    reference, answers = attrs.evolve(item.reference), {}
     for k, own in item.questions.items():
         view, shared = asking[k]
         try:
-            answers[k] = view.answer(own or shared, item.reference, shelf)
+            answers[k] = view.answer(own or shared, reference, shelf)
         except MetafwError as error:
             if len(asking) == 1:
                 raise
