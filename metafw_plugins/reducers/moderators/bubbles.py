@@ -15,7 +15,7 @@ from metafw.errors import quoted, suggestion
 from metafw.numerics import Studies, distributions
 from metafw_plugins.reducers.moderators.regression import Line, Method, lines
 
-_MOST_PANELS, _MOST_BUBBLES, _MOST_NAMED = 6, 500, 3
+_MOST_PANELS, _MOST_BUBBLES, _MOST_OUTLIERS, _MOST_ALL_NAMED = 6, 500, 3, 15
 # In square points, for all of a panel's bubbles and for one.
 _INK, _LARGEST, _SMALLEST = 1500.0, 400.0, 4.0
 
@@ -27,7 +27,7 @@ def bubble_sections(result: Result, method: Method) -> Iterator[Section]:
         "Each bubble is a partition's own estimate, with an area in proportion to its weight.",
         f"The line is the meta-regression, with its {100 * result.level:g}% interval",
         "and the other moderators at their means." if len(result.details["moderators"]) > 1 else "at each point.",
-        "Those that lie furthest from the fit are named, if by more than two standard deviations.",
+        "Where space is short, only those that lie far from the fit are named.",
         f"The {_MOST_BUBBLES} partitions with most weight are drawn." * (len(result.partitions) > _MOST_BUBBLES),
     ]
     draw = functools.partial(_figure, result, method)
@@ -46,7 +46,10 @@ def _figure(result: Result, method: Method, term: str | None) -> Figure:
         panel.draw_line(result.level)
         own = studies.y[found[k].present, k], studies.v[found[k].present, k]
         panel.draw_bubbles(*own)
-        panel.name_outliers(*own, list(compress(result.partitions.names, found[k].present)))
+        partitions = list(compress(result.partitions.names, found[k].present))
+        roomy = len(panels) == 1 and len(partitions) <= _MOST_ALL_NAMED
+        for at in range(len(partitions)) if roomy else panel.outliers(*own):
+            panel.name_bubble(at, partitions[at], own[0][at])
         axes.locator_params(nbins=5, steps=[1, 2, 5, 10])
         title = f"{result.names[terms[k]]} ~ {names[moderator]}"
         canvas.caption_axes(axes, title=canvas.label(title, 50 / min(len(panels), 3)))
@@ -92,10 +95,10 @@ class _Panel:
         self.axes.scatter(x, y, areas, color=canvas.BLUE, alpha=0.45, linewidths=0.6, zorder=3, clip_on=False)
         self.axes.margins(0.08, 0.1)
 
-    def name_outliers(self, estimates: Floats, variances: Floats, names: Sequence[str]) -> None:
+    def outliers(self, estimates: Floats, variances: Floats) -> list[int]:
         distances = np.abs(estimates - self.line.at(self.values)[0]) / np.sqrt(variances + self.line.tau2)
-        for k in np.argsort(-distances)[: min(_MOST_NAMED, np.sum(distances > 2))]:
-            name, place = canvas.label(names[k], 9), (self.values[k, self.moderator], estimates[k])
-            self.axes.annotate(
-                name, place, (7, 0), textcoords="offset points", va="center", fontsize=7.5, **canvas.LITERAL
-            )
+        return [int(k) for k in np.argsort(-distances)[:_MOST_OUTLIERS] if distances[k] > 2]
+
+    def name_bubble(self, k: int, name: str, estimate: float) -> None:
+        place, text = (self.values[k, self.moderator], estimate), canvas.label(name, 9)
+        self.axes.annotate(text, place, (7, 0), textcoords="offset points", va="center", fontsize=7.5, **canvas.LITERAL)
