@@ -119,6 +119,8 @@ class Dictionary:
         return lookup.astype(np.min_scalar_type(-len(self.codes) - 1) if narrow else np.int64).take(shifted)
 
     def close(self, name: str, share: Share) -> None:
+        if not self.codes:
+            return
         labels = pl.Series(name, list(self.codes), pl.String)
         plain = labels.cast(pl.Float64, strict=False)
         try:

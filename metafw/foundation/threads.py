@@ -1,5 +1,7 @@
 """Threads for reading. polars and the kernels release the GIL."""
 
+import itertools
+import time
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -16,6 +18,8 @@ _LONG = 500_000
 _THREADS = 3
 # Each holds an item of some tens of megabytes, and one thread must keep them all supplied.
 _MOST_MAPPING = 8
+# Seconds. A small file is over sooner, and threads would double its time.
+_WORTH_A_THREAD = 0.02
 
 
 def each_column(work: Callable[[Item], Output], columns: Iterable[Item], rows: int) -> list[Output]:
@@ -35,9 +39,25 @@ def prefetched(items: Iterator[Item], ahead: int = 1) -> Generator[Item, None, N
             yield item
 
 
+def _after(leading: deque[Item], items: Iterator[Item]) -> Iterator[Item]:
+    """It lets go of each of the `leading` items, which are large."""
+    while leading:
+        yield leading.popleft()
+    yield from items
+
+
 def mapped(work: Callable[[Item], Output], items: Iterator[Item]) -> Generator[tuple[Item, Output], None, None]:
     """Each item with its output, made on several threads. The order, and any first error, are those of a plain loop."""
-    count = min(usable_cores(), _MOST_MAPPING)
+    leading = deque(itertools.islice(items, 1))
+    try:
+        leading.extend(itertools.islice(items, 1))
+    except Exception:
+        yield from ((item, work(item)) for item in leading)
+        raise
+    if len(leading) < 2:
+        yield from ((item, work(item)) for item in leading)
+        return
+    count, items = min(usable_cores(), _MOST_MAPPING), _after(leading, items)
     with ThreadPoolExecutor(count) as threads:
         started = ((item, threads.submit(work, item)) for item in items)
         with closing(prefetched(started, ahead=count)) as ahead:
@@ -48,11 +68,15 @@ def mapped(work: Callable[[Item], Output], items: Iterator[Item]) -> Generator[t
 def behind() -> Iterator[Callable[..., None]]:
     """Gives a way to make a call on another thread. Each waits for the one before, and raises that one's error."""
     latest: list[Future[object]] = []
+    start = time.perf_counter()
 
     def later(work: Callable[..., object], *arguments: object) -> None:
         if latest:
             latest.pop().result()
-        latest.append(thread.submit(work, *arguments))
+        if time.perf_counter() - start < _WORTH_A_THREAD:
+            work(*arguments)
+        else:
+            latest.append(thread.submit(work, *arguments))
 
     with ThreadPoolExecutor(1) as thread:
         yield later

@@ -96,6 +96,16 @@ def _order_shown(dates: pl.DataFrame) -> DateOrder | None:
 
 def mostly_numerals(text: pl.Series) -> bool:
     """A column of words shows no decimal mark, whatever numerals it has among them."""
+    return _mostly_numerals(text) if len(text) > _FEW_CELLS else _few_are_numerals(tuple(text.drop_nulls().sort()))
+
+
+@functools.lru_cache(64)
+def _few_are_numerals(cells: tuple[str, ...]) -> bool:
+    """Each of many small files asks this of the same labels."""
+    return _mostly_numerals(pl.Series(cells, dtype=pl.String))
+
+
+def _mostly_numerals(text: pl.Series) -> bool:
     return 2 * int(_bare(text).str.contains(f"{_numeral('.')}|{_numeral(',')}").sum()) >= text.count()
 
 

@@ -20,6 +20,7 @@ from metafw_plugins.sources.storage.locations import Location
 
 TEXT_MARKERS = ("", "NA", "N/A", "#N/A", "NULL", "NaN", ".", "\\N", "nan", "null", "n/a")
 _SMALLEST_PIECE, _LARGEST_PIECE, _PIECES_A_READER = 8 * 2**20, 256 * 2**20, 2
+_WORTH_A_THREAD = 2**18
 _ZEROS = 512
 
 
@@ -95,8 +96,11 @@ class FileShare(metafw.Share):
         self._closed(closing)
 
     def _unmarked(self, positions: Mapping[str, int], scan: Scan) -> Iterator[LabelledFrame]:
-        # With two frames asked for, the parser goes straight on to the next and does not wait to be woken.
-        for rows in prefetched(self.read(positions, scan), ahead=1 if scan.sample else 2):
+        frames = self.read(positions, scan)
+        if self.location.remote or (self.location.size() or _WORTH_A_THREAD) >= _WORTH_A_THREAD:
+            # With two frames asked for, the parser goes straight on to the next and does not wait to be woken.
+            frames = prefetched(frames, ahead=1 if scan.sample else 2)
+        for rows in frames:
             columns = [without_markers(values, self.markers, self._decimal(values.name)) for values in rows.frame]
             yield LabelledFrame(pl.DataFrame(columns), rows.labels)
 
