@@ -21,6 +21,7 @@ from metafw_plugins.datasets import BLOCK_ROWS, DATASETS, draw_block
 METAFW = [sys.executable, "-m", "metafw"]
 X20 = [f"x{k}" for k in range(1, 21)]
 PANEL = {"predictors": X20[:5]}
+TWO_FACTORS = {"kind": "glm", **PANEL, "absorb": ["worker", "firm"], "cluster": "worker"}
 # A dataset and a mapper for each model.
 MODELS: dict[str, tuple[str, dict[str, Any]]] = {
     "lp": ("logistic", {"kind": "lp", "response": "y", "order": 2}),
@@ -40,7 +41,10 @@ MODELS: dict[str, tuple[str, dict[str, Any]]] = {
     ),
     "quantile": ("heavy_tails", {"kind": "quantile", "response": "y"}),
     "cox": ("survival", {"kind": "cox", "time": "time", "event": "event"}),
-    "absorb": ("panel", {"kind": "glm", "response": "y", **PANEL, "absorb": ["worker", "firm"], "cluster": "worker"}),
+    "absorb": ("panel", {**TWO_FACTORS, "response": "y"}),
+    "absorb_poisson": ("panel", {**TWO_FACTORS, "response": "count", "family": "poisson"}),
+    "weakly_linked": ("markets", {**TWO_FACTORS, "response": "y"}),
+    "weakly_linked_poisson": ("markets", {**TWO_FACTORS, "response": "count", "family": "poisson"}),
     "mixed": ("panel", {"kind": "mixed", "response": "y", **PANEL, "group": "worker"}),
     "negative_binomial": ("panel", {"kind": "glm", "family": "negative_binomial", "response": "count", **PANEL}),
     "multinomial": ("dlsa_probit", {"kind": "multinomial", "response": "y", "exclude": ["site"]}),

@@ -33,8 +33,24 @@ def expedia(track: Track) -> Iterator[str]:
 
 
 def airline(track: Track) -> Iterator[str]:
-    data = simulated("airline", 5_000_000, ".parquet", track.folder)
+    data = simulated("airline_doubles", 5_000_000, ".parquet", track.folder)
     return track.race("Airline", {"metafw": run_spec("airline", data), "glum": peer("glum_fit", "airline", data)})
+
+
+def partitions(track: Track) -> Iterator[str]:
+    files = {
+        "expedia": (simulated("expedia", EXPEDIA_ROWS, ".csv", track.folder), 200, 10_000),
+        "airline": (simulated("airline_doubles", 5_000_000, ".parquet", track.folder), 20, 4_000),
+    }
+    for name, (data, *counts) in files.items():
+        commands = {f"{count:,} partitions": run_spec(name, data, f"partitioner.count={count}") for count in counts}
+        yield from track.race(name.title(), commands)
+
+
+def analyses(track: Track) -> Iterator[str]:
+    data = simulated("expedia", EXPEDIA_ROWS, ".csv", track.folder)
+    commands = {"the main job": run_spec("expedia", data), "five analyses": run_spec("expedia_five", data)}
+    return track.race("Expedia", commands)
 
 
 def clusters(track: Track) -> Iterator[str]:
@@ -59,7 +75,7 @@ def _in_r(track: Track, model: str, method: str, rows: int = 1_000_000) -> list[
     path = track.folder / f"{model}.doubles"
     data.to_numpy().astype(float).T.tofile(path)
     # Debian has no fixest, so it may belong to another R.
-    rscript = os.environ.get("FIXEST_RSCRIPT", "Rscript") if method in ("feols", "fenegbin") else "Rscript"
+    rscript = os.environ.get("FIXEST_RSCRIPT", "Rscript") if method in ("feols", "fepois", "fenegbin") else "Rscript"
     return [rscript, PEERS / "fits.R", method, path, rows, *data.columns]
 
 
@@ -90,7 +106,18 @@ def median(track: Track) -> Iterator[str]:
 
 
 def absorb(track: Track) -> Iterator[str]:
-    return _on_the_panel(track, "Two absorbed factors", "absorb", "feols")
+    yield from _on_the_panel(track, "Two absorbed factors", "absorb", "feols")
+    yield from _on_the_panel(track, "The same, Poisson", "absorb_poisson", "fepois")
+
+
+def weakly_linked(track: Track) -> Iterator[str]:
+    data = simulated("markets", 1_000_000, ".parquet", track.folder)
+    for workload, model, method in [
+        ("Weakly linked factors", "weakly_linked", "feols"),
+        ("The same, Poisson", "weakly_linked_poisson", "fepois"),
+    ]:
+        tools = {"metafw": _in_memory(track, model), "pyfixest": peer("pyfixest_fit", method, data)}
+        yield from track.race(workload, tools, memory=False)
 
 
 def mixed(track: Track) -> Iterator[str]:
@@ -118,4 +145,19 @@ def start_up(track: Track) -> Iterator[str]:
         yield from track.race(workload, commands, memory=False)
 
 
-ALL = [expedia, airline, logistic, lasso, gee, cox, median, absorb, mixed, negative_binomial, start_up]
+ALL = [
+    expedia,
+    airline,
+    logistic,
+    lasso,
+    gee,
+    cox,
+    median,
+    absorb,
+    weakly_linked,
+    mixed,
+    negative_binomial,
+    start_up,
+    partitions,
+    analyses,
+]

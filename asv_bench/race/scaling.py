@@ -62,9 +62,7 @@ def tenfold(track: Track) -> Iterator[str]:
     folder = _repeated(data := simulated("expedia", EXPEDIA_ROWS, ".csv", track.folder))
     sizes = {
         "1× rows, 200": (data, 200),
-        "1× rows, 10,000": (data, 10_000),
         "10× rows, 2,000": (folder, 2_000),
-        "10× rows, 10,000": (folder, 10_000),
     }
     commands = {
         f"{label} partitions": [

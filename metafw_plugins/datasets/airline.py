@@ -4,6 +4,8 @@ Only the columns and their numbers of levels come from the paper. Codes, frequen
 Times of day are written hhmm, as in the real table.
 """
 
+from collections.abc import Mapping
+
 import attrs
 import numpy as np
 import polars as pl
@@ -73,7 +75,16 @@ def _numeric_predictors(block: Block) -> dict[str, Integers]:
 
 
 def flights(block: Block) -> pl.DataFrame:
-    numeric = _numeric_predictors(block)
+    return _table(block, _numeric_predictors(block))
+
+
+def flights_in_full(block: Block) -> pl.DataFrame:
+    """What is dearest to read and to hold: doubles that no compression shortens, and every factor as text."""
+    numeric = {name: own + block.rng.random(block.rows) for name, own in _numeric_predictors(block).items()}
+    return _table(block, numeric).with_columns(pl.col("Month", "DayofWeek").cast(pl.String))
+
+
+def _table(block: Block, numeric: Mapping[str, Integers | Floats]) -> pl.DataFrame:
     codes = {name: factor.codes(block) for name, factor in FACTORS.items()}
     eta = np.full(block.rows, INTERCEPT)
     for name, slope in SLOPES.items():
@@ -95,4 +106,5 @@ def _truth() -> dict[str, float]:
 
 DATASETS = {
     "airline": Dataset("Flight delays on 7 numeric and 5 categorical predictors", 1_000_000, flights, truth=_truth()),
+    "airline_doubles": Dataset("The same, with full-precision numbers", 1_000_000, flights_in_full, truth=_truth()),
 }

@@ -323,3 +323,17 @@ def test_panel_workers_move_and_counts_are_overdispersed() -> None:
     mean, count = np.exp(0.5 + eta), values(frame, "count")
     assert largest_z(x * (count - mean)[:, None]) < Z
     assert np.mean((count - mean) ** 2 / (mean + mean**2 / 2)) == pytest.approx(1, abs=0.05)
+
+
+def test_the_firms_of_a_market_are_linked_only_to_their_neighbours() -> None:
+    frame = draw("markets", 40_000)
+    steps = np.diff(values(frame, "firm").reshape(-1, 10))
+    assert np.minimum(steps % 400, -steps % 400).max() == 15
+    assert np.mean(steps != 0) == pytest.approx(0.05, abs=0.005)
+
+
+def test_the_airline_doubles_have_every_digit_and_the_same_model() -> None:
+    frame = draw("airline_doubles", 30_000)
+    assert frame["Year"].n_unique() == frame.height
+    x, eta = design("airline_doubles", frame)
+    assert largest_z(x * (values(frame, "Delayed") - expit(eta))[:, None]) < Z

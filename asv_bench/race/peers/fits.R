@@ -7,12 +7,17 @@ columns <- arguments[-(1:3)]
 data <- matrix(readBin(arguments[2], "double", rows * length(columns)), rows, dimnames = list(NULL, columns))
 x <- data[, grepl("^x", columns)]
 with_intercept <- cbind("(Intercept)" = 1, x)
-package <- switch(method, pfn = "quantreg", feols = "fixest", fenegbin = "fixest", lmer = "lme4", method)
+package <- switch(method, pfn = "quantreg", feols = "fixest", fepois = "fixest", fenegbin = "fixest", lmer = "lme4", method)
 suppressMessages(library(package, character.only = TRUE))
 if ("worker" %in% columns) {
   panel <- transform(as.data.frame(data), worker = as.integer(worker), firm = as.integer(firm))
 }
 set.seed(1)
+
+absorbed <- function(model, formula) {
+  fit <- model(formula, panel, cluster = ~worker, ssc = ssc(K.adj = FALSE, G.adj = FALSE), nthreads = 2, notes = FALSE)
+  list(coef(fit), se(fit))
+}
 
 fits <- list(
   glmnet = function() {
@@ -28,11 +33,8 @@ fits <- list(
                      resid = FALSE)
     list(fit$coefficients, sqrt(diag(fit$var)))
   },
-  feols = function() {
-    unadjusted <- ssc(K.adj = FALSE, G.adj = FALSE)
-    fit <- feols(y ~ x1 + x2 + x3 + x4 + x5 | worker + firm, panel, cluster = ~worker, ssc = unadjusted, nthreads = 2)
-    list(coef(fit), se(fit))
-  },
+  feols = function() absorbed(feols, y ~ x1 + x2 + x3 + x4 + x5 | worker + firm),
+  fepois = function() absorbed(fepois, count ~ x1 + x2 + x3 + x4 + x5 | worker + firm),
   fenegbin = function() {
     fit <- fenegbin(count ~ x1 + x2 + x3 + x4 + x5, panel, vcov = "iid", nthreads = 2)
     list(coef(fit)[1:6], se(fit)[1:6])

@@ -12,10 +12,10 @@ from asv_bench.race.peers import CATEGORICAL, NUMERIC, report
 job, path = sys.argv[1:]
 model = GeneralizedLinearRegressor(family="binomial", alpha=0, drop_first=True)
 if job == "airline":
-    data = pd.read_parquet(path, read_dictionary=CATEGORICAL[2:])
+    data = pd.read_parquet(path, read_dictionary=CATEGORICAL)
     for name in CATEGORICAL:
         column = data[name].astype("category")
-        data[name] = column.cat.reorder_categories(sorted(column.cat.categories))
+        data[name] = column.cat.reorder_categories(sorted(column.cat.categories, key=lambda level: (len(level), level)))
     x, y, timed = data[NUMERIC + CATEGORICAL].astype(dict.fromkeys(NUMERIC, float)), data["Delayed"], {}
     model.fit(x, y)
 else:
