@@ -23,7 +23,7 @@ typedef struct {
 } Column;
 
 typedef struct {
-    uint64_t cell;
+    uint64_t key;
     double value;
 } Memo;
 
@@ -84,26 +84,48 @@ INLINED int store_numbers(Column *column, const double *tile, ptrdiff_t first, p
     return PARSED;
 }
 
+/* The cell between two delimiters, with the first of them, so that it is never zero. Of a cell over 7 bytes it is some
+   last bytes, which are no short cell's key: a delimiter among them would be followed by an odd number of quotes. */
+INLINED uint64_t key_of(const uint8_t *text, const int32_t *delimiters) {
+    return word_at(text + delimiters[1] - 8) >> (8 * (uint32_t)(delimiters[0] - delimiters[1]) & 63);
+}
+
+INLINED Memo *memo_of(Notation *notation, uint64_t key) {
+    return notation->memo + (key * 0x9E3779B97F4A7C15u >> (64 - MEMO_BITS));
+}
+
 /* Row i's cell lies between the delimiters at before[i * stride] and the next place. */
 VECTORISED int read_numbers(Notation *notation, const uint8_t *text, const int32_t *before, ptrdiff_t stride, ptrdiff_t n,
                          double *tile) {
-    ptrdiff_t longest = LOW_BYTE_FIRST && before[1] >= 8 ? 8 : 0;
-    for (double *value = tile; value < tile + n; value++, before += stride) {
-        ptrdiff_t end = before[1], span = end - before[0];
-        if (span > longest) {
-            if (!read_number(notation, text + (before[0] + 1), text + end, value)) return UNSURE;
-            continue;
+    uint64_t unknown = 0;
+    if (!LOW_BYTE_FIRST || before[1] < 8) unknown = ~unknown >> (64 - n);
+    else
+        /* Most short cells recur. They are looked up without a branch, so that the rows do not wait for each other. */
+        for (ptrdiff_t i = n - 1; i >= 0; i--) {
+            uint64_t key = key_of(text, before + i * stride);
+            const Memo *memo = memo_of(notation, key);
+            tile[i] = memo->value, unknown = 2 * unknown + (memo->key != key);
         }
-        /* Most short cells recur. The key takes in the delimiter before the cell, and so is never zero. */
-        uint64_t cell = word_at(text + end - 8) >> (-8 * span & 63);
-        Memo *memo = notation->memo + (cell * 0x9E3779B97F4A7C15u >> (64 - MEMO_BITS));
-        if (UNLIKELY(memo->cell != cell)) {
-            if (!read_number(notation, text + (before[0] + 1), text + end, &memo->value)) return UNSURE;
-            memo->cell = cell;
-        }
-        *value = memo->value;
+    for (; unknown; unknown &= unknown - 1) {
+        const int32_t *own = before + lowest_bit(unknown) * stride;
+        double *value = tile + lowest_bit(unknown);
+        uint64_t key = LOW_BYTE_FIRST && own[1] >= 8 && own[1] - own[0] <= 8 ? key_of(text, own) : 0;
+        Memo *memo = memo_of(notation, key);
+        if (key && memo->key == key) *value = memo->value;
+        else if (!read_number(notation, text + (own[0] + 1), text + own[1], value)) return UNSURE;
+        if (key) memo->key = key, memo->value = *value;
     }
     return PARSED;
+}
+
+/* A text of up to 8 bytes that needs no unquoting, which is most labels and ids, becomes a view without a copy. */
+INLINED int read_short_text(const uint8_t *text, const int32_t *delimiters, View *view) {
+    uint32_t length = delimiters[1] - delimiters[0] - 1;
+    const uint8_t *end = text + delimiters[1];
+    if (!LOW_BYTE_FIRST || length - 1 >= 8 || delimiters[1] < 8 || *(end - length) == '"' || end[-1] == '\r') return 0;
+    uint64_t bytes = word_at(end - 8) >> (-8 * length & 63), words[2] = {length | bytes << 32, bytes >> 32};
+    memcpy(view, words, sizeof words);
+    return 1;
 }
 
 INLINED int read_text(Column *column, const uint8_t *start, const uint8_t *end, View *view) {
@@ -138,6 +160,8 @@ INLINED int read_tile(Column *column, Notation *notation, const uint8_t *text, c
     if (column->width == TEXT) {
         View *views = (View *)column->values + first;
         for (ptrdiff_t i = 0; i < n; i++, before += stride) {
+            present[i] = 1;
+            if (read_short_text(text, before, views + i)) continue;
             if ((status = read_text(column, text + (before[0] + 1), text + before[1], views + i))) return status;
             present[i] = views[i].length > 0;
         }
@@ -156,7 +180,9 @@ INLINED int read_tile(Column *column, Notation *notation, const uint8_t *text, c
 /* The text is `rows` records, each of `cells` cells. `places` has room for a tile's, and SPARE more. */
 VECTORISED int read_columns(const uint8_t *text, ptrdiff_t size, uint8_t separator, ptrdiff_t cells, ptrdiff_t rows,
                             Notation *notation, Column **columns, ptrdiff_t count, int32_t *places) {
-    Delimiters found = {text, size, separator, places, 1};
+    int32_t bits_of[256][8];
+    list_bits(bits_of);
+    Delimiters found = {text, size, separator, places, 1, .bits_of = bits_of};
     places[0] = -1;
     for (ptrdiff_t first = 0; first < rows; first += TILE_ROWS) {
         ptrdiff_t n = rows - first < TILE_ROWS ? rows - first : TILE_ROWS;

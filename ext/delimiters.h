@@ -4,6 +4,10 @@
 
 #include "bits.h"
 
+#if HAS_QUADS
+typedef int32_t octet __attribute__((vector_size(32), aligned(4)));
+#endif
+
 /* Bit i is set if an odd number of quotes stand up to byte i. A doubled quote closes and opens again. */
 INLINED uint64_t within_quotes(uint64_t quotes) {
     for (int shift = 1; shift < 64; shift *= 2) quotes ^= quotes << shift;
@@ -39,11 +43,11 @@ VECTORISED int has_plain_bytes(const uint8_t *text, ptrdiff_t size) {
     return !odd;
 }
 
-/* Beyond those asked for, a search may write the places of 64 bytes, and keeps the one before the first cell. */
-enum { SPARE = 66, AHEAD = 16384 };
+/* Beyond those asked for, a search may write the places of 64 bytes and 8 more, and keeps the one before the first cell. */
+enum { SPARE = 74, AHEAD = 16384 };
 
 /* `count` of the `places` are found, in the text before `at`; the first is where the last record ended.
-   `quoted` is all ones if that text ends within quotes. */
+   `quoted` is all ones if that text ends within quotes. `bits_of` has, for each byte, the places of its set bits. */
 typedef struct {
     const uint8_t *text;
     ptrdiff_t size;
@@ -51,7 +55,14 @@ typedef struct {
     int32_t *places;
     ptrdiff_t count, at, line_breaks;
     uint64_t quoted;
+    const int32_t (*bits_of)[8];
 } Delimiters;
+
+INLINED void list_bits(int32_t places[256][8]) {
+    memset(places, 0, 256 * sizeof *places);
+    for (int byte = 0; byte < 256; byte++)
+        for (int bit = 0, found = 0; bit < 8; bit++) places[byte][found] = bit, found += byte >> bit & 1;
+}
 
 INLINED void add_delimiters(Delimiters *found, const uint8_t *bytes) {
     uint64_t breaks = matches(bytes, '\n'), quotes = matches(bytes, '"'), bits = breaks | matches(bytes, found->separator);
@@ -62,9 +73,16 @@ INLINED void add_delimiters(Delimiters *found, const uint8_t *bytes) {
     PREFETCH((uintptr_t)bytes + AHEAD);
     int32_t *place = found->places + found->count, at = (int32_t)found->at;
     found->count += bits_set(bits), found->line_breaks += bits_set(breaks), found->at += 64;
-    /* Writing a few too many costs less than a branch for each. The top bit stands in where none is left. */
-    for (; bits; place += 8)
-        for (int k = 0; k < 8; k++) place[k] = at + lowest_bit(bits | (uint64_t)1 << 63), bits &= bits - 1;
+    /* Writing a few too many costs less than any branch. */
+    for (int k = 0; k < 64; k += 8) {
+        const int32_t *own = found->bits_of[bits >> k & 255];
+#if HAS_QUADS
+        *(octet *)place = *(const octet *)own + (at + k);
+#else
+        for (int i = 0; i < 8; i++) place[i] = own[i] + at + k;
+#endif
+        place += bits_set(bits >> k & 255);
+    }
 }
 
 /* Whether there are n more records' worth of delimiters, with a line break where each should end. */
