@@ -17,7 +17,7 @@ KEPT = {
         few_clusters first_guess fractional_weights gram_of_rows likelihoods not_converged number_keys pooled_newton
         reported_shift separation theta_reached variability_at weighted_rows
     """,
-    "metafw.numerics": "Basis LPScores",
+    "metafw.numerics": "Basis LPScores ModeratedStudies",
     "metafw.kernels": """
         Matrix Packed Quoting TimeTree are_tidy as_stored bins_of cell_sums components doubles efron_sums
         factorize_texts group_posteriors hash_texts influence_sums interleave is_plain joined lp_influences lp_moments
