@@ -4,7 +4,6 @@ import attrs
 
 from metafw.contracts.fits import Fits
 from metafw.contracts.rounds import relayed
-from metafw.engine.archive import Archive
 from metafw.engine.assemble import assemble, check_tests, reading_of
 from metafw.engine.plan import Plan
 from metafw.engine.rounds import reduction
@@ -16,8 +15,7 @@ _ABOUT_ROWS = ("predict", "derive", "where", "missing")
 
 
 def analysed(plan: Plan, stages: Stages) -> Visits[Result]:
-    analysis, session, reading = plan.analysis, stages.visitor.session, reading_of(plan, stages.ingested)
-    session.callback((archive := Archive(session.scratch)).close)
+    analysis, archive, reading = plan.analysis, stages.visitor.session.archive, reading_of(plan, stages.ingested)
     with analysis.blaming("mapper"):
         yield from stages.prepared()
         check_tests(analysis, stages.view.catalogue.layout.terms)

@@ -1,6 +1,7 @@
 """What one run holds while it lasts: scratch space and workers."""
 
 import contextlib
+import functools
 import shutil
 import sys
 import tempfile
@@ -15,6 +16,7 @@ from metafw.contracts.source import Table
 from metafw.data.ingest import Ingest
 from metafw.data.readers import Here, InSharedFolder, OnWorkers
 from metafw.data.store import References
+from metafw.engine.archive import Archive
 from metafw.engine.plan import cluster_engine, open_table
 from metafw.errors import OptionError
 from metafw.foundation.machine import usable_memory
@@ -58,6 +60,12 @@ class Session(contextlib.ExitStack):
             except OSError as error:
                 raise OptionError("executor.scratch", f"cannot make a folder in {folder}: {error.strerror}") from error
         return self._scratch
+
+    @functools.cached_property
+    def archive(self) -> Archive:
+        """One for all analyses, so that they share its room in memory."""
+        self.callback((archive := Archive(self.scratch)).close)
+        return archive
 
     def cluster(self) -> Workers | None:
         """A remote executor's workers, which start before the source is read."""

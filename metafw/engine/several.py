@@ -16,6 +16,7 @@ from metafw.engine.plan import Plan, make_plan
 from metafw.engine.predicting import Models
 from metafw.engine.session import Session
 from metafw.engine.stages import Stages
+from metafw.engine.visits import unless_interrupted
 from metafw.errors import InputError, MetafwError, RunError, first_line, listed
 from metafw.results import opening
 from metafw.results.result import Result
@@ -52,6 +53,15 @@ def joined(errors: Mapping[str, MetafwError]) -> MetafwError:
         names.setdefault(str(error), []).append(name)
     cls = InputError if all(isinstance(error, InputError) for error in errors.values()) else RunError
     return cls("\n".join(f"{listed(own)}: {message}" for message, own in names.items()))
+
+
+def _as_ours(error: Exception) -> MetafwError:
+    """Without its traceback, which would keep the pass's rows in memory. --debug shows that."""
+    if error.__traceback__:
+        log.info("An analysis met this error:", exc_info=error)
+    if not isinstance(error, MetafwError):
+        return RunError(f"{type(error).__name__}: {first_line(error)}")
+    return (InputError if isinstance(error, InputError) else RunError)(str(error))
 
 
 def _still_valid(out: Path, agenda: Agenda) -> dict[str, Result]:
@@ -112,14 +122,16 @@ class _Run:
         """A fault that ends the read may concern only some of them, so each half then has a pass of its own."""
         try:
             self._pass(plans)
+            return
         except Exception as error:
-            plans = [plan for plan in plans if plan.name not in self.errors]
-            if len(plans) > 1 and not isinstance(error, RunError):
-                self._share(plans[: len(plans) // 2])
-                self._share(plans[len(plans) // 2 :])
-                return
+            fault, divisible = _as_ours(unless_interrupted(error)), not isinstance(error, RunError)
+        plans = [plan for plan in plans if plan.name not in self.errors]
+        if len(plans) > 1 and divisible:
+            self._share(plans[: len(plans) // 2])
+            self._share(plans[len(plans) // 2 :])
+        else:
             for plan in plans:
-                self._fail(plan.name, error)
+                self._fail(plan.name, fault)
 
     def _pass(self, plans: Sequence[Plan]) -> None:
         with self.session.for_a_pass() as session:
@@ -142,9 +154,7 @@ class _Run:
         return attrs.evolve(stages, journal=own)
 
     def _fail(self, name: str, error: Exception) -> None:
-        log.info("The error of %s:", name, exc_info=error)
-        known = isinstance(error, MetafwError)
-        self.errors[name] = error if known else RunError(f"{type(error).__name__}: {first_line(error)}")  # type: ignore[assignment]
+        self.errors[name] = _as_ours(error)
         log.warning("The analysis %s failed.", name)
 
     def gathered(self, others: Mapping[str, Result]) -> Results:

@@ -60,7 +60,7 @@ class Visitor:
                 except StopIteration as stop:
                     outcomes[k] = stop.value
                 except Exception as error:
-                    outcomes[k] = error
+                    outcomes[k] = unless_interrupted(error)
             answers = dict(zip(asked, self._answers(list(asked.values())), strict=True))
         return [outcomes[k] for k in range(len(analyses))]
 
@@ -97,6 +97,16 @@ class Visitor:
                 yield answers
 
 
+def unless_interrupted(error: Exception) -> Exception:
+    """A library may wrap Ctrl-C in an error of its own, which must end the run and not just one analysis."""
+    behind: BaseException | None = error
+    while isinstance(behind, Exception):
+        behind = behind.__context__
+    if behind is not None and not isinstance(behind, GeneratorExit):
+        raise error
+    return error
+
+
 def _resumed(analysis: Visits[T], answers: Any) -> Asking:
     return analysis.throw(answers.error) if isinstance(answers, Failed) else analysis.send(answers)
 
@@ -112,7 +122,7 @@ def _in_step(askings: Sequence[Asking], streams: Sequence[Iterator[Any]]) -> lis
             except StopIteration:
                 del going[k]
             except Exception as error:
-                failed[k] = Failed(error)
+                failed[k] = Failed(unless_interrupted(error))
                 del going[k]
     return [failed.get(k, own) for k, own in enumerate(taken)]
 
@@ -122,7 +132,7 @@ def _or_failures(visited: Iterator[dict[int, Any]], count: int) -> Iterator[dict
     try:
         yield from visited
     except Exception as error:
-        yield dict.fromkeys(range(count), Failed(error))
+        yield dict.fromkeys(range(count), Failed(unless_interrupted(error)))
 
 
 def _own(visited: Iterator[dict[int, Any]], k: int, first: int) -> Iterator[Any]:

@@ -35,6 +35,11 @@ class Draft:
             homes |= {path: (*place, *path) for path in [(key,), *((key, str(option)) for option in options)]}
         return Draft({key: value for key, value in keys.items() if not is_unset(value)}, homes)
 
+    def with_mapper_of(self, other: "Draft") -> "Draft":
+        homes = {path: home for path, home in self.homes.items() if path[0] != "mapper"}
+        homes |= {path: home for path, home in other.homes.items() if path[0] == "mapper"}
+        return Draft({**self.keys, "mapper": other.keys.get("mapper")}, homes)
+
     def aliases(self, name: str) -> dict[KeyPath, KeyPath]:
         """Where a lone spec's keys are."""
         homes: dict[KeyPath, KeyPath] = {(key,): ("analyses", name, key) for key in KEYS}
@@ -61,10 +66,14 @@ def drafts_of(document: Mapping[str, Any], faults: list[Fault]) -> dict[str, Dra
         faults += found
         return {}
     likes = {name: [] if is_unset(own.get("like")) else [str(own["like"])] for name, own in block.items()}
-    drafts = {"": Draft().changed({key: document[key] for key in DEFAULTS if key in document}, ())}
+    defaults = Draft().changed({key: document[key] for key in DEFAULTS if key in document}, ())
+    drafts: dict[str, Draft] = {}
     for name in in_order(likes, "like", "an analysis cannot copy itself", faults):
         own = {key: value for key, value in block[name].items() if key != "like"}
-        drafts[name] = drafts[next(iter(likes[name]), "")].changed(own, ("analyses", name))
+        copied = drafts[likes[name][0]] if likes[name] else defaults
+        if "mapper" in own and not _amends(own["mapper"], copied.keys.get("mapper")):
+            copied = copied.with_mapper_of(defaults)
+        drafts[name] = copied.changed(own, ("analyses", name))
     return {name: drafts[name] for name in block if name in drafts}
 
 

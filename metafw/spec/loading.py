@@ -87,15 +87,19 @@ def load_source(block: Mapping[str, Any], settings: Sequence[str], command: str)
 
 
 def _as_blocks(document: Mapping[str, Any]) -> dict[str, Any]:
-    """An analysis keeps its unset keys, since they undo what it would copy."""
     blocks = {key: _as_block(key, value) for key, value in document.items() if not is_unset(value)}
     if isinstance(analyses := blocks.get("analyses"), Mapping):
         blocks["analyses"] = {
-            name: {key: _as_block(key, value) for key, value in own.items()} if isinstance(own, Mapping) else own
-            for name, own in analyses.items()
-            if not is_unset(own)
+            name: _as_analysis(own) for name, own in analyses.items() if own == "" or not is_unset(own)
         }
     return blocks
+
+
+def _as_analysis(own: Any) -> Any:
+    """One with nothing after its name takes every default. Unset keys stay, since they undo what would be copied."""
+    if isinstance(own, Mapping):
+        return {key: _as_block(key, value) for key, value in own.items()}
+    return {} if own == "" else own
 
 
 def _as_block(key: str, value: Any) -> Any:

@@ -27,7 +27,7 @@ def test_exit_statuses_and_tracebacks(cli, monkeypatch):
     assert "Traceback" not in cli("run", "absent.yaml", status=2).err
     assert "Traceback" in cli("run", "absent.yaml", "--debug", status=2).err
     assert "No such command" in cli("rnu", status=2).err
-    monkeypatch.setattr("metafw.spec.loading.load_spec", lambda *_, **__: 1 / 0)
+    monkeypatch.setattr("metafw.spec.loading.load_any", lambda *_, **__: 1 / 0)
     assert cli("run", "absent.yaml", status=1).err.startswith("error: ZeroDivisionError")
 
 

@@ -103,6 +103,21 @@ def test_if_the_workers_fail_no_analysis_takes_a_part_for_the_whole(monkeypatch)
         metafw.run(spec_of(a=logistic, b=logistic), ROWS)
 
 
+def test_an_interruption_that_a_library_wraps_ends_the_run(monkeypatch):
+    def read(*given):
+        calls.append(1)
+        try:
+            raise KeyboardInterrupt
+        except KeyboardInterrupt as error:
+            raise OSError("wrapped") from error
+
+    calls = []
+    monkeypatch.setattr(ShareReader, "read", read)
+    with pytest.raises(OSError, match="wrapped"):
+        metafw.run(spec_of(a={}, b={}), ROWS)
+    assert len(calls) == 1
+
+
 def test_resuming_keeps_what_is_finished_and_continues_the_rest(tmp_path):
     trial = Trial(tmp_path)
     spec = {**trial.spec, "mapper": None, "executor": "serial"}

@@ -47,6 +47,12 @@ def test_a_setting_reaches_the_copies(tmp_path):
     assert (found["young"].mapper.levels, found["young"].mapper.weights) == ({"a.b": ("u", "v")}, "w")
 
 
+def test_the_top_level_stays_the_default_of_an_empty_analysis_and_of_another_kind(tmp_path):
+    text = "mapper: {response: y}\nanalyses:\n  a: {mapper: glm}\n  b: {like: a, mapper: lp}\n"
+    assert [one.mapper.response for one in members(tmp_path, text=text).values()] == ["y", "y"]
+    assert list(members(tmp_path, text="mapper: {kind: glm, response: y}\nanalyses:\n  all:\n")) == ["all"]
+
+
 def test_analyses_can_be_written_in_python():
     spec = metafw.Spec(mapper=GLM(response="y"), analyses={"all": {}, "some": {"mapper": {"predictors": ["x"]}}})
     assert [one.mapper.predictors for one in load_any(spec).members.values()] == [None, ("x",)]
