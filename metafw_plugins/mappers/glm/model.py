@@ -104,9 +104,15 @@ class FamilyRegression(FamilyOptions[Extra], metafw.HasNuisance, Generic[Extra])
     def conclude(self, fits: Fits, estimate: Estimate) -> Rounds[Estimate]:
         """By the deviance about one mean, a comparison can tell whether two fits had the same response."""
         if estimate.final is not None and fits.notes(OWN_MEAN):
-            deviance = merged_means(self.response_family, fits)[2]
-            estimate = attrs.evolve(estimate, model={**estimate.model, "response_deviance": deviance})
+            weight, mean, deviance = merged_means(self.response_family, fits)
+            fit = {**estimate.fit, **self._events(weight * mean)}
+            estimate = attrs.evolve(estimate, fit=fit, model={**estimate.model, "response_deviance": deviance})
         return super().conclude(fits, estimate)
+
+    def _events(self, total: float) -> dict[str, float]:
+        """The response's sum is a count only for yes or no, and under weights that are counts."""
+        counts = self.response_family.trials and self.weighting in (None, "frequency")
+        return {"events": float(round(total))} if counts and abs(total - round(total)) < 1e-3 else {}
 
     def remarks(self, fits: Fits, estimate: Estimate) -> Remarks:
         family, notes, details = self.response_family, [], dict[str, object]()
