@@ -16,7 +16,8 @@ analyses:
       cluster: srch_id
       categorical: [site_id, visitor_location_country_id, prop_country_id]
       missingness: true
-      exclude: [date_time, prop_id, srch_destination_id, position, random_bool, click_bool, booking_bool, gross_bookings_usd]
+      exclude: [date_time, prop_id, srch_destination_id, position, random_bool, gross_bookings_usd,
+                click_bool, booking_bool]
     reducer: exact
   click:
     like: booking

@@ -32,7 +32,8 @@ def run_analyses(
     """The results, and the errors behind their `failures`. If no analysis has a result, those are raised."""
     with Session(next(iter(spec.members.values())), progress=progress) as session:
         agenda = Agenda.of(spec, session.open(data))
-        names, earlier = agenda.chosen(only), _still_valid(out, agenda) if out and (resume or only) else {}
+        names = agenda.chosen(only)
+        earlier = _still_valid(out, agenda, names) if out and (resume or only) else {}
         run = _Run(session=session, agenda=agenda, data=data, out=out, resume=resume)
         run.results |= {name: earlier[name] for name in names if name in earlier and (resume or name not in only)}
         if resume:
@@ -64,7 +65,7 @@ def _as_ours(error: Exception) -> MetafwError:
     return (InputError if isinstance(error, InputError) else RunError)(str(error))
 
 
-def _still_valid(out: Path, agenda: Agenda) -> dict[str, Result]:
+def _still_valid(out: Path, agenda: Agenda, to_run: Sequence[str]) -> dict[str, Result]:
     """The results in the folder whose spec and data have not changed."""
     try:
         stored = opening.load(out / "result.json")
@@ -73,8 +74,8 @@ def _still_valid(out: Path, agenda: Agenda) -> dict[str, Result]:
     if not isinstance(stored, Results):
         return {}
     valid = [name for name in stored if stored.fingerprints.get(name, "") == agenda.fingerprints.get(name)]
-    if stale := [name for name in stored if name not in valid]:
-        log.warning("%s cannot keep its results for %s: the spec or the data may have changed.", out, listed(stale))
+    if stale := [name for name in stored if name not in valid and name not in to_run]:
+        log.warning("%s will lose its results for %s, whose spec or data may have changed.", out, listed(stale))
     return {name: stored[name] for name in valid}
 
 

@@ -1,9 +1,12 @@
 """A model's prediction as a column, and SPLIT."""
 
+import re
+
 import numpy as np
 import polars as pl
 import pytest
-from helpers import assert_same_answer, fit, study
+import yaml
+from helpers import ROOT, assert_same_answer, fit, study
 from reading import read
 
 import metafw
@@ -106,6 +109,14 @@ def test_an_effect_holds_a_prediction_fixed():
     later = {"predict": {"p": "model"}, "derive": {"v": "2 * x + p"}, "mapper": mapper}
     result = run(model={"derive": HALF, "mapper": MODEL}, later=later)["later"]
     assert result.effects[0]["estimate"] == pytest.approx(2 * result["v"].estimate)
+
+
+def test_the_manuals_held_out_rows_show_what_the_model_left_out():
+    shown, held_out = re.findall(r"```yaml\n(.*?)```", (ROOT / "docs/analyses.md").read_text("utf-8"), re.DOTALL)
+    assert shown == (ROOT / "specs/several.yaml").read_text("utf-8")
+    results = metafw.run(yaml.safe_load(held_out))
+    assert results["model"].rows.used + results["held_out"].rows.used == 6000
+    assert results["unexplained"].to_polars("variables").sort("strength")["term"][-1] == "stage"
 
 
 def split(values):
