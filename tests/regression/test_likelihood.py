@@ -22,7 +22,7 @@ def variant(base, **members):
 
 @pytest.mark.parametrize("case", CASES)
 def test_it_gives_rs_fit(case):
-    result, (estimate, errors, likelihoods) = fit(ROWS, model(case), partitioner=12), in_r(case)
+    result, (estimate, errors, likelihoods) = fit(ROWS, model(case), partitioner=3), in_r(case)
     assert_same_answer(result, estimate, errors, within=1e-4)
     assert_allclose([result.fit["log_likelihood"], result.fit["null_log_likelihood"]], likelihoods, rtol=1e-9)
     assert result.fit["aic"] == pytest.approx(2 * len(estimate) - 2 * likelihoods[0])
@@ -55,7 +55,9 @@ def test_the_responses_units_do_not_matter(case, unit):
 
 
 def test_partitions_of_three_rows_do_no_harm():
-    assert_same_answer(fit(ROWS, model("lognormal"), partitioner=100), *in_r("lognormal")[:2])
+    whole, parts = (fit(ROWS.head(45), model("lognormal"), None, count, executor="serial") for count in (1, 15))
+    assert_same_answer(parts, whole.estimate, whole.std_error)
+    assert not parts.warnings
 
 
 @pytest.mark.parametrize("standardize", [False, True])

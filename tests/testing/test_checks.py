@@ -179,6 +179,12 @@ class PredictsLogDays(Weibull):
 
 
 @metafw.plugin
+class PredictsInOtherUnits(GLM):
+    def predicted(self, design, estimate, offset, scale):
+        return super().predicted(design, estimate, offset, scale) / 10
+
+
+@metafw.plugin
 class ForgetsTheOffset(GLM):
     def predicted(self, design, estimate, offset, scale):
         return design.predict(estimate)
@@ -188,7 +194,7 @@ class ForgetsTheOffset(GLM):
     ("mapper", "message"),
     [
         (QuasiBeta(formula="fraction ~ x"), "of the predictions lie outside the response's range"),
-        (QuasiBeta(formula="I(0.36 + 0.6 * flag) ~ x"), "rises by 0.2.* for each unit of its prediction"),
+        (PredictsInOtherUnits(formula="heavy ~ x"), "rises by 10 for each unit of its prediction"),
         (ForgetsTheZeros(formula="visits ~ x"), "`mean` averages"),
         (PredictsLogDays(formula="days ~ x"), "must undo the link"),
         (ForgetsTheOffset(formula="heavy ~ x + offset(shift)"), "leave the offset out"),
