@@ -159,11 +159,11 @@ def _best_step(fault: Callable[[float], tuple[float, bool]]) -> float:
     errors: dict[float, float] = {}
     for way in (1, -1) if fault(_FIRST_STEP)[1] else (-1, 1):
         step = _FIRST_STEP
-        for _ in range(16):
+        for _ in range(20):
             error = errors[step] = fault(step)[0]
             if error <= _AGREED:
                 return step
             if 4 * min(errors.values()) < min(error, 0.4):
                 break
-            step *= (4.0 if error < 1 else 16.0) ** way
+            step *= (4.0 if error < 0.3 else 16.0) ** way
     return min(errors, key=errors.__getitem__)

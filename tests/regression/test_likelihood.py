@@ -7,7 +7,7 @@ import pytest
 from helpers import assert_same_answer, fit
 from likelihoods import CASES, ROWS, Beta, Logistic, Student, Tobit, Weibull, in_r, model
 from numpy.testing import assert_allclose
-from scipy.special import expit, log_ndtr
+from scipy.special import expit, gammaln, log_ndtr
 
 import metafw
 from metafw.regression import Likelihood
@@ -171,6 +171,19 @@ def test_an_extra_at_infinity_leaves_the_limits_fit():
     assert "log(df) heads for infinity" in result.warnings[0]
     assert np.isnan(result["log(df)"].estimate)
     assert_allclose(result.predict(rows), normal.predict(rows), atol=1e-5)
+
+
+def test_an_extra_whose_curvature_is_lost_in_rounding_has_reached_its_limit():
+    def negative_binomial(self, rows, eta, extras):
+        y, size = rows.y, np.exp(extras[0])
+        constant = gammaln(y + size) - gammaln(size) + size * extras[0]
+        return constant + y * eta - (y + size) * np.logaddexp(extras[0], eta)
+
+    counts = variant(Tobit, log_likelihood=negative_binomial, extras=("log(size)",))
+    result = fit(ROWS, counts(formula="flag ~ x"))
+    poisson = fit(ROWS, {"kind": "glm", "family": "poisson", "formula": "flag ~ x"})
+    assert result.warning_codes == ["no-maximum"]
+    assert_allclose(result.estimate, [*poisson.estimate, np.nan], atol=1e-5)
 
 
 def test_separation_is_still_called_so():

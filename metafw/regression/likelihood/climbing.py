@@ -37,6 +37,7 @@ def steered(at: Evaluation) -> Evaluation:
     """With a curvature by which a step goes uphill, and takes no extra farther than a single row could tell."""
     if not at.finite:
         return at
+    at = _without_noise(at)
     curvature = _definite(at.sensitivity)
     if len(squares := at.sums.get(_SQUARES, np.zeros(1))[1:]):
         step = (Inverse.of(curvature).matrix @ at.score)[-len(squares) :]
@@ -51,6 +52,14 @@ def is_remote(at: Evaluation) -> bool:
     return not at.finite or bool(
         at.score @ Inverse.of(_definite(at.sensitivity)).matrix @ at.score > 2 * at.sums[_WEIGHT]
     )
+
+
+def _without_noise(at: Evaluation) -> Evaluation:
+    """Near its limit an extra's curvature is lost in rounding. A solver that is told of none knows that it is there."""
+    if _DOUBTS not in at.sums or not (lost := at.sums[_DOUBTS][1:] > _ROUGH * at.sums[_BENDS][1:]).any():
+        return at
+    kept = np.append(np.ones(len(at.score) - len(lost)), ~lost)
+    return attrs.evolve(at, score=at.score * kept, sensitivity=at.sensitivity * np.outer(kept, kept))
 
 
 def _definite(matrix: Floats) -> Floats:
@@ -70,7 +79,7 @@ def _definite(matrix: Floats) -> Floats:
 def with_diagnosis(fits: Fits, estimate: Estimate, extras: Sequence[str]) -> Estimate:
     """The shared solver knows of separation and of too few rounds. A likelihood of any form has more ways to fail."""
     kind, unknown, at = fits.mapper.kind, estimate.unknown(fits), estimate.final or fits.local_total
-    if rough := list(_rough(at, ["the linear predictor", *extras], [*unknown, *estimate.details.get("collinear", ())])):
+    if rough := list(_rough(at, ["the linear predictor", *extras], unknown)):
         warning = Caution(
             "rough-likelihood",
             f"The {kind} log-likelihood has corners, jumps or noise in {listed(rough)}, so its curvature is unknown and"

@@ -10,10 +10,12 @@ from metafw.foundation.arrays import Floats
 from metafw.numerics.differences import spaced
 from metafw.regression.likelihood.rows import Observations, Point, RowModel
 
-# A leap is an extra other than zero, or an η beyond what a logarithm is likely to be. It must gain a unit of
+# A leap is an extra far from zero, or an η beyond what a logarithm is likely to be. It must gain a unit of
 # log-likelihood for each row and this many more, since less can come from a few rows' luck or a shape near its limit.
 _PRICE_OF_A_LEAP = 30.0
 _FAR = 20.0
+# At exactly zero a shape may be undefined, and a mixture's parts are the same.
+_PLAIN = 0.1
 
 
 def starting_point(model: RowModel, rows: Observations, offset: Floats, placed: Callable[[Floats], Floats]) -> Point:
@@ -81,17 +83,19 @@ def _checked(
 
 @np.errstate(all="ignore")
 def _searched(model: RowModel, rows: Observations, offset: Floats, unit: Floats) -> tuple[float, Floats]:
-    """The likeliest of the usual links at the response's centre, with extras of zero or of the response's scale."""
+    """The likeliest of the usual links at the response's centre, with extras near zero or of the response's scale."""
 
     def fit_of(guess: tuple[float, Floats]) -> tuple[float, float]:
         values = Point(model, rows, offset + guess[0] * unit, guess[1]).values()
         finite = np.isfinite(values)
-        leaps = np.count_nonzero(guess[1]) or abs(guess[0]) > _FAR
+        far, scaled = abs(guess[0]) > _FAR, np.count_nonzero(guess[1] != _PLAIN)
+        # In the response's own units, its centre is the better start: steps are capped by the size of θ.
+        leaps = scaled - far / 3 if scaled else far
         return finite.sum(), values[finite].sum() - leaps * (len(values) + _PRICE_OF_A_LEAP)
 
     size, scales = len(model.extras), _scales(rows.y)
     levels = [0.0, *(level - offset.mean() for level in _centres(rows.y))]
-    best = max(((level, np.full(size, plain)) for plain in (0.0, 1.0)[: 1 + size] for level in levels), key=fit_of)
+    best = max(((level, np.full(size, plain)) for plain in (_PLAIN, 1.0)[: 1 + size] for level in levels), key=fit_of)
     for _ in range(size):
         changed = (np.where(np.arange(size) == j, scale, best[1]) for j in range(size) for scale in scales)
         guesses = [best, *((level, extras) for extras in changed for level in levels)]
