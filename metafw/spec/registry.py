@@ -76,7 +76,8 @@ class _Installed:
     def find(self, role: str, kind: str) -> type[Plugin]:
         """An installed class, or else one that this process has defined, as a script or a notebook does."""
         found = self._of(kind if kind in self._of(kind).classes[role] else None)
-        if kind not in found.classes[role] and (defined := _defined(ROLES[role], kind)):
+        # A package that failed to load may have defined the class on the way.
+        if kind not in found.classes[role] and not found.failures and (defined := _defined(ROLES[role], kind)):
             found = Registry({role: {kind: defined}}, {})
         return found.find(role, kind)
 

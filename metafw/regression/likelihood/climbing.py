@@ -58,7 +58,7 @@ def _without_noise(at: Evaluation) -> Evaluation:
     """Near its limit an extra's curvature is lost in rounding. A solver that is told of none knows that it is there."""
     if _DOUBTS not in at.sums or not (lost := at.sums[_DOUBTS][1:] > _ROUGH * at.sums[_BENDS][1:]).any():
         return at
-    kept = np.append(np.ones(len(at.score) - len(lost)), ~lost)
+    kept = np.append(np.ones(len(at.score) - len(lost), bool), ~lost)
     return attrs.evolve(at, score=at.score * kept, sensitivity=at.sensitivity * np.outer(kept, kept))
 
 
