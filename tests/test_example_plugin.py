@@ -54,7 +54,9 @@ def test_its_own_tests_pass(project, installed):
     assert done.returncode == 0, done.stdout
 
 
-@pytest.mark.parametrize("name", ["metafw_example/huber.py", "pyproject.toml", "huber.yaml", "tests/test_huber.py"])
+@pytest.mark.parametrize(
+    "name", ["metafw_example/weibull.py", "metafw_example/huber.py", "huber.yaml", "tests/test_huber.py"]
+)
 def test_the_tutorial_shows_the_packages_file(name):
     text = (EXAMPLE / name).read_text(encoding="utf-8")
     assert f"\n{text}```" in (ROOT / "docs" / "plugins.md").read_text(encoding="utf-8")

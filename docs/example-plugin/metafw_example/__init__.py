@@ -1,4 +1,4 @@
-"""An example plugin: Huber regression, a round of its own, and the baselines of the DLSA and MetaLP papers."""
+"""An example plugin: Weibull and Huber regression, a round of its own, and the DLSA and MetaLP papers' baselines."""
 
 import metafw
 from metafw_example.csl import CSL
@@ -6,10 +6,11 @@ from metafw_example.deviation import Deviation
 from metafw_example.equal_weights import EqualWeights
 from metafw_example.huber import Huber
 from metafw_example.resampling import BLB, SAVGM
+from metafw_example.weibull import Weibull
 
-__all__ = ["BLB", "CSL", "SAVGM", "Deviation", "EqualWeights", "Huber", "register_plugins"]
+__all__ = ["BLB", "CSL", "SAVGM", "Deviation", "EqualWeights", "Huber", "Weibull", "register_plugins"]
 
 
 @metafw.hookimpl
 def register_plugins() -> list[type]:
-    return [Huber, Deviation, CSL, BLB, SAVGM, EqualWeights]
+    return [Weibull, Huber, Deviation, CSL, BLB, SAVGM, EqualWeights]

@@ -19,6 +19,17 @@ class Moments:
         influence = np.array([-means[0, 1], 1, -means[0, 3], 0])
         return means[0, 1:2], np.array([influence @ means @ influence / n])
 
+    def sides(self) -> metafw.Findings:
+        """The rows below the centre and above it, and how far from it they lie on average."""
+        _, absolute, signed, signs = self.sums[0]
+        ways = np.array([-1, 1])
+        rows = (self.sums[3, 3] + ways * signs) / 2
+        return metafw.Findings(
+            columns={"term": ["below", "above"], "n": rows, "distance": (absolute + ways * signed) / 2 / rows},
+            heading="Either side of the mean",
+            shown=[metafw.Shown("n", "rows", "count"), metafw.Shown("distance", "mean distance")],
+        )
+
 
 @attrs.frozen
 class About(metafw.Question[Moments]):
@@ -57,4 +68,4 @@ class Deviation(metafw.Mapper[Floats], metafw.Pools):
         centre = np.average([summary.notes["mean"] for summary in fits.summaries], weights=fits.sizes)
         moments = yield from metafw.ask(About(centre))
         estimate, variance = moments.statistic()
-        return Estimate(estimate=estimate, covariance=variance)
+        return Estimate(estimate=estimate, covariance=variance, tables={"sides": moments.sides()})
