@@ -126,7 +126,7 @@ class _Run:
             return
         except Exception as error:
             fault, divisible = _as_ours(unless_interrupted(error)), not isinstance(error, RunError)
-        plans = [plan for plan in plans if plan.name not in self.errors]
+        plans = [plan for plan in plans if plan.name not in self.errors and plan.name not in self.results]
         if len(plans) > 1 and divisible:
             self._share(plans[: len(plans) // 2])
             self._share(plans[len(plans) // 2 :])
