@@ -16,7 +16,7 @@ from metafw.contracts.reducer import Reducer
 from metafw.contracts.rounds import Question, Rounds, relayed
 from metafw.contracts.summary import Request
 from metafw.errors import RunError
-from metafw.regression.effects import SumEffects
+from metafw.regression.questions import SHARED_QUESTIONS
 
 
 @attrs.frozen(eq=False)
@@ -37,7 +37,7 @@ class Round:
 
 def declared(mapper: Mapper[Any], reducer: Reducer) -> dict[str, type[Question[Any]]]:
     """The questions that may be asked, by the name that they have in a site's files."""
-    classes: list[type[Question[Any]]] = [Request, SumEffects, *mapper.questions, *reducer.questions]
+    classes: list[type[Question[Any]]] = [Request, *SHARED_QUESTIONS, *mapper.questions, *reducer.questions]
     return {cls.__name__: cls for cls in classes}
 
 
