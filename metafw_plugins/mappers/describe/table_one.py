@@ -104,11 +104,11 @@ def _count(n: float, share: float) -> str:
 
 
 def _bracketed(digits: int, centre: float, *others: float) -> str:
-    inner = ("; " if max(map(abs, others)) >= 999.5 else ", ").join(_fixed(value, digits) for value in others)
+    inner = ", ".join(_fixed(value, digits) for value in others)
     return f"{_fixed(centre, digits)} ({inner})" if math.isfinite(others[0]) else _fixed(centre, digits)
 
 
 def _fixed(value: float, digits: int) -> str:
     if not math.isfinite(value):
         return ""
-    return f"{value:.3g}" if digits > 8 or abs(value) >= 1e15 else f"{round(value, digits) + 0.0:,.{digits}f}"
+    return f"{value:.3g}" if digits > 8 or abs(value) >= 1e15 else f"{round(value, digits) + 0.0:.{digits}f}"

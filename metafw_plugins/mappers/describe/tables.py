@@ -90,7 +90,7 @@ class Tables:
         times = ratio(found.greatest_weight, self._mean_weight)
         extreme = [
             f"{found.greatest_weight[k]:,.6g}{f' for {found.groups[k]}' if k else ''} ({times[k]:,.0f} times the mean;"
-            f" {rows.n[k, 0]:,.0f} rows count as {rows.effective[k]:,.0f})"
+            f" {rows.n[k, 0]:,.0f} rows, {rows.effective[k]:,.0f} effective)"
             for k in sorted(found.compared or [0], key=lambda k: -times[k])
             if times[k] > _EXTREME and rows.effective[k] < rows.n[k, 0] / 2
         ]

@@ -12,7 +12,7 @@ from metafw_plugins.mappers.validate.rows import INTERCEPT, SLOPE, Rows, Scale, 
 
 _MOST_ROUNDS = 100
 # The square of a step, in standard errors. One more is taken.
-_CLOSE = 1e-10
+_CLOSE = 1e-12
 
 
 @statistic
