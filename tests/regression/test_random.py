@@ -6,6 +6,7 @@ METAFW_DRAWS=20 asks for twenty times as many draws. A test's name has its seed.
 import json
 import os
 
+import attrs
 import numpy as np
 import polars as pl
 import pytest
@@ -43,6 +44,19 @@ def test_a_draw(name, seed):
     check_effects(draw, result)
     check_arrangement(draw, result)
     check_units(draw, result)
+
+
+@pytest.mark.parametrize(("name", "seed"), [(name, seed) for name in MODELS for seed in range(TIMES)])
+def test_subgroups_and_contrasts_of_a_draw(name, seed):
+    draw = Draw.of(name, seed)
+    draw = attrs.evolve(draw, mapper={**draw.mapper, "effects_by": "visit" if draw.mapper.get("effects") else None})
+    results = draw.fit(draw.table, ONE), draw.fit(draw.table.reverse(), draw.partitioner())
+    known = [f"`{term.term}`" for term in results[0].terms if term.std_error > 0]
+    contrasts = (one.contrast(f"{known[0]} - 2 * {known[-1]}^2").statistic for one in results)
+    assert_close(*contrasts, 10 * draw.within)
+    assert_close(*(column_of(one.effects, "statistic") for one in results), 10 * draw.within)
+    tests = (one.tables["equal_effects"].rows() if "equal_effects" in one.tables else [] for one in results)
+    assert_close(*(column_of(own, "p_value") for own in tests), 100 * draw.within)
 
 
 def check_effects(draw, result):
