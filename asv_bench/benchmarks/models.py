@@ -27,6 +27,33 @@ class Mappers:
         return distance(result, metafw.run({"mapper": self.mapper, "partitioner": {"count": 1}}, self.data))
 
 
+class Summaries:
+    """The mappers that put all rows in order, on values that are nearly all distinct."""
+
+    params = ("describe", "kaplan_meier", "validate")
+    param_names = ("mapper",)
+
+    def setup(self, mapper):
+        self.data = table("survival", 300_000).with_columns(
+            arm=pl.col("x1") > 0, time=pl.col("time") + pl.col("x2").tanh() / 2, risk=(1 + pl.col("x3").tanh()) / 2
+        )
+        options = {
+            "describe": {"by": "arm"},
+            "kaplan_meier": {"time": "time", "event": "event", "by": "arm"},
+            "validate": {"response": "event", "prediction": "risk"},
+        }
+        self.spec = {"mapper": {"kind": mapper, **options[mapper]}}
+
+    def time_run(self, mapper):
+        metafw.run(self.spec, self.data)
+
+    def peakmem_run(self, mapper):
+        metafw.run(self.spec, self.data)
+
+    def track_rounds(self, mapper):
+        return metafw.run(self.spec, self.data).rounds
+
+
 class Reducers:
     params = ("fixed_effects", "random_effects", "dlsa", "rao_cd", "exact", "average", "vote")
     param_names = ("reducer",)

@@ -15,7 +15,6 @@ from metafw import kernels
 from metafw.contracts.statistic import key, keyed, largest, statistic
 from metafw.foundation.arrays import Floats, Indices, Keys, Mask
 
-_SIGN = np.uint64(1 << 63)
 _LEAST_PARTS = 8
 
 
@@ -31,7 +30,7 @@ class Ranges:
         """None holds NaN."""
         if len(self.low) == 1:
             return np.asarray((values >= self.low[0]) & (values <= self.high[0]))
-        return np.asarray(values <= np.append(-np.inf, self.high)[np.searchsorted(self.low, values, "right")])
+        return np.asarray(values <= np.append(self.high, np.nan)[Histogram.cells_of(values, self.low)])
 
 
 @statistic(kw_only=True)
@@ -60,14 +59,12 @@ class Histogram:
     ) -> "Histogram":
         """A tally has a number for each row, or is None to count the rows."""
         rows = slice(None) if (held := ranges.hold(values)).all() else np.flatnonzero(held)
-        codes, distinct = kernels.factorize(values[rows] + 0.0)
-        distinct = distinct[order := np.argsort(distinct)]
-        origins = _places(ranges.low)[np.searchsorted(ranges.low, distinct, "right") - 1]
+        distinct = (ordered := np.sort(values[rows]))[_starts(ordered)] + 0.0
+        origins = np.repeat(_places(ranges.low), np.diff(np.searchsorted(distinct, ranges.low), append=len(distinct)))
         shift = _least_shift(places := _places(distinct), origins, ranges.most)
-        keys = _rounded(places, origins, shift)
-        first, cells = np.flatnonzero(starts := _starts(keys)), np.empty(len(order), np.int64)
-        cells[order] = np.cumsum(starts) - 1
-        slots = cells[codes] if groups is None else cells[codes] * group_count + groups[rows]
+        first = np.flatnonzero(_starts(keys := _rounded(places, origins, shift)))
+        cells = cls.cells_of(values[rows], distinct[first])
+        slots = cells if groups is None else cells * group_count + groups[rows]
         sums = [np.bincount(slots, None if own is None else own[rows], len(first) * group_count) for own in tallies]
         return cls(
             keys=keys[first],
@@ -78,6 +75,11 @@ class Histogram:
             shift=shift,
             most=ranges.most,
         )
+
+    @staticmethod
+    def cells_of(values: Floats, least: Floats) -> Indices:
+        """Given where the cells begin, each value's own. One that is below them all gets -1."""
+        return (kernels.bins_of(np.ascontiguousarray(values), np.ascontiguousarray(least)) - 1) >> 1
 
     def aligned(self, other: "Histogram") -> "Histogram":
         return self._coarser(other.shift)
@@ -136,15 +138,16 @@ class Histogram:
 
 
 def _places(values: Floats) -> Keys:
-    bits = (values + 0.0).view(np.uint64)
-    return np.where(bits >= _SIGN, ~bits, bits | _SIGN)
+    """A negative number has all its bits flipped, and any other only its sign."""
+    bits = (values + 0.0).view(np.int64)
+    return (bits ^ ((bits >> 63) | np.iinfo(np.int64).min)).view(np.uint64)
 
 
 def _rounded(places: Keys, origins: Keys, shift: int) -> Keys:
     return origins + ((places - origins) >> np.uint64(shift) << np.uint64(shift))
 
 
-def _starts(keys: Keys) -> Mask:
+def _starts(keys: Keys | Floats) -> Mask:
     return np.append(True, keys[1:] != keys[:-1])[: len(keys)]
 
 

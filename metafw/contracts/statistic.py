@@ -127,8 +127,11 @@ def _joined(ours: list[NDArray[Any]], theirs: list[NDArray[Any]], rules: Iterabl
         return list(kernels.merge_atoms(*map(np.ascontiguousarray, (*ours, *theirs))))
     keys, *fields = map(np.concatenate, zip(ours, theirs, strict=True))
     order = np.argsort(keys, kind="stable")
-    first = np.flatnonzero(np.append(True, keys[order][1:] != keys[order][:-1])[: len(keys)])
-    return [keys[order[first]], *(rule.reduceat(own[order], first) for rule, own in zip(rules, fields, strict=True))]
+    repeated = np.flatnonzero(keys[order][1:] == keys[order][:-1])
+    kept, first, second = np.delete(order, repeated + 1), order[repeated], order[repeated + 1]
+    for rule, own in zip(rules, fields, strict=True):
+        own[first] = rule(own.take(first, 0), own.take(second, 0))
+    return [own.take(kept, 0) for own in (keys, *fields)]
 
 
 def through(record: T, jacobian: Jacobian) -> T:

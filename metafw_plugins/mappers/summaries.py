@@ -6,7 +6,7 @@ from typing import ClassVar, Literal, TypeVar
 import numpy as np
 
 import metafw
-from metafw import Columns, Estimate, Fits, Floats, Layout, OptionError, Partition, Remarks, Schema, Summary, Use
+from metafw import Columns, Estimate, Fits, Floats, Layout, OptionError, Partition, Remarks, Schema, Shown, Summary, Use
 from metafw.errors import quoted
 from metafw.regression import fractional_weights
 
@@ -46,9 +46,9 @@ class Weighted(metafw.Mapper[Data], metafw.Pools, metafw.Adapts, metafw.Explains
         return self
 
     def stated_levels(self, columns: Columns, uses: Sequence[Use]) -> dict[str, Sequence[str]]:
-        """The option `levels`, by the names of the uses that may be categories."""
+        """The option `levels`, with each column spelt as the use that may be a category has it."""
         stated = {columns.require(name, "levels"): order for name, order in self.levels.items()}
-        named = {use.name: columns.require(use.column, use.option) for use in uses}
+        named = {use.column: columns.require(use.column, use.option) for use in uses}
         if unused := stated.keys() - named.values():
             raise OptionError("levels", f"{quoted(min(unused))} is not used as a category here")
         return {name: stated[column] for name, column in named.items() if column in stated}
@@ -117,6 +117,10 @@ class Grouped(Weighted[Partition]):
 
 def within(term: str, group: str) -> str:
     return f"{term} | {group}" if group else term
+
+
+def shown_interval(level: float, style: Literal["count", "number"] = "number") -> list[Shown]:
+    return [Shown("ci_low", f"{50 * (1 - level):.3g}%", style), Shown("ci_high", f"{50 * (1 + level):.4g}%", style)]
 
 
 def sums_by(index: metafw.Indices, values: Floats, size: int = 0) -> Floats:

@@ -11,7 +11,7 @@ import numpy as np
 import polars as pl
 import pytest
 from draws import Draw
-from models import MODELS
+from models import MODELS, SUMMARIES
 
 from metafw.regression import Regression
 from metafw.spec.registry import registry
@@ -59,6 +59,42 @@ def test_subgroups_and_contrasts_of_a_draw(name, seed):
     assert_close(*(column_of(own, "p_value") for own in tests), 100 * draw.within)
 
 
+@pytest.mark.parametrize(
+    ("name", "seed"), [(name, seed) for name, model in SUMMARIES.items() for seed in range(TIMES * model.draws)]
+)
+def test_a_draw_of_tables(name, seed):
+    draw = Draw.of_summary(name, seed)
+    print(draw.mapper, partitioner := draw.partitioner())
+    result = draw.fit(draw.table, ONE)
+    assert_alike(result, draw.fit(draw.table.sample(fraction=1, shuffle=True, seed=seed), partitioner), draw.within)
+    if draw.mapper.get("weights") == "w":
+        repeated = draw.table[np.repeat(np.arange(len(draw.table)), draw.table["w"])]
+        unweighted = attrs.evolve(draw, mapper={**draw.mapper, "weights": None})
+        assert_alike(result, unweighted.fit(repeated, ONE), draw.within, besides=("rows", "sources"))
+    check_scale_free(draw, result)
+
+
+def check_scale_free(draw, result):
+    """Neither the units of what is measured nor those of sampling weights have a say in these."""
+    scale, mapper = 10.0 ** draw.rng.randint(-6, 6), draw.mapper
+    table = draw.table.with_columns((pl.col("x", "y", "time", "entry") + draw.shift) * scale)
+    table = table.with_columns(pl.col("size") * (scale if mapper.get("weighting") == "sampling" else 1))
+    times = {"times": [(time + draw.shift) * scale for time in mapper["times"]]} if "times" in mapper else {}
+    other = attrs.evolve(draw, mapper=mapper | times).fit(table, draw.partitioner())
+    free = {"descriptives": ["n", "share"], "balance": ["smd"], "log_rank": ["statistic"], "roc": ["sensitivity"]}
+    for name, fields in {**free, "curves": ["estimate", "std_error"], "terms": ["statistic"]}.items():
+        if name in (*result.tables, "terms"):
+            assert_close(*(own.to_polars(name)[fields].to_numpy() for own in (other, result)), draw.within, name)
+
+
+def assert_alike(result, other, within, besides=()):
+    ours, theirs = (dict(leaves(comparable(one) | dict.fromkeys(besides))) for one in (result, other))
+    assert ours.keys() == theirs.keys()
+    for place, value in ours.items():
+        expected = pytest.approx(value, rel=within, abs=within) if isinstance(value, float) else value
+        assert theirs[place] == expected, place
+
+
 def check_effects(draw, result):
     """Each is a difference of mean predictions."""
     mapper, table = draw.mapper, draw.table
@@ -83,11 +119,7 @@ def check_arrangement(draw, result):
     partitioner = draw.partitioner()
     print(partitioner)
     other = draw.fit(draw.table.sample(fraction=1, shuffle=True, seed=draw.rng.randrange(2**32)), partitioner)
-    ours, theirs = (dict(leaves(comparable(one))) for one in (result, other))
-    assert ours.keys() == theirs.keys()
-    for place, value in ours.items():
-        expected = pytest.approx(value, rel=draw.within, abs=draw.within) if isinstance(value, float) else value
-        assert theirs[place] == expected, place
+    assert_alike(result, other, draw.within)
     theirs = predictions(other, draw.table)
     for name, expected in predictions(result, draw.table).items():
         assert_close(theirs[name], expected, draw.within, name)

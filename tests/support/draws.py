@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 import polars as pl
 from helpers import study
-from models import MODELS
+from models import MODELS, SUMMARIES
 
 import metafw
 from metafw.spec.loading import load_spec
@@ -79,6 +79,17 @@ class Draw:
         return cls(
             mapper, rows(model.rows * rng.randint(90, 150) // 480 * 4, rng.randrange(2**32)), shift, model.within, rng
         )
+
+    @classmethod
+    def of_summary(cls, name, seed):
+        model, rng = SUMMARIES[name], random.Random(f"{name} {seed}")
+        mapper = model.block | {key: value for own in model.choices for key, value in rng.choice(own).items()}
+        table = rows(rng.randint(90, 150) * 4, rng.randrange(2**32)).with_columns(
+            lab=pl.when(pl.col("visit") > 0).then("amount"),
+            ending=pl.col("event") * (1 + pl.col("binary")),
+            risk=(1 / (1 + (-pl.col("x")).exp())).round(rng.choice([1, 12])),
+        )
+        return cls(mapper, table, 1e6, 1e-6, rng)
 
     def partitioner(self):
         """Any of these keeps a firm whole, and so each id."""

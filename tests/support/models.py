@@ -98,6 +98,24 @@ MODELS = {
 }
 ROBUST = [name for name, model in MODELS.items() if model.robust]
 
+_BY = _each("by", None, "group", "flag", "dose")
+_WEIGHTS = [{}, {"weights": "w"}, *({"weights": "size", "weighting": kind} for kind in ("precision", "sampling"))]
+# The mappers that are no regressions, and give tables. A `risk` predicts `binary`.
+SUMMARIES = {
+    "describe": Model(
+        {"kind": "describe", "columns": ["x", "lab", "count", "site", "grade"]},
+        [_BY, _WEIGHTS, _each("categorical", [], ["grade"])],
+    ),
+    "kaplan_meier": Model(
+        {"kind": "kaplan_meier", "time": "time", "event": "event", "times": [2, 10.5, 30]},
+        [_BY, _WEIGHTS, _each("entry", None, "entry"), [{}, {"event": "ending", "cause": 2}]],
+    ),
+    "validate": Model(
+        {"kind": "validate", "response": "binary", "prediction": "risk"},
+        [_WEIGHTS, _each("cluster", None, "id", "firm"), [{}, {}, {"response": "y", "prediction": "x"}]],
+    ),
+}
+
 
 def pairs(reducers, names=MODELS):
     """Each model's name with each of these reducers that it suits."""

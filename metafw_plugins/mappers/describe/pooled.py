@@ -32,7 +32,9 @@ class Counts:
 
     def unbiased(self, variance: Floats) -> Floats:
         """As `cov.wt` has it; for frequencies, as the repeated rows would."""
-        return variance * ratio(self.effective, self.effective - 1 - 1e-12)[:, None]
+        # A lone weighted row may come to a little over one, by rounding.
+        spare = np.where(self.effective > 1 + 1e-12, self.effective - 1, 0.0)
+        return variance * ratio(self.effective, spare)[:, None]
 
 
 @attrs.frozen(eq=False, kw_only=True)

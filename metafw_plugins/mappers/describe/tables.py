@@ -104,6 +104,6 @@ class Tables:
     def notes(self) -> Iterator[str]:
         found, n = self.found, self.found.rows.n[:, 0]
         if self.mapper.by and (ungrouped := n[0] - n[1:].sum()) > 1e-12 * n[0]:
-            yield f"Only the overall column has the {counted(ungrouped, 'row')} without {self.mapper.by}."
+            yield f"In no group, and counted only overall: {counted(ungrouped, 'row')} without {self.mapper.by}."
         if long := [variable.name for variable in found.variables if len(variable.levels) > MOST_LEVELS]:
             yield f"Only the {MOST_LEVELS:,} commonest values of {listed(long)} are counted one by one."

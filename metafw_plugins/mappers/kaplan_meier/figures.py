@@ -9,7 +9,8 @@ from matplotlib.figure import Figure
 
 from metafw import Floats, Result, Section, canvas
 
-_MOST_CURVES = 8
+_LINES = "-", "--", ":"
+_MOST_CURVES = len(_LINES) * len(canvas.COLOURS)
 _MOST_BANDS = 4
 _HEIGHT, _BETWEEN = 2.8, 0.7
 
@@ -63,7 +64,7 @@ def _curve(axes: Axes, result: Result, name: str, k: int, start: float, *, bande
     times = column("time", start)
     # A legend skips a label that starts with an underscore, and reads dollars as mathematics.
     label = " " + canvas.label(name, 14).replace("$", r"\$")
-    axes.step(times, column("estimate", height), "-" if k < 4 else "--", where="post", color=colour, label=label)
+    axes.step(times, column("estimate", height), _LINES[k // 4], where="post", color=colour, label=label)
     if banded:
         # Each step has both its ends, so that the last is drawn though the band after it is undefined.
         low, high = (np.repeat(column(field, height)[:-1], 2) for field in ("ci_low", "ci_high"))
@@ -71,7 +72,7 @@ def _curve(axes: Axes, result: Result, name: str, k: int, start: float, *, bande
 
 
 def _limits(axes: Axes) -> tuple[float, float]:
-    """The whole range, unless the curves would keep to its top quarter."""
+    """The whole range, unless the curves would keep to its upper half."""
     lowest = axes.dataLim.y0
-    bottom = 1 - 1.1 * (1 - lowest) if 0.75 < lowest < 1 else 0.0
+    bottom = 1 - 1.1 * (1 - lowest) if 0.55 < lowest < 1 else 0.0
     return bottom, 1 + 0.02 * (1 - bottom)

@@ -12,8 +12,8 @@ import attrs
 import numpy as np
 
 import metafw
-from metafw import Floats, Partition
-from metafw_plugins.mappers.kaplan_meier.life_table import LifeTable, from_each_on, remaining, rows_of
+from metafw import Floats, Histogram, Partition
+from metafw_plugins.mappers.kaplan_meier.life_table import LifeTable, from_each_on, remaining
 from metafw_plugins.mappers.kaplan_meier.options import ENTRY, EVENT, Options
 from metafw_plugins.mappers.summaries import ratio
 
@@ -67,7 +67,7 @@ class SumEntries(metafw.Question[Entries]):
     def answer(self, mapper: Options, data: Partition) -> Entries:
         rows, (groups, _, times) = mapper.follow_up(data), self.accrued.shape
         assert rows.entry is not None
-        lacking = self.accrued[rows.group, :, rows_of(self.starts, rows.entry)].T * rows.variance_weights
-        cells = (rows.group * ENTRY + rows.ending) * times + rows_of(self.starts, rows.time)
+        lacking = self.accrued[rows.group, :, Histogram.cells_of(rows.entry, self.starts)].T * rows.variance_weights
+        cells = (rows.group * ENTRY + rows.ending) * times + Histogram.cells_of(rows.time, self.starts)
         sums = [np.bincount(cells, own, groups * ENTRY * times).reshape(groups, ENTRY, times) for own in lacking]
         return Entries(np.stack(sums, axis=2))

@@ -108,8 +108,3 @@ def remaining(moves: Floats) -> Floats:
 def from_each_on(values: Floats) -> Floats:
     """The sums along the first axis from each place to the end, and then zero."""
     return np.cumsum(np.concatenate([np.zeros_like(values[:1]), values[::-1]]), axis=0)[::-1]
-
-
-def rows_of(starts: Floats, times: Floats) -> Indices:
-    """Where the data's own times are in a life table."""
-    return np.searchsorted(starts, times, "right") - 1

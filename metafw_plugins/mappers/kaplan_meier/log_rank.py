@@ -4,9 +4,9 @@ import attrs
 import numpy as np
 
 import metafw
-from metafw import Floats, Partition, Rounds, ask
+from metafw import Floats, Histogram, Partition, Rounds, ask
 from metafw.numerics import Inverse
-from metafw_plugins.mappers.kaplan_meier.life_table import LifeTable, rows_of
+from metafw_plugins.mappers.kaplan_meier.life_table import LifeTable
 from metafw_plugins.mappers.kaplan_meier.options import EVENT, Options
 from metafw_plugins.mappers.summaries import ratio
 
@@ -30,8 +30,8 @@ class SumScores(metafw.Question[Scores]):
         rows, groups = mapper.follow_up(data), self.shares.shape[1]
         # The last row, of zeros, is for those that are at risk from the start.
         expected = np.vstack([np.cumsum(self.shares * self.hazard[:, None], axis=0), np.zeros(groups)])
-        last, events = rows_of(self.starts, rows.time), rows.ending == EVENT
-        first = np.full(data.rows, -1) if rows.entry is None else rows_of(self.starts, rows.entry)
+        last, events = Histogram.cells_of(rows.time, self.starts), rows.ending == EVENT
+        first = np.full(data.rows, -1) if rows.entry is None else Histogram.cells_of(rows.entry, self.starts)
         squares = np.zeros((groups, groups))
         for block in np.array_split(np.arange(data.rows), data.rows * groups // _MOST_SCORES + 1):
             scores = expected[last[block]] - expected[first[block]] - self.shares[last[block]] * events[block, None]

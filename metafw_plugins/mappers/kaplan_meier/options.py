@@ -72,7 +72,7 @@ class Options(Grouped):
         return FollowUp(
             time=partition.numbers(self.time),
             entry=partition.numbers(self.entry) if self.entry else None,
-            ending=np.select([event == 0, event == (self.cause or 1)], [CENSORED, EVENT], OTHER_CAUSE),
+            ending=EVENT * (event == (cause := self.cause or 1)) + OTHER_CAUSE * ((event != 0) & (event != cause)),
             group=np.maximum(self.groups_of(partition), 0),
             weights=weights,
             variance_weights=weights if self.repeats else weights**2,

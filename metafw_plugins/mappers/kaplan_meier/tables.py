@@ -1,7 +1,7 @@
 """The tables of `kaplan_meier`, and what there is to say about them."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Literal
 
 import attrs
 import numpy as np
@@ -12,7 +12,7 @@ from metafw.numerics import distributions
 from metafw_plugins.mappers.kaplan_meier.curves import Curve
 from metafw_plugins.mappers.kaplan_meier.options import ENTRY, EVENT, OTHER_CAUSE, Options
 from metafw_plugins.mappers.kaplan_meier.pooled import Survival
-from metafw_plugins.mappers.summaries import within
+from metafw_plugins.mappers.summaries import shown_interval, within
 
 _STEPS, _STEPS_IN_ALL = (200, 2_000), 10_000
 _COARSE = 0.02
@@ -39,10 +39,6 @@ class Tables:
     def _names(self) -> list[str]:
         return [name or "all" for name in self.found.names]
 
-    @property
-    def _interval(self) -> list[Shown]:
-        return [Shown("ci_low", f"{50 * (1 - self.level):.3g}%"), Shown("ci_high", f"{50 * (1 + self.level):.4g}%")]
-
     def _curves(self) -> Findings:
         mapper = self.mapper
         what = "no event yet" if mapper.cause is None else f"{mapper.event} = {mapper.cause}, allowing for other causes"
@@ -51,7 +47,7 @@ class Tables:
             Shown("at_risk", "at risk", "count"),
             Shown("estimate", "survival" if mapper.cause is None else "incidence"),
             Shown("std_error", "std.err"),
-            *self._interval,
+            *shown_interval(self.level),
         ]
         return Findings(
             columns=self._read([self.found.times] * len(self._names)),
@@ -92,13 +88,20 @@ class Tables:
         counts = {"n": totals[:ENTRY].sum(axis=0), "events": totals[EVENT]}
         counts |= {} if self.mapper.cause is None else {"other_events": totals[OTHER_CAUSE]}
         fields = dict(zip(("estimate", "ci_low", "ci_high"), np.transpose(medians), strict=True))
+        known = np.nan_to_num(medians)
+        style: Literal["count", "number"] = "count" if np.all((known % 1 == 0) | (np.abs(known) >= 1000)) else "number"
         shown = [Shown(field, field.replace("_", " "), "count") for field in counts]
         return Findings(
             columns={"term": self._names, **counts, **fields},
             heading="Medians",
             caption="An empty cell is a time that the curve, or its band, does not reach."
             * bool(np.isnan(medians).any()),
-            shown=[Shown("term", "group", "text"), *shown, Shown("estimate", "median"), *self._interval],
+            shown=[
+                Shown("term", "group", "text"),
+                *shown,
+                Shown("estimate", "median", style),
+                *shown_interval(self.level, style),
+            ],
         )
 
     def _log_rank(self) -> Findings:

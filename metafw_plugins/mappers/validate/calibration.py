@@ -8,9 +8,11 @@ import numpy as np
 import metafw
 from metafw import Floats, Rounds, ask, statistic, summed
 from metafw.numerics import Inverse
-from metafw_plugins.mappers.validate.rows import INTERCEPT, SLOPE, Rows, Scale, Totals, softplus
+from metafw_plugins.mappers.validate.rows import INTERCEPT, SLOPE, Rows, Scale, Totals
 
 _MOST_ROUNDS = 100
+# Rows whose working arrays stay in the cache.
+_BLOCK = 8192
 # The square of a step, in standard errors. One more is taken.
 _CLOSE = 1e-12
 
@@ -31,23 +33,25 @@ class Line(metafw.Question[LineSums]):
     theta: Floats
     centre: float
 
-    def design(self, rows: Rows) -> Floats:
-        x = rows.linear[0]
+    def design(self, x: Floats) -> Floats:
         return np.ones((1, len(x))) if len(self.theta) == 1 else np.array([np.ones(len(x)), x - self.centre])
 
-    def fitted(self, rows: Rows) -> tuple[Floats, Floats, Floats]:
+    def fitted(self, x: Floats, y: Floats, scale: Scale) -> tuple[Floats, Floats, Floats]:
         """Each row's residual, variance and deviance."""
-        x = rows.linear[0]
         eta = self.theta[0] + (x if len(self.theta) == 1 else self.theta[1] * (x - self.centre))
-        if not rows.scale.binary:
-            return rows.y - eta, np.ones(len(x)), (rows.y - eta) ** 2
-        sign = 2 * rows.y - 1
-        loss = softplus(-sign * eta)
+        if not scale.binary:
+            return y - eta, np.ones(len(x)), (y - eta) ** 2
+        sign = 2 * y - 1
+        loss = np.maximum(-sign * eta, 0) + np.log1p(np.exp(-np.abs(eta)))
         missed = -np.expm1(-loss)
-        return sign * missed, missed * np.exp(-loss), 2 * loss
+        return sign * missed, missed * (1 - missed), 2 * loss
 
     def answer(self, mapper: Any, data: Rows) -> LineSums:
-        (residuals, variances, deviances), design, weights = self.fitted(data), self.design(data), data.linear[1]
+        blocks, weights = (slice(at, at + _BLOCK) for at in range(0, len(data.y), _BLOCK)), data.linear_weights
+        return metafw.total(self._sums(data.linear[own], data.y[own], weights[own], data.scale) for own in blocks)
+
+    def _sums(self, x: Floats, y: Floats, weights: Floats, scale: Scale) -> LineSums:
+        (residuals, variances, deviances), design = self.fitted(x, y, scale), self.design(x)
         information = design * (weights * variances) @ design.T
         return LineSums(float(weights @ deviances), design @ (weights * residuals), information)
 
@@ -65,7 +69,8 @@ class Calibration:
         return float(self.line.theta[-1])
 
     def influence(self, rows: Rows) -> Floats:
-        return np.where(rows.certain, 0.0, self.bread @ self.line.design(rows) * self.line.fitted(rows)[0])
+        residuals, _, _ = self.line.fitted(rows.linear, rows.y, rows.scale)
+        return np.where(rows.certain, 0.0, self.bread @ self.line.design(rows.linear) * residuals)
 
 
 def obstacle(scale: Scale, totals: Totals) -> tuple[tuple[str, ...], str]:

@@ -8,7 +8,7 @@ import numpy as np
 import metafw
 from metafw import Findings, Floats, Histogram, Ranges, Rounds, Shown, ask, statistic, summed
 from metafw.numerics import distributions
-from metafw_plugins.mappers.summaries import ratio, sums_by
+from metafw_plugins.mappers.summaries import ratio, shown_interval, sums_by
 from metafw_plugins.mappers.validate.discrimination import CountPredictions, shares_of
 from metafw_plugins.mappers.validate.rows import Rows, Scale
 
@@ -75,7 +75,6 @@ def calibration(scale: Scale, found: Histogram | None, level: float) -> Rounds[F
     else:
         low, high = mean + np.outer([-z, z], np.sqrt(variance * ratio(units, units - 1)))
     shown = [Shown("term", "by prediction", "text"), Shown("n", "rows", "count"), Shown("predicted", "predicted")]
-    shown += [Shown("observed", "observed"), Shown("ci_low", f"{50 * (1 - level):.3g}%")]
     return Findings(
         columns={
             "term": [str(k + 1) for k in range(len(n))],
@@ -87,7 +86,7 @@ def calibration(scale: Scale, found: Histogram | None, level: float) -> Rounds[F
             "ci_high": high,
         },
         heading="Calibration",
-        shown=[*shown, Shown("ci_high", f"{50 * (1 + level):.4g}%")],
+        shown=[*shown, Shown("observed", "observed"), *shown_interval(level)],
     )
 
 

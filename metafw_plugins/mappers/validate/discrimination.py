@@ -68,7 +68,5 @@ class Area:
     def influence(self, rows: Rows) -> Floats:
         """DeLong's variance corrects for each outcome's own count, unless there are clusters to count."""
         factors = np.sqrt(ratio(self.counts, self.counts - 1)) if rows.clusters is None else np.ones(2)
-        order, cells = np.argsort(rows.prediction), np.empty(len(rows.y), np.int64)
-        # Looking up values in order is several times as fast.
-        cells[order] = np.searchsorted(self.starts, rows.prediction[order], "right") - 1
+        cells = Histogram.cells_of(rows.prediction, self.starts)
         return np.asarray((self.influences * factors[:, None])[rows.outcome, cells])

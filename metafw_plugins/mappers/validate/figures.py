@@ -1,4 +1,4 @@
-"""The ROC and calibration curves."""
+"""The terms against their marks, and the ROC and calibration curves."""
 
 import functools
 from collections.abc import Iterator
@@ -8,9 +8,14 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from metafw import Findings, Floats, Result, Section, canvas
+from metafw_plugins.mappers.validate.rows import NULLS
 
 
 def validation_sections(result: Result) -> Iterator[Section]:
+    if terms := [term for term in NULLS if term in result.names and np.isfinite(result[term].estimate)]:
+        # It takes the place of the common figure, which sets every term against zero.
+        caption = "A line marks chance for discrimination, and the ideal for calibration."
+        yield Section.of_model("estimates", "Estimates", caption, functools.partial(_estimates, result, terms))
     if (roc := result.tables.get("roc")) is not None:
         caption = "Of all rows together. The diagonal is chance; roc.csv has the thresholds."
         yield Section.of_model("roc", roc.heading, caption, functools.partial(_roc, roc))
@@ -21,6 +26,20 @@ def validation_sections(result: Result) -> Iterator[Section]:
         )
         draw = functools.partial(_calibration, tenths, result.spec["mapper"])
         yield Section.of_model("calibration", tenths.heading, caption, draw)
+
+
+def _estimates(result: Result, terms: list[str]) -> Figure:
+    figure = canvas.new_figure(0.35, top=canvas.TITLED, bottom=0.35)
+    for k, name in enumerate(terms):
+        axes, term = canvas.new_axes(figure, 1, len(terms), k + 1), result[name]
+        axes.axvline(NULLS[name], color=canvas.GREY, linewidth=0.8)
+        axes.plot([term.ci_low, term.ci_high], [0, 0], color=canvas.BLUE)
+        axes.plot(term.estimate, 0, "o", color=canvas.BLUE, markersize=4.5)
+        axes.set_yticks([])
+        axes.spines["left"].set_visible(False)
+        axes.locator_params("x", nbins=4, steps=[1, 2, 5, 10])
+        canvas.caption_axes(axes, title=name)
+    return figure
 
 
 def _columns(table: Findings, *fields: str) -> list[Floats]:

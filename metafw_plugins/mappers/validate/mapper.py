@@ -10,13 +10,14 @@ import metafw
 from metafw import Columns, Estimate, Fits, Floats, Layout, Needs, OptionError, Partition, Rounds, Schema, Summary, Use
 from metafw.errors import listed, quoted
 from metafw.numerics import distributions
-from metafw_plugins.mappers.summaries import Weighted, ratio
+from metafw_plugins.mappers.summaries import Weighted
 from metafw_plugins.mappers.validate import curves, remarks
 from metafw_plugins.mappers.validate.calibration import Line
 from metafw_plugins.mappers.validate.discrimination import CountPredictions
 from metafw_plugins.mappers.validate.measures import Measures, SumInfluences, measured
 from metafw_plugins.mappers.validate.rows import (
     INTERCEPT,
+    NULLS,
     OF_AMOUNTS,
     OF_EVENTS,
     SLOPE,
@@ -26,8 +27,7 @@ from metafw_plugins.mappers.validate.rows import (
     SumRows,
 )
 
-# What p is a test of. A loss of zero is no hypothesis.
-_NULLS = {"auc": 0.5, "r_squared": 0.0, INTERCEPT: 0.0, SLOPE: 1.0}
+_BOUNDS = {"auc": (0, 1), "brier": (0, 1), "log_loss": (0, np.inf), "rmse": (0, np.inf), "r_squared": (-np.inf, 1)}
 _FEW_EVENTS = 10
 
 
@@ -78,7 +78,7 @@ class Validate(Weighted[Rows], metafw.Surveys, metafw.Concludes):
             y=self.response_of(partition),
             prediction=partition.numbers(self.prediction),
             weights=weights,
-            counts=self.observations(weights),
+            counts=self.observations(weights) if self.weights else weights,
             clusters=np.unique(partition.keys(self.cluster), return_inverse=True)[1] if self.cluster else None,
         )
 
@@ -127,21 +127,29 @@ class Validate(Weighted[Rows], metafw.Surveys, metafw.Concludes):
             pooled = estimate.pooled or (yield from self.pool(fits))
             estimate = attrs.evolve(estimate, tables={**estimate.tables, **pooled.tables})
             estimate = estimate.adding(warnings=pooled.warnings, notes=pooled.notes, **pooled.details)
-        terms = fits.layout.terms
-        nulls = np.array([_NULLS.get(term, np.nan) for term in terms])
-        statistic = ratio(estimate.estimate - nulls, np.sqrt(estimate.variance))
-        tests = {"statistic": statistic, "p_value": 2 * distributions.cdf(-np.abs(statistic), estimate.df)}
-        tested = listed(f"{term} = {_NULLS[term]:g}" for term in terms if term in _NULLS)
-        notes = [f"The p-values test {tested}."]
-        notes += (
-            [f"The event is {self.response} = {labels[1]}."]
-            if (labels := fits.schema.levels.get(self.response))
-            else []
-        )
-        return attrs.evolve(estimate, columns={**estimate.columns, **tests}).adding(notes=notes)
+        columns = {**estimate.columns, **_inference(fits, estimate)}
+        return attrs.evolve(estimate, columns=columns).adding(notes=[*self._conventions(fits)])
+
+    def _conventions(self, fits: Fits) -> Iterator[str]:
+        tests = listed(f"{term} against {NULLS[term]:g}" for term in fits.layout.terms if term in NULLS)
+        yield f"The p-values test {tests}."
+        if labels := fits.schema.levels.get(self.response):
+            yield f"The event is {self.response} = {labels[1]}."
 
     @classmethod
     def sections(cls, result: Any) -> Iterator[metafw.Section]:
         from metafw_plugins.mappers.validate.figures import validation_sections
 
         return validation_sections(result)
+
+
+def _inference(fits: Fits, estimate: Estimate) -> dict[str, Floats]:
+    """Each term's test is of its own null value, and its interval ends where its values do."""
+    terms, uncertainty = fits.layout.terms, (estimate.variance, estimate.df, fits.level)
+    tests = distributions.wald(estimate.estimate - [NULLS.get(term, np.nan) for term in terms], *uncertainty)
+    intervals = distributions.wald(estimate.estimate, *uncertainty)
+    least, greatest = np.transpose([_BOUNDS.get(term, (-np.inf, np.inf)) for term in terms])
+    return {
+        **{field: tests[field] for field in ("statistic", "p_value")},
+        **{field: np.clip(intervals[field], least, greatest) for field in ("ci_low", "ci_high")},
+    }

@@ -1,19 +1,20 @@
 """Responses beside their predictions, and the sums that need nothing else."""
 
 from collections.abc import Mapping, Sequence
-from functools import cached_property
 from typing import Any
 
 import attrs
 import numpy as np
 
 import metafw
-from metafw import Floats, Indices, largest, merged_by, statistic, summed
+from metafw import Floats, Indices, Mask, largest, merged_by, statistic, summed
 from metafw_plugins.mappers.summaries import sums_by
 
 OF_EVENTS = ("auc", "brier", "log_loss")
 OF_AMOUNTS = ("rmse", "r_squared")
 INTERCEPT, SLOPE = "calibration_intercept", "calibration_slope"
+# What each term is set against. A loss of zero is no hypothesis.
+NULLS = {"auc": 0.5, "r_squared": 0.0, INTERCEPT: 0.0, SLOPE: 1.0}
 
 
 @attrs.frozen
@@ -43,9 +44,12 @@ class Scale:
         return self.probabilities or not self.binary
 
 
-@attrs.frozen(eq=False, slots=False, kw_only=True)
+@attrs.frozen(eq=False, kw_only=True)
 class Rows:
-    """`counts` is how many observations each row is. `clusters` are numbered from zero."""
+    """`counts` is how many observations each row is. `clusters` are numbered from zero.
+
+    `linear` is the prediction on the scale of calibration. One that is `certain` has no logit, and is zero there.
+    """
 
     scale: Scale
     y: Floats
@@ -53,23 +57,28 @@ class Rows:
     weights: Floats
     counts: Floats
     clusters: Indices | None
+    certain: Mask = attrs.field(init=False)
+    linear: Floats = attrs.field(init=False)
 
-    @cached_property
+    @certain.default
+    def _certain(self) -> Mask:
+        return np.asarray(((self.prediction == 0) | (self.prediction == 1)) & self.scale.binary)
+
+    @linear.default
+    def _linear(self) -> Floats:
+        if not (self.scale.binary and self.scale.probabilities):
+            return self.prediction
+        p = np.where(self.certain, 0.5, self.prediction)
+        return np.asarray(np.log(p / (1 - p)))
+
+    @property
     def outcome(self) -> Indices:
         """0 or 1; an amount has only the first."""
         return self.y.astype(np.int64) if self.scale.binary else np.zeros(len(self.y), np.int64)
 
-    @cached_property
-    def certain(self) -> metafw.Mask:
-        return np.asarray(((self.prediction == 0) | (self.prediction == 1)) & self.scale.binary)
-
-    @cached_property
-    def linear(self) -> tuple[Floats, Floats]:
-        """The prediction on the scale of calibration, and its weight there. A certain one has no logit or weight."""
-        if not self.scale.binary:
-            return self.prediction, self.weights
-        p = np.where(self.certain, 0.5, self.prediction)
-        return np.log(p) - np.log1p(-p), np.where(self.certain, 0.0, self.weights)
+    @property
+    def linear_weights(self) -> Floats:
+        return np.where(self.certain, 0.0, self.weights)
 
     @property
     def squared_errors(self) -> Floats:
@@ -78,7 +87,7 @@ class Rows:
     @property
     def log_losses(self) -> Floats:
         """Zero for a certain prediction. One that is wrong is counted apart."""
-        return np.where(self.certain, 0.0, softplus(self.linear[0] * (1 - 2 * self.y)))
+        return -np.log(np.where(self.certain, 1.0, np.where(self.y == 1, self.prediction, 1 - self.prediction)))
 
     def by_unit(self, values: Floats) -> Floats:
         """For a sum of squares: the weighted values of each cluster or row, where a repeated row is several units."""
@@ -89,11 +98,6 @@ class Rows:
     @property
     def units(self) -> float:
         return float(self.counts.sum() if self.clusters is None else self.clusters.max() + 1)
-
-
-def softplus(x: Floats) -> Floats:
-    """log(1 + eˣ), several times as fast as `np.logaddexp`."""
-    return np.asarray(np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x))))
 
 
 @statistic(kw_only=True)
@@ -146,8 +150,8 @@ class Totals:
 @attrs.frozen
 class SumRows(metafw.Question[Totals]):
     def answer(self, mapper: Any, data: Rows) -> Totals:
-        (x, weights), deviations = data.linear, data.y - data.scale.centre
-        by_outcome = [x[(data.outcome == outcome) & ~data.certain] for outcome in (0, 1)]
+        x, weights, outcome, deviations = data.linear, data.linear_weights, data.outcome, data.y - data.scale.centre
+        by_outcome = [x[(outcome == own) & ~data.certain] for own in (0, 1)]
         return Totals(
             weight=float(data.weights.sum()),
             squared_errors=float(data.weights @ data.squared_errors),
@@ -155,10 +159,10 @@ class SumRows(metafw.Question[Totals]):
             deviations=np.array([data.weights @ deviations, data.weights @ deviations**2]),
             certain=float(data.counts @ data.certain),
             wrong=float(data.counts @ (data.certain & (data.y != data.prediction))),
-            counts=sums_by(data.outcome, data.counts * ~data.certain, 2),
-            weights=sums_by(data.outcome, weights, 2),
-            predictions=sums_by(data.outcome, weights * data.prediction, 2),
-            linear=sums_by(data.outcome, weights * x, 2),
+            counts=sums_by(outcome, data.counts * ~data.certain, 2),
+            weights=sums_by(outcome, weights, 2),
+            predictions=sums_by(outcome, weights * data.prediction, 2),
+            linear=sums_by(outcome, weights * x, 2),
             least=np.array([own.min(initial=np.inf) for own in by_outcome]),
             greatest=np.array([own.max(initial=-np.inf) for own in by_outcome]),
         )
