@@ -7,7 +7,8 @@ import polars as pl
 
 from metafw.data.expressions import Expression, room_for_text
 from metafw.data.kinds import LARGEST_EXACT, Misfit, Mistyped, as_text
-from metafw.data.recipe import Recipe, name_of
+from metafw.data.names import name_of
+from metafw.data.recipe import Recipe
 from metafw.data.sql.operands import as_written
 from metafw.data.value_labels import Mislabelled, ValueLabels, Word
 from metafw.errors import OptionError, first_line, quoted

@@ -6,8 +6,8 @@ from pathlib import Path
 import attrs
 
 from metafw.contracts.needs import positions_of
+from metafw.data.names import derived_behind
 from metafw.data.predicted import Model
-from metafw.data.recipe import derived_behind
 from metafw.errors import InputError, OptionError, quoted, suggestion
 from metafw.foundation.cautions import Caution
 from metafw.regression import Regression
