@@ -126,7 +126,8 @@ class Absorbed(Fitting):
         known = self.columns.index(cluster) if cluster in self.columns else 0 if fits.at_sites else None
         point = yield from first_point(fits.basis, len(self.columns), known, poisson=poisson)
         counts = yield from Counts.at(point, fits.sizes.sum())
-        profile = Profile(point=point, poisson=poisson, projections=np.zeros((point.table.size, size)))
+        projections = np.zeros((point.table.size, size))
+        profile = Profile(point=point, poisson=poisson, projections=projections, references=fits.layout.references)
 
         def evaluate(request: Request) -> Rounds[Evaluation]:
             return self._spent((yield from profile.evaluate(request)), counts.rank + counts.dropped_rows)

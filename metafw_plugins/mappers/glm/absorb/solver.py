@@ -130,6 +130,7 @@ class Profile:
     point: Point
     poisson: bool
     projections: Floats
+    references: tuple[int, ...] = ()
     solved: bool = True
     _projected: bool = attrs.field(default=False, init=False)
     _too_large: bool = attrs.field(default=False, init=False)
@@ -141,7 +142,12 @@ class Profile:
         if self.point.table.size:
             yield from self._settle(moved)
         at = yield from ask(SumSwept(self.point, projections=self.projections, variability=request.variability))
-        return without_absorbed(at)
+        if not self.references:
+            return without_absorbed(at)
+        # The references must be the terms that are made exactly collinear, so they go last for that.
+        order = np.append(np.setdiff1d(np.arange(len(at.score)), self.references), self.references)
+        turn = np.eye(len(order))[:, order]
+        return without_absorbed(at.through(turn)).through(turn.T)
 
     def move(self, theta: Floats) -> None:
         effects = self.point.effects - self.projections @ (theta - self.point.theta)
