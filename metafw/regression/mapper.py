@@ -17,6 +17,7 @@ from metafw.contracts.options import plugin
 from metafw.contracts.pooling import Evaluates, Explains, Merges
 from metafw.contracts.rounds import Rounds, ask
 from metafw.contracts.summary import Evaluation, LocalFit, Request, Summary, Sums
+from metafw.errors import OptionError
 from metafw.foundation.arrays import Floats, Indices
 from metafw.numerics.basis import Basis
 from metafw.numerics.linalg import blank
@@ -26,10 +27,17 @@ from metafw.regression.formula.computing import computed
 from metafw.regression.merging import NOTE_RULES, NoteRules, approximation, merged_notes
 from metafw.regression.newton import Newton, Solution
 from metafw.regression.pooled import first_guess, pooled_newton, pooled_solution
-from metafw.regression.predictions import Predictions
 from metafw.regression.redundancy import redundant_terms
 from metafw.regression.remarks import about_options, joined
 from metafw.regression.sample import Extra, Sample
+from metafw.regression.specific.arrowhead import Split
+from metafw.regression.specific.effects import SumOwnEffects
+from metafw.regression.specific.findings import about_own_terms
+from metafw.regression.specific.fitting import specific_fit
+from metafw.regression.specific.gaps import Gaps
+from metafw.regression.specific.model import Specifics
+from metafw.regression.specific.question import FitOwn
+from metafw.regression.specific.terms import WithOwnTerms
 from metafw.regression.variance import Degrees, Sandwich, Variance
 from metafw.regression.views import by_cluster
 from metafw.regression.weighting import EFFECTIVE, effective_units
@@ -50,7 +58,7 @@ class _Extent:
 
 @plugin
 class Regression(
-    Predictions, Explains, HasInformation, HasVariability, Evaluates, Merges, Mapper[Sample[Extra]], Generic[Extra]
+    Specifics, Explains, HasInformation, HasVariability, Evaluates, Merges, Mapper[Sample[Extra]], Generic[Extra]
 ):
     """Subclasses define `equations`, and override the rest where their model differs.
 
@@ -58,6 +66,11 @@ class Regression(
     """
 
     default_reducer: ClassVar[str] = "exact"
+
+    def __init_subclass__(cls) -> None:
+        """A model lists only the questions that it asks itself."""
+        cls.questions = tuple(dict.fromkeys([*cls.questions, FitOwn, SumOwnEffects]))
+        super().__init_subclass__()
 
     @abstractmethod
     def equations(self, sample: Sample[Extra], theta: Floats, nuisance: Sums, variability: bool) -> Evaluation:
@@ -113,10 +126,11 @@ class Regression(
         return 8 * (2 * columns + 8)
 
     def prepare(self, partition: Partition) -> Sample[Extra]:
-        clusters = None
+        gaps = Gaps.of(partition, self.columns_to_spare(partition.schema.predictors))
+        partition, clusters = gaps.rows, None
         if together := self.together[1]:
             partition, clusters = by_cluster(partition, together, self.order_in_cluster(partition))
-        source, partition = partition, computed(self.parsed, partition)
+        source, partition = partition, gaps.zeroed(computed(self.parsed, partition), self.parsed)
         weights = partition.numbers(self.weights_column) if self.weights_column else None
         frequencies = weights if self.weights_repeat else None
         design, basis = build_design(self.terms(partition.schema), partition, frequencies)
@@ -133,9 +147,13 @@ class Regression(
             absorb=partition.layout.absorb,
             wanted=partition.wanted,
             extra=self.arrange(partition, clusters),
-            notes=self._moments(partition, frequencies),
+            notes={**gaps.notes, **self._moments(partition, frequencies)},
             source=source if self.effects else None,
         )
+        if self.specific:
+            schema, layout = partition.schema, partition.layout
+            lacking = self.terms_of(gaps.predictors(self.parsed), schema, layout)
+            sample = attrs.evolve(sample, specific=self.specific_terms(schema, layout), lacking=lacking)
         return sample if self.weights_repeat else sample.unrepeated()
 
     def _moments(self, partition: Partition, frequencies: Floats | None) -> Sums:
@@ -215,6 +233,11 @@ class Regression(
         extent = _Extent(basis=sample.basis, absorb=sample.absorb, n=sample.n, units=sample.units)
         return self._summary(extent, self.notes_on(sample), start, solution, dispersion)
 
+    @property
+    def divisible_by(self) -> tuple[str, ...] | None:
+        """A site fits its own terms on all its rows at once."""
+        return None if self.specific else ()
+
     def merged(self, fits: Fits) -> Rounds[Summary]:
         start, notes = first_guess(fits)[-1], merged_notes(fits, self.note_rules)
         units = fits.local_total.units or fits.sizes.sum()
@@ -284,6 +307,15 @@ class Regression(
         capped = self.capped and len(theta) == sample.design.size
         return [np.exp(sample.linear_predictor(theta))] if capped else [], []
 
+    def pooled_fit(self, fits: Fits, *, tolerance: float | None, rounds: int) -> Rounds[Estimate]:
+        if self.specific and fits.arbitrary:
+            remedy = "partition by what differs, as in partitioner: {kind: column, by: site}"
+            raise OptionError("specific", f"these partitions mean nothing, so nor would terms of their own; {remedy}")
+        solving = self.solve(fits, tolerance=tolerance, rounds=rounds)
+        if fits.whole is fits:
+            return solving
+        return specific_fit(fits, Split.of(self.specific_terms(fits.schema, fits.whole.layout)), solving)
+
     def solve(self, fits: Fits, *, tolerance: float | None, rounds: int) -> Rounds[Estimate]:
         return pooled_newton(
             fits, tolerance=tolerance or 1e-6, rounds=rounds, capped=self.capped, floor=self.least_dispersion
@@ -296,7 +328,8 @@ class Regression(
 
     def rank_of(self, fits: Fits, estimate: Estimate) -> int:
         """The degrees of freedom that the fit has spent."""
-        return len(fits.layout.terms) - len(estimate.details.get("collinear", ()))
+        own = int(estimate.details.get("specific_rank", 0))
+        return len(estimate.estimate) - len(estimate.details.get("collinear", ())) + own
 
     def sandwich_rank(self, fits: Fits, estimate: Estimate) -> int:
         """Those that `small_sample` allows for."""
@@ -308,6 +341,7 @@ class Regression(
         # Terms that were combined one by one have each partition's own factor already.
         if estimate.covariance.ndim == 2 and degrees.factor != 1:
             estimate = attrs.evolve(estimate, covariance=estimate.covariance * degrees.factor)
+            estimate = estimate.times(degrees.factor) if isinstance(estimate, WithOwnTerms) else estimate
         # A mean over partitions that differ rests on their number, not on that of the rows.
         if degrees.df is None or estimate.df is not None or "tau2" in estimate.columns:
             return estimate
@@ -315,7 +349,15 @@ class Regression(
 
     def remarks(self, fits: Fits, estimate: Estimate) -> Remarks:
         terms = self.terms(fits.schema)
-        return joined(about_options(self, terms, fits), self._variance.remarks(fits, estimate, terms))
+        remarks = joined(about_options(self, terms, fits), self._variance.remarks(fits, estimate, terms))
+        if not isinstance(estimate, WithOwnTerms):
+            return remarks
+        own = about_own_terms(estimate, self.robust_variance, biased=self.biased_by_own_terms)
+        return joined(own, remarks)
+
+    @property
+    def heterogeneity_remedy(self) -> str:
+        return "List those under specific too." if self.specific else ""
 
 
 def raw_of(sample: "Sample[Extra] | _Extent") -> Floats:

@@ -12,6 +12,7 @@ from metafw.errors import OptionError, quoted
 from metafw.regression.effects.subgroups import subgroup_uses
 from metafw.regression.formula import Formula, Term, parse_formula
 from metafw.regression.formula.computing import in_columns
+from metafw.regression.specific.choice import Choice, sparing, without
 from metafw.regression.terms import MOST_TERMS, Terms
 
 
@@ -43,6 +44,9 @@ class RegressionOptions(Plugin, ABC):
     )
     cluster: str | None = option("A column whose equal values mark dependent rows.", default=None)
     small_sample: bool = option("Scale the robust variance up for few clusters or rows, and use t.", default=False)
+    specific: Sequence[str] = option(
+        "Predictors, or (Intercept), that get a coefficient for each partition.", default=(), compared=False
+    )
     effects: Sequence[str] = option("Columns whose average marginal effects are wanted.", default=())
     effects_by: str | None = option("A column: the effects within each of its values.", default=None, compared=False)
 
@@ -70,6 +74,8 @@ class RegressionOptions(Plugin, ABC):
             yield OptionError("effects", "list each column once")
         if self.effects_by and not self.effects:
             yield OptionError("effects_by", "it divides the effects into subgroups; name their columns under effects")
+        if self.specific and (obstacle := self.against_specific):
+            yield OptionError("specific", obstacle)
         try:
             yield from self._model_problems()
             yield from self._formula_problems(self.parsed)
@@ -88,6 +94,8 @@ class RegressionOptions(Plugin, ABC):
             yield OptionError("intercept", f"this {self.kind} model has no intercept; something else takes its place")
         elif not self.has_free_shift and None not in (said, self.intercept) and said != self.intercept:
             yield OptionError("intercept", "it contradicts the formula")
+        if self.choice.has_intercept and not (self.has_intercept or self.has_free_shift):
+            yield OptionError("specific", "this model has no intercept; give it one, or leave (Intercept) out here")
 
     def _formula_problems(self, formula: Formula) -> Iterator[OptionError]:
         used = {"Surv": formula.survival, "strata": formula.strata, "cbind": formula.trials, "offset": formula.offset}
@@ -108,6 +116,16 @@ class RegressionOptions(Plugin, ABC):
     def parsed(self) -> Formula:
         """The formula with its `.` left as it is; an empty one if there is none."""
         return parse_formula(self.formula) if self.formula else Formula()
+
+    @property
+    def choice(self) -> Choice:
+        """What `specific` names."""
+        return Choice(self.specific, self.parsed)
+
+    @property
+    def against_specific(self) -> str:
+        """Why this model cannot have terms of each partition's own, and what to do instead; empty if it can."""
+        return ""
 
     @property
     def offset_column(self) -> str | None:
@@ -162,6 +180,11 @@ class RegressionOptions(Plugin, ABC):
             columns.require(self.together[1], self.together[0])
         if any(use.column == self.outcome and use.role == "number" for use in own) and self.parsed.factor_response:
             raise OptionError("formula", f"this {self.kind} model's response is a number; remove factor() from it")
+        if columns.at_site and (absent := self.choice.absent(self.predictors or (), columns)):
+            return without(self._needs(attrs.evolve(columns, names=(*columns.names, *absent)), own, others), absent)
+        return self._needs(columns, own, others)
+
+    def _needs(self, columns: Columns, own: tuple[Use, ...], others: tuple[str, ...]) -> Needs:
         formula = parse_formula(self.formula, others) if self.formula else Formula()
         for name in formula.mentioned:
             columns.require(name, "formula")
@@ -180,7 +203,17 @@ class RegressionOptions(Plugin, ABC):
             dummies=True,
             by_margins=bool(self.formula),
         )
-        return self._with_categories(in_columns(formula, needs), formula, columns)
+        needs = self._with_categories(in_columns(formula, needs), formula, columns)
+        self.choice.check(predictors, columns)
+        # A site's guards must count the very rows that are used, so there a gap drops its row as usual.
+        return needs if columns.at_site else sparing(needs, self.columns_to_spare(predictors))
+
+    def columns_to_spare(self, predictors: Sequence[Term]) -> list[str]:
+        """Those that a partition may lack altogether."""
+        if not self.specific:
+            return []
+        others = [*(use.column for use in self.own_uses()), *filter(None, [self.weights_column, self.together[1]])]
+        return self.choice.columns_to_spare(predictors, others)
 
     def _with_categories(self, needs: Needs, formula: Formula, columns: Columns) -> Needs:
         declared = self._declared([use.column for use in needs.uses if use.role in ("any", "category")], columns)

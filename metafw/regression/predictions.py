@@ -18,6 +18,7 @@ from metafw.errors import OptionError
 from metafw.foundation.arrays import Floats
 from metafw.regression.design import Design
 from metafw.regression.effects import needs_for_effects, with_effects
+from metafw.regression.effects.summing import Summed, summed
 from metafw.regression.formula.knots import pooled_knots
 from metafw.regression.limit import with_stored_root
 from metafw.regression.options import RegressionOptions
@@ -91,10 +92,13 @@ class Predictions(RegressionOptions, Adapts, Surveys, Concludes):
         yield from ()
         return {}
 
+    def summed_effects(self, fits: Fits, estimate: Estimate) -> Rounds[Summed]:
+        return summed(fits, estimate)
+
     def conclude(self, fits: Fits, estimate: Estimate) -> Rounds[Estimate]:
-        fit = {**estimate.fit, **({} if estimate.final is None else (yield from self.measures(fits, estimate)))}
+        fit = {**estimate.fit, **({} if estimate.final is None else (yield from self.measures(fits.whole, estimate)))}
         # Survey weights have an arbitrary scale, so they give no likelihood.
         void = _LIKELIHOODS if self.weighting == "sampling" else ()
         estimate = attrs.evolve(estimate, fit={k: v for k, v in fit.items() if np.isfinite(v) and k not in void})
         estimate = with_stored_root(estimate)
-        return (yield from with_effects(self, fits, estimate)) if self.effects else estimate
+        return (yield from with_effects(self, fits, estimate, self.summed_effects)) if self.effects else estimate

@@ -10,7 +10,7 @@ import numpy as np
 from metafw.contracts.capabilities import ONLY_POOLED
 from metafw.contracts.mapper import Partition
 from metafw.contracts.summary import Evaluation, Request, Sums
-from metafw.foundation.arrays import Floats, Indices
+from metafw.foundation.arrays import Floats, Indices, Mask
 from metafw.numerics.basis import Basis
 from metafw.regression.design import Design
 
@@ -28,7 +28,7 @@ class Sample(Generic[Extra]):
     V = Σw²ψψᵀ in any model that allows for clusters. `notes` go into the summary.
 
     `extra` is whatever else the model has worked out once, in `Regression.arrange`. The `source` of the rows is kept
-    only where effects will need its columns.
+    only where effects will need its columns. Of the terms that are `specific` to the partition, some may be `lacking`.
     """
 
     design: Design
@@ -45,6 +45,8 @@ class Sample(Generic[Extra]):
     notes: Sums = attrs.field(factory=dict)
     source: Partition | None = None
     design_basis: Basis | None = None
+    specific: Mask | None = None
+    lacking: Mask | None = None
 
     @property
     def units(self) -> float:

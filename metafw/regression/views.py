@@ -47,7 +47,13 @@ class View:
 
 @attrs.frozen(eq=False)
 class Reordered(View):
+    """The rows that are in `order`."""
+
     order: Indices
+
+    @property
+    def rows(self) -> int:
+        return len(self.order)
 
     def numbers(self, column: str) -> Floats:
         return self.source.numbers(column)[self.order]

@@ -59,6 +59,18 @@ class Ordinal(CategoricalRegression):
         cuts = (len(self.outcomes(schema)) - 1, 0)
         return Basis(np.pad(design.centre, cuts), np.pad(design.spread, cuts, constant_values=1.0))
 
+    def intercepts(self, layout: Layout) -> metafw.Mask:
+        return np.isin(np.arange(len(layout.terms)), layout.unpenalised)
+
+    def own_directions(self, sample: Sample[None]) -> Floats:
+        """The thresholds on both sides of a grade that the partition lacks are one, or they would cross."""
+        directions, present = super().own_directions(sample), _grade_counts(sample) > 0
+        cuts = len(present) - 1
+        if sample.specific is None or not sample.specific[:cuts].all():
+            return directions
+        below = np.cumsum(present)[:-1]
+        return np.hstack([directions[:, :cuts] @ np.equal.outer(below, np.unique(below)), directions[:, cuts:]])
+
     def start(self, sample: Sample[None]) -> Floats:
         shares = np.cumsum(_grade_counts(sample) + 0.5 * sample.total_weight / sample.n)
         shares = shares[:-1] / shares[-1]

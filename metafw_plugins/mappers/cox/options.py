@@ -59,8 +59,17 @@ class CoxOptions(Regression[FollowUp]):
         if self._common and not setting.pools:
             problem = f"{setting.reducer} combines the partitions' own fits, each with its own baseline hazard"
             raise OptionError("baseline", f"{problem}; use the exact reducer, or baseline: partition")
+        if self.specific and self.baseline is None:
+            return self.replacing(baseline="partition")
         by_default = self.baseline is None and setting.pools and setting.arbitrary
         return self.replacing(baseline="common") if by_default else self
+
+    @property
+    def against_specific(self) -> str:
+        if self._common:
+            return "common risk sets tie the partitions together; set baseline: partition, or write x:factor(site)"
+        slopes = len(self.specific) > self.choice.has_intercept
+        return "ph_test is of common terms only; test a fit that has x:factor(site) instead" * (self.ph_test and slopes)
 
     @property
     def _common(self) -> bool:

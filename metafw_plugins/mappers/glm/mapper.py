@@ -68,6 +68,14 @@ class GLM(FamilyRegression[Any]):
             yield OptionError("firth", "it cannot penalise absorbed levels; list them under categorical instead")
 
     @property
+    def against_specific(self) -> str:
+        if self.absorb:
+            return (
+                "it cannot stand beside absorb; absorb the partitions' column too, and write slopes as x:factor(site)"
+            )
+        return "Firth's penalty ties all the terms together; write them as x:factor(site) instead" * self.firth
+
+    @property
     def is_quasi(self) -> bool:
         return self.dispersion == "pearson"
 
@@ -88,7 +96,9 @@ class GLM(FamilyRegression[Any]):
     @property
     def divisible_by(self) -> tuple[str, ...] | None:
         """A site takes its absorbed factor as nested, so its own pieces must not cut a level."""
-        return None if self.absorb and self.cluster not in (None, self.absorb[0]) else tuple(self.absorb[:1])
+        if not self.absorb:
+            return super().divisible_by
+        return tuple(self.absorb[:1]) if self.cluster in (None, self.absorb[0]) else None
 
     def own_uses(self) -> Iterator[Use]:
         yield from super().own_uses()

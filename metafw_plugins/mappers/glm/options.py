@@ -74,6 +74,14 @@ class FamilyOptions(Regression[Extra], Generic[Extra]):
         return 1e-4 if self.is_quasi and not self.response_family.dispersed else 0.0
 
     @property
+    def biased_by_own_terms(self) -> bool:
+        """Least squares is not, and nor is a model of counts by intercepts, which only scale a partition's means."""
+        family = self.response_family
+        return not (
+            family.linear or (family.counts and family.canonical and len(self.specific) == self.choice.has_intercept)
+        )
+
+    @property
     def robust_variance(self) -> Sandwich:
         return attrs.evolve(super().robust_variance, gaussian=isinstance(self.response_family, Gaussian))
 

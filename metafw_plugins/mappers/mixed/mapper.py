@@ -92,6 +92,10 @@ class Mixed(FamilyRegression[None]):
         return super().adapted(setting)
 
     @property
+    def against_specific(self) -> str:
+        return "the variances of a mixed model rest on all the terms at once; write those as x:factor(site) instead"
+
+    @property
     def together(self) -> tuple[str, str]:
         return "group", self.group
 

@@ -69,6 +69,12 @@ class Quantile(Regression[None], metafw.HasNuisance):
             yield OptionError("tau", "give one or more quantiles, each once")
 
     @property
+    def against_specific(self) -> str:
+        return (
+            "a partition's own terms need a smooth loss, which a quantile lacks; write them as x:factor(site) instead"
+        )
+
+    @property
     def robust_variance(self) -> Sandwich:
         return attrs.evolve(super().robust_variance, from_residuals=bool(self.cluster), fits=len(self.tau))
 

@@ -1,0 +1,112 @@
+"""The driver's part: a model's solver asks about the common terms, and each partition answers at its own."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+
+from metafw.contracts.estimate import Estimate
+from metafw.contracts.fits import Fits
+from metafw.contracts.rounds import Question, Rounds, relayed, total
+from metafw.contracts.summary import OK, Evaluation, Request
+from metafw.errors import OptionError
+from metafw.foundation.arrays import Floats
+from metafw.regression.specific.arrowhead import Arrow, Split
+from metafw.regression.specific.question import FitOwn, OwnFit
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class Piece:
+    """What is kept of a partition's `fit`, whose sums are let go. See `Arrow` for `lean` and `noise`."""
+
+    fit: OwnFit
+    units: float
+    step: Floats
+    lean: Floats
+    noise: tuple[Floats, Floats] | None
+
+    @classmethod
+    def of(cls, fit: OwnFit, arrow: Arrow) -> "Piece":
+        return cls(
+            fit=attrs.evolve(fit, at=_NOTHING),
+            units=fit.at.n if fit.at.units is None else fit.at.units,
+            # A step towards infinity gains nothing.
+            step=arrow.step * (not fit.separated.any()),
+            lean=arrow.lean,
+            noise=None if fit.at.variability is None else arrow.noise(),
+        )
+
+    def after(self, move: Floats) -> Floats:
+        """The own terms, once the common ones have moved so."""
+        return self.fit.own + self.step - self.lean @ move
+
+
+_NOTHING = Evaluation.undefined(0)
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class Profile(Evaluation):
+    """The sums of the common terms at `theta`. They carry the partitions' pieces, as a solver may end at any point."""
+
+    theta: Floats
+    pieces: Sequence[Piece]
+
+
+@attrs.define(eq=False)
+class Profiler:
+    """It remembers the `latest` point where the model was defined, to start the partitions from."""
+
+    fits: Fits
+    split: Split
+    latest: Profile | None = None
+
+    def solved(self, rounds: Rounds[Estimate]) -> Rounds[Estimate]:
+        """`rounds` are those of the model's solver."""
+        return relayed(rounds, self._answers)
+
+    def _answers(self, asked: Any) -> Rounds[Iterable[Any]]:
+        if not isinstance(asked, Request) or attrs.fields_dict(type(asked)).keys() != attrs.fields_dict(Request).keys():
+            remedy = "put the partitions' column among the predictors instead, as a category"
+            raise OptionError("specific", f"{self.fits.mapper.kind} has a solver that cannot allow for it; {remedy}")
+        return [(yield from self.profile(asked))]
+
+    @np.errstate(all="ignore")
+    def _questions(self, request: Request) -> list[Question[Any]]:
+        whole, pooled = self.fits.whole, self.latest or self.fits.local_total
+        shared = FitOwn(
+            request=request.recast(Request, basis=whole.basis),
+            variant=type(request).__name__ * (type(request) in whole.mapper.questions),
+            reporting=whole.reporting_basis,
+            dispersion=(pooled.pearson or 0.0) / pooled.n,
+        )
+        starts = self.split.joined(np.array(list(self._starts(request.theta))), request.theta)
+        return [attrs.evolve(shared, request=attrs.evolve(shared.request, theta=start)) for start in starts]
+
+    def _starts(self, theta: Floats) -> Iterator[Floats]:
+        if self.latest:
+            yield from (piece.after(theta - self.latest.theta) for piece in self.latest.pieces)
+            return
+        own, common = self.split.own, self.split.common
+        for summary, local in zip(self.fits.whole.summaries, self.fits.whole.locals, strict=True):
+            if summary.status == OK:
+                yield local.theta[own] - Arrow.of(local.at, self.split).lean @ (theta - local.theta[common])
+            else:
+                yield local.start[own]
+
+    def profile(self, request: Request) -> Rounds[Evaluation]:
+        answers: Iterable[OwnFit] = yield self._questions(request)
+        pieces: list[Piece] = []
+
+        def profiles() -> Iterator[Evaluation]:
+            for fit in answers:
+                arrow = Arrow(fit.at, self.split, fit.inverse)
+                pieces.append(Piece.of(fit, arrow))
+                yield arrow.profile()
+
+        with np.errstate(all="ignore"):
+            at = total(profiles())
+        if not at.finite:
+            return Evaluation.undefined(len(request.theta))
+        self.latest = Profile(**attrs.asdict(at, recurse=False), theta=request.theta, pieces=pieces)
+        return self.latest

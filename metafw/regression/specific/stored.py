@@ -1,0 +1,83 @@
+"""What a result keeps of the partitions' own terms, so that it can predict."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+
+from metafw.foundation.arrays import Floats
+from metafw.numerics.basis import Basis
+from metafw.regression.limit import Limit
+from metafw.regression.specific.arrowhead import Split
+from metafw.regression.specific.terms import Errors, OwnTerms
+
+# Past this many covariances between own and common terms, they would be most of a result's file.
+MOST_COVARIANCES = 250_000
+
+
+def stored(own: OwnTerms) -> dict[str, Any]:
+    errors = attrs.evolve(own.errors, own=np.where(own.vanishing.any(axis=1)[:, None, None], np.nan, own.errors.own))
+    unsettled = {str(k): np.vstack([fit.flat, fit.receding]) for k, fit in enumerate(own.fits)}
+    kept = ("lean", "common", "own", "cross")
+    return {
+        "terms": own.whole.layout.terms,
+        "positions": own.split.own,
+        "by": own.whole.grouped_by,
+        "centre": own.whole.basis.centre,
+        "spread": own.whole.basis.spread,
+        "common": own.common,
+        "own": np.where(own.unconverged[:, None], np.nan, own.own),
+        "lacking": {str(k): np.flatnonzero(own.lacking[k]) for k in np.flatnonzero(own.lacking.any(axis=1))},
+        "unsettled": {k: directions for k, directions in unsettled.items() if len(directions)},
+        "receding": own.split.joined(-np.swapaxes(own.errors.lean @ own.receding.T, 1, 2), own.receding),
+        "errors": {name: getattr(errors, name) for name in kept} if errors.lean.size <= MOST_COVARIANCES else None,
+    }
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class StoredTerms:
+    """The `terms` are all the model's, in `basis`. The partitions were cut `by` some columns, or by none."""
+
+    terms: Sequence[str]
+    by: Sequence[str]
+    basis: Basis
+    split: Split
+    errors: Errors | None
+    _stored: Mapping[str, Any]
+
+    @classmethod
+    def of(cls, stored: Mapping[str, Any]) -> "StoredTerms":
+        errors = stored["errors"] and Errors(**{name: np.array(own, float) for name, own in stored["errors"].items()})
+        return cls(
+            terms=stored["terms"],
+            by=stored["by"],
+            basis=Basis(np.array(stored["centre"], float), np.array(stored["spread"], float)),
+            split=Split.of(np.isin(np.arange(len(stored["terms"])), stored["positions"])),
+            errors=errors,
+            stored=stored,
+        )
+
+    def lacking(self, k: int) -> list[str]:
+        return [self.terms[self.split.own[term]] for term in self._stored["lacking"].get(str(k), ())]
+
+    def limit(self, k: int) -> Limit:
+        """That of partition k, but for its errors. A row whose prediction the rows left open counts as separated."""
+        split, stored = self.split, self._stored
+        unsettled = np.reshape(stored["unsettled"].get(str(k), ()), (-1, len(split.own)))
+        receding = np.reshape(stored["receding"][k], (-1, split.size))
+        return Limit(
+            estimate=split.joined(np.array(stored["own"][k], float), np.array(stored["common"], float)),
+            receding=np.vstack([receding, split.joined(unsettled, np.zeros(len(split.common)))]),
+            covariance=np.zeros((0, 0)),
+            root=None,
+        )
+
+    def covariance(self, k: int) -> Floats:
+        """That of all of partition k's terms."""
+        errors = self.errors
+        assert errors is not None
+        own, common = np.eye(self.split.size)[:, self.split.own], np.eye(self.split.size)[:, self.split.common]
+        moved = common - own @ errors.lean[k]
+        cross = own @ errors.cross[k] @ moved.T
+        return np.asarray(moved @ errors.common @ moved.T + cross + cross.T + own @ errors.own[k] @ own.T)
