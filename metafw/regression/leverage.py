@@ -8,22 +8,27 @@ import functools
 import itertools
 from collections.abc import Iterator
 
+import attrs
 import numpy as np
 
+from metafw import kernels
 from metafw.contracts.estimate import Estimate
 from metafw.contracts.fits import Fits
 from metafw.contracts.statistic import merged_by, statistic
 from metafw.contracts.summary import Sums
 from metafw.errors import listed, quoted
-from metafw.foundation.arrays import Floats, Mask
+from metafw.foundation.arrays import Floats, Indices, Mask
 from metafw.foundation.cautions import Caution
 from metafw.numerics.basis import Basis
+from metafw.regression.design import Design
 from metafw.regression.placing import place_of
 from metafw.regression.sample import Extra, Sample
 from metafw.regression.terms import INTERCEPT, Terms
 
 # By simulation: a 95% interval misses one time in ten at about nine effective clusters, and one in four at three.
 _FEW = 9
+# The key of the `final` sums that has the effective clusters of each column, where those were summed by key.
+EFFECTIVE_BY_KEY = "effective clusters"
 _PAIRS = list(itertools.combinations_with_replacement(range(3), 2))
 _layers = functools.partial(np.append, axis=0)
 
@@ -89,6 +94,8 @@ def few_units_warnings(
     if not found.sizes.size:
         return
     effective = _effective_units(found, intercept=terms.names[0] == INTERCEPT)
+    if estimate.final:
+        effective = np.minimum(effective, estimate.final.sums.get(EFFECTIVE_BY_KEY, np.inf))
     # Where the units are few in all, either t allows for that or another warning says so.
     limit = _FEW / (1 + _FEW / units) if corrected else min(_FEW, units / 2)
     estimated = set(itertools.compress(fits.layout.terms, np.isfinite(estimate.estimate)))
@@ -103,13 +110,52 @@ def few_units_warnings(
         )
 
 
+@attrs.frozen(eq=False)
+class Centring:
+    """The `means` over all rows of the columns of `UnitMoments`. The categorical blocks are slices."""
+
+    means: Floats
+    starts: tuple[int, ...]
+    stops: tuple[int, ...]
+
+    @classmethod
+    def of(cls, fits: Fits, terms: Terms) -> "Centring":
+        found, blocks = UnitMoments.noted(fits), [block.terms for block in terms.blocks if block.factors]
+        means = found.moments[0, 0] + _means(found, intercept=terms.names[0] == INTERCEPT)
+        return cls(means, tuple(own.start for own in blocks), tuple(own.stop for own in blocks))
+
+    def squares(self, sample: Sample[Extra], clusters: Indices) -> Floats:
+        """γ of each cluster's rows in this partition."""
+        design, x, count = sample.design, sample.design.matrix, int(clusters.max()) + 1
+        basis, weights = sample.design_basis or sample.basis.last(design.size), sample.frequencies
+
+        def sums(power: int) -> Floats:
+            matrix = kernels.Matrix(x.dense**power, x.slots, None if x.factors is None else x.factors**power, x.terms)
+            return Design(matrix, design.places).scatter(weights, clusters, count)
+
+        (present, first, second), whole = map(sums, range(3)), np.bincount(clusters, weights)[:, None]
+        means, shares = np.split(self.means, [design.size])
+        shift = basis.centre - means
+        terms = (
+            basis.scale * (basis.scale * second + 2 * shift * first) + shift**2 * present + means**2 * (whole - present)
+        )
+        others = [present[:, start:stop].sum(axis=1) for start, stop in zip(self.starts, self.stops, strict=True)]
+        elsewhere = np.reshape(others, (len(others), count)).T
+        return np.hstack([terms, (1 - shares) ** 2 * (whole - elsewhere) + shares**2 * elsewhere])
+
+
+def _means(found: UnitMoments, *, intercept: bool) -> Floats:
+    """About the first partition's centres. An intercept is not centred."""
+    centre, scale, s = found.moments.swapaxes(0, 1)[:3]
+    means = np.sum((centre - centre[0]) * found.sizes[:, :1] + scale * s, axis=0) / found.sizes[:, 0].sum()
+    return np.where(np.arange(len(means)) < intercept, 0.0, means)
+
+
 def _effective_units(found: UnitMoments, *, intercept: bool) -> Floats:
     centre, scale, s, q, ns, nq, ss, sq, qq = found.moments.swapaxes(0, 1)
     n, nn = found.sizes.T[:, :, None]
     offset = centre - centre[0]
-    mean = np.sum(offset * n + scale * s, axis=0) / n.sum()
-    if intercept:
-        mean[0] = 0.0
+    mean = _means(found, intercept=intercept)
     # In a partition's basis the pooled mean is a, and γ = scale²·(q − 2as + a²n).
     a = (mean - offset) / scale
     first = np.sum(scale**2 * (q - 2 * a * s + a**2 * n), axis=0)

@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 
 from metafw.contracts import summary as status
-from metafw.contracts.capabilities import HasInformation, HasNuisance, HasVariability
+from metafw.contracts.capabilities import Adapts, HasInformation, HasNuisance, HasVariability, Setting
 from metafw.contracts.estimate import Estimate, Remarks
 from metafw.contracts.exposure import RowWeights
 from metafw.contracts.fits import Fits
@@ -18,9 +18,10 @@ from metafw.contracts.pooling import Evaluates, Explains, Merges
 from metafw.contracts.rounds import Rounds, ask
 from metafw.contracts.summary import Evaluation, LocalFit, Request, Summary, Sums
 from metafw.errors import OptionError
-from metafw.foundation.arrays import Floats, Indices
+from metafw.foundation.arrays import Floats, Indices, Keys
 from metafw.numerics.basis import Basis
 from metafw.numerics.linalg import blank
+from metafw.regression.clusters.merging import CLUSTERS, by_key, with_whole_clusters
 from metafw.regression.design import build_design, term_moments
 from metafw.regression.exposure import weighted_rows
 from metafw.regression.formula.computing import computed
@@ -30,15 +31,11 @@ from metafw.regression.pooled import first_guess, pooled_newton, pooled_solution
 from metafw.regression.redundancy import redundant_terms
 from metafw.regression.remarks import about_options, joined
 from metafw.regression.sample import Extra, Sample
-from metafw.regression.specific.arrowhead import Split
-from metafw.regression.specific.effects import SumOwnEffects
 from metafw.regression.specific.findings import about_own_terms
-from metafw.regression.specific.fitting import specific_fit
 from metafw.regression.specific.gaps import Gaps
 from metafw.regression.specific.model import Specifics
-from metafw.regression.specific.question import FitOwn
 from metafw.regression.specific.terms import WithOwnTerms
-from metafw.regression.variance import Degrees, Sandwich, Variance
+from metafw.regression.variance import Degrees, Sandwich, TwoWay, Variance
 from metafw.regression.views import by_cluster
 from metafw.regression.weighting import EFFECTIVE, effective_units
 
@@ -66,11 +63,6 @@ class Regression(
     """
 
     default_reducer: ClassVar[str] = "exact"
-
-    def __init_subclass__(cls) -> None:
-        """A model lists only the questions that it asks itself."""
-        cls.questions = tuple(dict.fromkeys([*cls.questions, FitOwn, SumOwnEffects]))
-        super().__init_subclass__()
 
     @abstractmethod
     def equations(self, sample: Sample[Extra], theta: Floats, nuisance: Sums, variability: bool) -> Evaluation:
@@ -106,11 +98,23 @@ class Regression(
     @property
     def robust_variance(self) -> Sandwich:
         """The variance that the model has if it is `robust`."""
-        return Sandwich(cluster=self.cluster, small_sample=self.small_sample)
+        first, *others = self.clusters or [None]
+        if others:
+            return TwoWay(cluster=first, second=str(others[0]), small_sample=self.small_sample)
+        return Sandwich(cluster=first, small_sample=self.small_sample)
 
     @property
     def _variance(self) -> Variance:
         return self.robust_variance if self.robust else Variance()
+
+    def adapted(self, setting: Setting) -> Adapts:
+        if len(self.clusters) > 1 and setting.at_sites:
+            problem = "two-way clusters span sites, and adding up their scores would send their ids, which no site may"
+            raise OptionError("cluster", f"{problem}; name one column, whose clusters each lie within a site")
+        if len(self.clusters) > 1 and not setting.pools:
+            problem = f"two-way clusters span partitions, which {setting.reducer} takes to be independent"
+            raise OptionError("cluster", f"{problem}; use the exact reducer")
+        return super().adapted(setting)
 
     def layout(self, schema: Schema) -> Layout:
         terms, absorbed = self.terms(schema), [use.column for use in self.shift_uses()]
@@ -142,6 +146,7 @@ class Regression(
             weights=weights,
             offset=partition.numbers(self.offset_column) if self.offset_column else None,
             clusters=clusters,
+            cluster_keys=self._cluster_keys(partition, clusters),
             n=float(partition.rows if frequencies is None else frequencies.sum()),
             basis=self.model_basis(basis, partition.schema),
             absorb=partition.layout.absorb,
@@ -155,6 +160,12 @@ class Regression(
             lacking = self.terms_of(gaps.predictors(self.parsed), schema, layout)
             sample = attrs.evolve(sample, specific=self.specific_terms(schema, layout), lacking=lacking)
         return sample if self.weights_repeat else sample.unrepeated()
+
+    def _cluster_keys(self, partition: Partition, clusters: Indices | None) -> tuple[Keys, ...]:
+        if self.needs_whole_clusters or clusters is None:
+            return ()
+        first, *others = map(partition.keys, self.clusters)
+        return first[clusters[:-1]], *others
 
     def _moments(self, partition: Partition, frequencies: Floats | None) -> Sums:
         """The basis holds a term's standard deviation only if the term is centred."""
@@ -308,13 +319,15 @@ class Regression(
         return [np.exp(sample.linear_predictor(theta))] if capped else [], []
 
     def pooled_fit(self, fits: Fits, *, tolerance: float | None, rounds: int) -> Rounds[Estimate]:
-        if self.specific and fits.arbitrary:
-            remedy = "partition by what differs, as in partitioner: {kind: column, by: site}"
-            raise OptionError("specific", f"these partitions mean nothing, so nor would terms of their own; {remedy}")
-        solving = self.solve(fits, tolerance=tolerance, rounds=rounds)
-        if fits.whole is fits:
-            return solving
-        return specific_fit(fits, Split.of(self.specific_terms(fits.schema, fits.whole.layout)), solving)
+        estimate = yield from self.allowing_for_partitions(fits, self.solve(fits, tolerance=tolerance, rounds=rounds))
+        if by_key(fits) and not (estimate.final and CLUSTERS in estimate.final.sums):
+            remedy = "use one cluster column, and partition at random"
+            raise OptionError("cluster", f"the solver of {self.kind} needs each cluster within a partition; {remedy}")
+        return estimate
+
+    def across_partitions(self, fits: Fits, theta: Floats, at: Evaluation) -> Rounds[Evaluation]:
+        """For a solver of the model's own: its final sums, with the V of clusters that span partitions."""
+        return with_whole_clusters(fits, at, ask(Request(theta=theta, basis=fits.basis, variability=True)))
 
     def solve(self, fits: Fits, *, tolerance: float | None, rounds: int) -> Rounds[Estimate]:
         return pooled_newton(
@@ -336,6 +349,7 @@ class Regression(
         return self.rank_of(fits, estimate)
 
     def corrected_estimate(self, fits: Fits, estimate: Estimate) -> Estimate:
+        estimate = self._variance.repaired(estimate)
         degrees = self._variance.correction(estimate.final or fits.local_total, self.sandwich_rank(fits, estimate))
         degrees = degrees or Degrees(self._variance.residual_df(fits, estimate, self.rank_of(fits, estimate)))
         # Terms that were combined one by one have each partition's own factor already.

@@ -9,10 +9,10 @@ import attrs
 from metafw.contracts.needs import Columns, Needs, Rule, Schema, Use, same_name
 from metafw.contracts.options import Plugin, option, plugin
 from metafw.errors import OptionError, quoted
+from metafw.regression.choice import Choice, sparing, without
 from metafw.regression.effects.subgroups import subgroup_uses
 from metafw.regression.formula import Formula, Term, parse_formula
 from metafw.regression.formula.computing import in_columns
-from metafw.regression.specific.choice import Choice, sparing, without
 from metafw.regression.terms import MOST_TERMS, Terms
 
 
@@ -42,7 +42,9 @@ class RegressionOptions(Plugin, ABC):
     variance: Literal["model", "robust"] | None = option(
         "Default: model, or robust with a cluster, sampling weights or small_sample.", default=None
     )
-    cluster: str | None = option("A column whose equal values mark dependent rows.", default=None)
+    cluster: str | Sequence[str] | None = option(
+        "A column whose equal values mark dependent rows, or two for two-way clusters.", default=None
+    )
     small_sample: bool = option("Scale the robust variance up for few clusters or rows, and use t.", default=False)
     specific: Sequence[str] = option(
         "Predictors, or (Intercept), that get a coefficient for each partition.", default=(), compared=False
@@ -51,6 +53,8 @@ class RegressionOptions(Plugin, ABC):
     effects_by: str | None = option("A column: the effects within each of its values.", default=None, compared=False)
 
     def __attrs_post_init__(self) -> None:
+        if len(self.clusters) < 2:
+            object.__setattr__(self, "cluster", next(iter(self.clusters), None))
         if self.variance is None:
             robust = self.cluster or self.weighting == "sampling" or self.small_sample
             object.__setattr__(self, "variance", "robust" if robust else "model")
@@ -60,6 +64,8 @@ class RegressionOptions(Plugin, ABC):
     def problems(self) -> Iterator[OptionError]:
         if self.cluster and self.variance == "model":
             yield OptionError("variance", "a fit with a cluster is always robust; remove one of the two")
+        if len(self.clusters) > 2 or (len(self.clusters) == 2 and same_name(*self.clusters)):
+            yield OptionError("cluster", "give one column, or two different ones")
         if self.weighting == "sampling" and self.variance == "model":
             yield OptionError("variance", "a fit with sampling weights is always robust; remove this option")
         if self.small_sample and self.variance == "model":
@@ -148,7 +154,16 @@ class RegressionOptions(Plugin, ABC):
     @property
     def together(self) -> tuple[str, str | None]:
         """The option that names the column whose equal values must share a partition, and that column."""
-        return "cluster", self.cluster
+        return "cluster", next(iter(self.clusters), None)
+
+    @property
+    def clusters(self) -> tuple[str, ...]:
+        return (self.cluster,) if isinstance(self.cluster, str) else tuple(self.cluster or ())
+
+    @property
+    def needs_whole_clusters(self) -> bool:
+        """Whether the estimates themselves rest on which rows are `together`, and not only their sandwich."""
+        return not self.clusters or self.together != ("cluster", self.clusters[0])
 
     @property
     def stratified_by_partition(self) -> bool:
@@ -175,7 +190,7 @@ class RegressionOptions(Plugin, ABC):
     def needs(self, columns: Columns) -> Needs:
         own = tuple(self.own_uses())
         taken = [name for use in own for name in self.parsed.inputs(use.column)]
-        others = columns.others([*taken, *filter(None, (self.weights, self.together[1]))], self.exclude)
+        others = columns.others([*taken, *filter(None, (self.weights, self.together[1])), *self.clusters], self.exclude)
         if self.together[1]:
             columns.require(self.together[1], self.together[0])
         if any(use.column == self.outcome and use.role == "number" for use in own) and self.parsed.factor_response:
@@ -194,11 +209,17 @@ class RegressionOptions(Plugin, ABC):
         self._check_predictors(predictors, formula, columns)
         names = list(dict.fromkeys(name for parts in predictors for name in parts))
         needs = Needs(
-            uses=(*own, *(Use(name, self._key("predictors")) for name in names), *subgroup_uses(self.effects_by)),
+            uses=(
+                *own,
+                *(Use(name, self._key("predictors")) for name in names),
+                *subgroup_uses(self.effects_by),
+                *(Use(name, "cluster", "key") for name in self.clusters[1:]),
+            ),
             rules=tuple(self.rules()),
             weights=self.weights,
             repeats=self.weights_repeat,
             cluster=self.together[1],
+            may_span=not self.needs_whole_clusters,
             predictors=predictors,
             dummies=True,
             by_margins=bool(self.formula),
@@ -212,7 +233,11 @@ class RegressionOptions(Plugin, ABC):
         """Those that a partition may lack altogether."""
         if not self.specific:
             return []
-        others = [*(use.column for use in self.own_uses()), *filter(None, [self.weights_column, self.together[1]])]
+        others = [
+            *(use.column for use in self.own_uses()),
+            *filter(None, [self.weights_column, self.together[1]]),
+            *self.clusters,
+        ]
         return self.choice.columns_to_spare(predictors, others)
 
     def _with_categories(self, needs: Needs, formula: Formula, columns: Columns) -> Needs:

@@ -16,6 +16,7 @@ from metafw.foundation.arrays import Floats
 from metafw.foundation.cautions import Caution
 from metafw.numerics.linalg import Inverse
 from metafw.regression.cautions import not_converged, separation
+from metafw.regression.clusters.merging import by_key, with_whole_clusters
 from metafw.regression.limit import with_limit
 from metafw.regression.newton import Newton, Solution
 
@@ -75,6 +76,9 @@ def pooled_newton(
         raise InputError(
             f"the {fits.mapper.kind} model is not defined at its starting values; try an intercept or another link"
         )
+    if by_key(fits):
+        again = evaluate(Request(theta=solution.theta, basis=fits.basis, nuisance=solution.nuisance, variability=True))
+        solution = attrs.evolve(solution, at=(yield from with_whole_clusters(fits, solution.at, again)))
     return estimate_of(fits, solution, tolerance)
 
 

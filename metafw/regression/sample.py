@@ -10,7 +10,7 @@ import numpy as np
 from metafw.contracts.capabilities import ONLY_POOLED
 from metafw.contracts.mapper import Partition
 from metafw.contracts.summary import Evaluation, Request, Sums
-from metafw.foundation.arrays import Floats, Indices, Mask
+from metafw.foundation.arrays import Floats, Indices, Keys, Mask
 from metafw.numerics.basis import Basis
 from metafw.regression.design import Design
 
@@ -23,6 +23,8 @@ _THIN_ROWS_FOR_EACH_TERM = 30
 @attrs.frozen(eq=False, kw_only=True)
 class Sample(Generic[Extra]):
     """Cluster g is the rows clusters[g]:clusters[g + 1]. `basis` and `absorb` cover all the model's terms.
+
+    `cluster_keys` has the key of each cluster, and then with two-way clusters each row's key in the second column.
 
     Where a weight does not repeat its row, `repeats` is false, and a row with no other cluster is one of its own: so
     V = Σw²ψψᵀ in any model that allows for clusters. `notes` go into the summary.
@@ -45,6 +47,7 @@ class Sample(Generic[Extra]):
     notes: Sums = attrs.field(factory=dict)
     source: Partition | None = None
     design_basis: Basis | None = None
+    cluster_keys: tuple[Keys, ...] = ()
     specific: Mask | None = None
     lacking: Mask | None = None
 
@@ -65,6 +68,12 @@ class Sample(Generic[Extra]):
     def thin(self) -> bool:
         """Whether an own fit would be of no use: nobody will read it, and it is likely to be separated."""
         return ONLY_POOLED in self.wanted and len(self.y) < _THIN_ROWS_FOR_EACH_TERM * len(self.absorb)
+
+    @property
+    def keys_by_row(self) -> list[Keys]:
+        """Each row's cluster, in each of the cluster columns."""
+        assert self.clusters is not None
+        return [np.repeat(self.cluster_keys[0], np.diff(self.clusters)), *self.cluster_keys[1:]]
 
     def unrepeated(self) -> "Sample[Extra]":
         """The same rows, each counting as one observation."""

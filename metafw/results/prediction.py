@@ -114,7 +114,7 @@ class Predictor:
 
     @cached_property
     def _homes(self) -> Homes | None:
-        return self._own and Homes(self.result.partitions.names, self._own.by)
+        return Homes(self.result.partitions.names, self._own.by) if self._own else None
 
     @cached_property
     def _baseline(self) -> Baseline | None:

@@ -14,6 +14,8 @@ from metafw.numerics.linalg import Inverse
 
 # Of a term that is constant within a partition, its own intercept leaves only this share, which is rounding error.
 _NOTHING_LEFT = 1e-10
+# The notes of a `Summary` that have an entry for each term.
+_BY_TERM = ("separated", "thin", "df", "rows")
 
 
 @attrs.frozen(eq=False)
@@ -167,7 +169,7 @@ def _common_summary(summary: Summary, split: Split, basis: Basis) -> Summary:
     if local is not None:
         at = Arrow.of(local.at, split).profile()
         local = attrs.evolve(local, theta=local.theta[common], start=local.start[common], basis=basis, at=at)
-    notes = {name: own[common] if name == "separated" else own for name, own in summary.notes.items()}
+    notes = {name: own[common] if name in _BY_TERM else own for name, own in summary.notes.items()}
     return attrs.evolve(
         summary, estimate=summary.estimate[common], variance=summary.variance[common], local=local, notes=notes
     )

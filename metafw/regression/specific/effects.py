@@ -46,13 +46,12 @@ def summed_at_own(own: OwnTerms, fits: Fits, estimate: Estimate) -> Rounds[Summe
     covariance, more = own.errors.with_totals(shares), ((0, 0), (0, len(sizes)))
     receding = np.pad(own.receding, more)
     flat = [] if estimate.flat is None else [np.pad(estimate.flat.T, more)]
-    separated = [name for name, anywhere in zip(own.names, own.separated.any(axis=0), strict=True) if anywhere]
     return Summed(
         sums=attrs.evolve(found, sums=plain, changes=changes),
         limit=Limit(estimate=np.zeros(len(covariance)), receding=receding, covariance=covariance, root=None),
         reported=np.eye(len(covariance)),
         flat=np.vstack([*flat, _unidentified(own, gradients, np.abs(sums[:, 1:]).max(axis=1) / len(gradients))]).T,
-        separated=[*estimate.unknown(fits), *separated],
+        separated=[*estimate.unknown(fits), *own.named(own.separated)],
     )
 
 

@@ -53,8 +53,7 @@ def about_own_terms(estimate: WithOwnTerms, sandwich: Sandwich, *, biased: bool)
     each = f"Each of the {count:,} partitions has" if count > 1 else "The one partition has"
     notes = [f"{each} its own {listed(own.names, 5)}."]
     if own.lacking.any():
-        terms = listed((name for name, lacked in zip(own.names, own.lacking.any(axis=0), strict=True) if lacked), 5)
-        where = _partitions(own, own.lacking.any(axis=1))
+        terms, where = listed(own.named(own.lacking), 5), _partitions(own, own.lacking.sum(axis=1) > 0)
         notes.append(f"The fit goes without {terms} in {where}, so the common terms are less adjusted there.")
     warnings = [*_incomplete(own, noun), *(_incidental_bias(estimate) if biased else ())]
     if own.whole.robust:
@@ -67,6 +66,7 @@ def _incomplete(own: OwnTerms, noun: str) -> Iterator[str]:
         "estimate for {}: the outcome is predicted perfectly in some rows, as where there are no events": own.separated,
         "estimate for {}: within the partition it is constant or collinear, so the other terms stand in": own.aliased,
         f"robust standard error for {{}}: it rests on a single {noun}": own.vanishing,
+        "robust standard error for {}: its two-way variance is negative": own.variances < 0,
     }
     for cause, terms in causes.items():
         if terms.any():

@@ -15,14 +15,16 @@ from metafw.contracts.options import plugin
 from metafw.contracts.rounds import Rounds
 from metafw.errors import OptionError
 from metafw.foundation.arrays import Floats, Mask
+from metafw.regression.choice import require_terms, terms_called
 from metafw.regression.effects.summing import Summed
 from metafw.regression.formula import Term
 from metafw.regression.predictions import Predictions
 from metafw.regression.sample import Sample
 from metafw.regression.specific.arrowhead import Split, common_fits
-from metafw.regression.specific.choice import require_terms, terms_called
+from metafw.regression.specific.confounding import Watch
 from metafw.regression.specific.effects import summed_at_own
 from metafw.regression.specific.findings import table_of
+from metafw.regression.specific.fitting import specific_fit
 from metafw.regression.specific.gaps import dropped_rows
 from metafw.regression.specific.stored import stored
 from metafw.regression.specific.terms import WithOwnTerms
@@ -82,6 +84,30 @@ class Specifics(Predictions, Profiles):
             return fits
         dropped = dropped_rows(fits.summaries, self.columns_to_spare(fits.schema.predictors))
         return common_fits(attrs.evolve(fits, dropped=dropped), Split.of(own))
+
+    def allowing_for_partitions(self, fits: Fits, solving: Rounds[Estimate]) -> Rounds[Estimate]:
+        """The rounds of the model's solver: with terms of each partition's own, or else with a watch for their lack."""
+        if self.specific and fits.arbitrary:
+            remedy = "partition by what differs, as in partitioner: {kind: column, by: site}"
+            raise OptionError("specific", f"these partitions mean nothing, so nor would terms of their own; {remedy}")
+        if fits.whole is not fits:
+            return specific_fit(fits, Split.of(self.specific_terms(fits.schema, fits.whole.layout)), solving)
+        intercepts = self.intercepts(fits.layout)
+        if fits.arbitrary or len(fits.names) < 2 or intercepts.all() or not intercepts.any():
+            return solving
+        return self._watched(Watch(fits, Split.of(intercepts)), solving)
+
+    def _watched(self, watch: Watch, solving: Rounds[Estimate]) -> Rounds[Estimate]:
+        estimate = yield from watch.over(solving)
+        remedy = f'To compare rows within partitions, set specific: "{INTERCEPT}".'
+        if self.replacing(specific=(INTERCEPT,)).against_specific:
+            remedy = "This model has no specific terms, so add the partitions' column as a categorical predictor."
+        excess = self.excess_variance(watch.fits, estimate)
+        return estimate.adding(warnings=list(watch.warnings(estimate, excess, remedy)))
+
+    def excess_variance(self, fits: Fits, estimate: Estimate) -> float:
+        """How many times more the rows are known to vary than the standard errors allow."""
+        return 1.0
 
     def summed_effects(self, fits: Fits, estimate: Estimate) -> Rounds[Summed]:
         if isinstance(estimate, WithOwnTerms):

@@ -164,7 +164,7 @@ class _Problem:
             own=self.request.theta[self.own],
             inverse=np.zeros((len(none),) * 2),
             rank=0,
-            lacking=~directions.any(axis=1),
+            lacking=directions.sum(axis=1) == 0,
             aliased=none,
             flat=np.zeros((0, len(none))),
             separated=none,

@@ -11,9 +11,12 @@ from metafw.contracts.fits import Fits
 from metafw.contracts.rounds import Question, Rounds, relayed, total
 from metafw.contracts.summary import OK, Evaluation, Request
 from metafw.errors import OptionError
-from metafw.foundation.arrays import Floats
+from metafw.foundation.arrays import Floats, Keys
+from metafw.regression.clusters.merging import merged
+from metafw.regression.clusters.question import SIGNS, ByCluster, SumByCluster
 from metafw.regression.specific.arrowhead import Arrow, Split
 from metafw.regression.specific.question import FitOwn, OwnFit
+from metafw.regression.specific.spanning import SharedNoise
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -51,6 +54,7 @@ class Profile(Evaluation):
 
     theta: Floats
     pieces: Sequence[Piece]
+    shared: Sequence[SharedNoise] = ()
 
 
 @attrs.define(eq=False)
@@ -60,12 +64,18 @@ class Profiler:
     fits: Fits
     split: Split
     latest: Profile | None = None
+    _by_cluster: dict[bytes, Profile] = attrs.field(factory=dict)
 
     def solved(self, rounds: Rounds[Estimate]) -> Rounds[Estimate]:
-        """`rounds` are those of the model's solver."""
-        return relayed(rounds, self._answers)
+        """`rounds` are those of the model's solver. The estimate's `final` sums are a `Profile`."""
+        estimate = yield from relayed(rounds, self._answers)
+        if isinstance(at := estimate.final, Profile) and (again := self._by_cluster.get(at.theta.tobytes())):
+            return attrs.evolve(estimate, final=attrs.evolve(at, pieces=again.pieces, shared=again.shared))
+        return estimate
 
     def _answers(self, asked: Any) -> Rounds[Iterable[Any]]:
+        if isinstance(asked, SumByCluster) and isinstance(asked.question, Request):
+            return [(yield from self._summed_by_cluster(asked, asked.question))]
         if not isinstance(asked, Request) or attrs.fields_dict(type(asked)).keys() != attrs.fields_dict(Request).keys():
             remedy = "put the partitions' column among the predictors instead, as a category"
             raise OptionError("specific", f"{self.fits.mapper.kind} has a solver that cannot allow for it; {remedy}")
@@ -110,3 +120,30 @@ class Profiler:
             return Evaluation.undefined(len(request.theta))
         self.latest = Profile(**attrs.asdict(at, recurse=False), theta=request.theta, pieces=pieces)
         return self.latest
+
+    def _summed_by_cluster(self, asked: SumByCluster, request: Request) -> Rounds[ByCluster]:
+        """The solver gets the scores of the common terms. Those of the own terms are kept for their errors."""
+        at, basis = (yield from self.profile(request)), self.fits.whole.basis
+        assert isinstance(at, Profile)
+        thetas = self.split.joined(np.array([piece.fit.own for piece in at.pieces]), request.theta)
+        requests = (attrs.evolve(request, theta=theta, basis=basis) for theta in thetas)
+        answers: Iterable[ByCluster] = yield [attrs.evolve(asked, question=own, basis=basis) for own in requests]
+        noises, errors = list[tuple[Floats, Floats]](), list[list[tuple[Keys, Floats]]]()
+
+        def profiles() -> Iterator[ByCluster]:
+            for piece, answer in zip(at.pieces, answers, strict=True):
+                arrow = Arrow(answer.at, self.split, piece.fit.inverse)
+                noises.append(arrow.noise())
+                errors.append([(way.keys, way.scores[:, self.split.own] @ arrow.inverse.T) for way in answer.shared])
+                ways = (attrs.evolve(way, scores=arrow.scores(way.scores)) for way in answer.shared)
+                yield ByCluster(arrow.profile(), tuple(ways))
+
+        found = merged(profiles())
+        ways = [own for own in zip(SIGNS, zip(*errors, strict=True), found.shared, strict=False) if len(own[2].keys)]
+        shared = [SharedNoise.of(*way) for way in ways]
+        pieces = []
+        for k, (piece, noise) in enumerate(zip(at.pieces, noises, strict=True)):
+            parts = [noise, *(own.within(k, way[2]) for own, way in zip(shared, ways, strict=True))]
+            pieces.append(attrs.evolve(piece, noise=(total(own for own, _ in parts), total(own for _, own in parts))))
+        self._by_cluster[request.theta.tobytes()] = attrs.evolve(at, pieces=pieces, shared=shared)
+        return found

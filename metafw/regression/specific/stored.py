@@ -17,7 +17,9 @@ MOST_COVARIANCES = 250_000
 
 
 def stored(own: OwnTerms) -> dict[str, Any]:
-    errors = attrs.evolve(own.errors, own=np.where(own.vanishing.any(axis=1)[:, None, None], np.nan, own.errors.own))
+    errors = attrs.evolve(
+        own.errors, own=np.where(np.reshape(own.vanishing.any(axis=1), (-1, 1, 1)), np.nan, own.errors.own)
+    )
     unsettled = {str(k): np.vstack([fit.flat, fit.receding]) for k, fit in enumerate(own.fits)}
     kept = ("lean", "common", "own", "cross")
     return {
@@ -48,13 +50,13 @@ class StoredTerms:
 
     @classmethod
     def of(cls, stored: Mapping[str, Any]) -> "StoredTerms":
-        errors = stored["errors"] and Errors(**{name: np.array(own, float) for name, own in stored["errors"].items()})
+        arrays: dict[str, Any] = {name: np.array(own, float) for name, own in (stored["errors"] or {}).items()}
         return cls(
             terms=stored["terms"],
             by=stored["by"],
             basis=Basis(np.array(stored["centre"], float), np.array(stored["spread"], float)),
             split=Split.of(np.isin(np.arange(len(stored["terms"])), stored["positions"])),
-            errors=errors,
+            errors=Errors(**arrays) if arrays else None,
             stored=stored,
         )
 

@@ -14,6 +14,7 @@ from metafw.regression.limit import Limit
 from metafw.regression.specific.arrowhead import Split
 from metafw.regression.specific.question import OwnFit
 from metafw.regression.specific.solver import Profile
+from metafw.regression.specific.spanning import SharedNoise
 
 # A direction along which terms head for infinity is known only to about this share of its length.
 _RECEDING = 1e-3
@@ -25,13 +26,15 @@ _VANISHING = 1e-8
 class Errors:
     """The own terms err by e − `lean` @ d, where d is the error of the common ones.
 
-    `common` is the covariance of d, `own` that of each partition's e, and `cross` is between the two.
+    `common` is the covariance of d, `own` that of each partition's e, and `cross` is between the two. Different
+    partitions' e are independent, but for any `shared` clusters.
     """
 
     lean: Floats
     common: Floats
     own: Floats
     cross: Floats
+    shared: Sequence[SharedNoise] = ()
 
     @classmethod
     def of(cls, at: Profile, bread: Floats, dispersion: float | None) -> "Errors":
@@ -42,10 +45,11 @@ class Errors:
             return cls(lean=lean, common=dispersion * bread, own=own, cross=np.zeros_like(lean))
         assert at.variability is not None
         own, cross = (np.array([piece.noise[k] for piece in at.pieces if piece.noise]) for k in range(2))
-        return cls(lean=lean, common=bread @ at.variability @ bread.T, own=own, cross=cross @ bread.T)
+        return cls(lean=lean, common=bread @ at.variability @ bread.T, own=own, cross=cross @ bread.T, shared=at.shared)
 
     def times(self, factor: float) -> "Errors":
-        return attrs.evolve(self, common=factor * self.common, own=factor * self.own, cross=factor * self.cross)
+        scaled = {name: factor * getattr(self, name) for name in ("common", "own", "cross")}
+        return attrs.evolve(self, **scaled, shared=[attrs.evolve(way, sign=factor * way.sign) for way in self.shared])
 
     def variances(self, own: Floats, common: Floats) -> Floats:
         """Partitions by the functions whose gradients are the rows of these two."""
@@ -57,6 +61,7 @@ class Errors:
         """The covariance of d and then of Σ gradients @ e, where the sum is over the partitions."""
         cross = np.tensordot(gradients, self.cross, ([0, 2], [0, 1]))
         own = np.tensordot(gradients @ self.own, gradients, ([0, 2], [0, 2]))
+        own = own + sum(way.between(gradients) for way in self.shared)
         return np.block([[self.common, cross.T], [cross, own]])
 
 
@@ -104,6 +109,10 @@ class OwnTerms:
     def names(self) -> list[str]:
         return [self.whole.layout.terms[term] for term in self.split.own]
 
+    def named(self, chosen: Mask) -> list[str]:
+        """The terms that are chosen in any partition."""
+        return [self.names[term] for term in np.flatnonzero(chosen.any(axis=0))]
+
     @property
     def thetas(self) -> Floats:
         """All the terms, for each partition."""
@@ -128,7 +137,7 @@ class OwnTerms:
         moves = np.abs((common - own @ self.errors.lean) @ self.receding.T)
         sizes = np.abs(self.whole.reported[self.split.own]).sum(axis=1)[:, None] * np.abs(self.receding).max(initial=0)
         following = np.any(moves > _RECEDING * sizes, axis=2)
-        return (np.array([fit.separated for fit in self.fits]) | following) & ~self.lacking & ~self.aliased
+        return np.asarray((np.array([fit.separated for fit in self.fits]) | following) & ~self.lacking & ~self.aliased)
 
     @cached_property
     def unconverged(self) -> Mask:
@@ -145,7 +154,7 @@ class OwnTerms:
     def vanishing(self) -> Mask:
         own, inverses = self._reported[0], np.array([fit.inverse for fit in self.fits])
         noise, usual = (np.sum(own @ matrices * own, axis=2) for matrices in (self.errors.own, inverses))
-        return np.asarray((noise < self.least * usual) & np.isfinite(self.estimates))
+        return np.asarray((np.abs(noise) < self.least * usual) & np.isfinite(self.estimates))
 
     @property
     def variances(self) -> Floats:

@@ -1,6 +1,6 @@
 """The `gee` mapper."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Literal
 
 import attrs
@@ -46,7 +46,7 @@ class GEE(FamilyRegression[Structure | None]):
     kind = "gee"
     has_likelihood = False
 
-    cluster: str = metafw.option("The column whose equal values mark a cluster.")
+    cluster: str | Sequence[str] = metafw.option("The column whose equal values mark a cluster.")
     time: str | None = metafw.option("The column that orders a cluster's rows.", default=None, compared=False)
     correlation: Correlation = metafw.option("The working correlation.", default="independence")
     variance: Literal["robust"] = metafw.option("A GEE's variance is always robust.", default="robust")
@@ -56,11 +56,18 @@ class GEE(FamilyRegression[Structure | None]):
         return self.correlation in ("ar1", "unstructured")
 
     @property
+    def needs_whole_clusters(self) -> bool:
+        return True
+
+    @property
     def takes_proportions(self) -> bool:
         return self.correlation == "independence" or not (self.weights and self.weights_repeat)
 
     def problems(self) -> Iterator[OptionError]:
         yield from super().problems()
+        if len(self.clusters) != 1:
+            problem = "a working correlation is within one column's clusters"
+            yield OptionError("cluster", f"{problem}; name one, or use the glm mapper for two-way clusters")
         if self._ordered and self.time is None:
             yield OptionError(
                 "time", f"is required with correlation: {self.correlation}, since rows may come in any order"

@@ -125,6 +125,9 @@ class FamilyRegression(FamilyOptions[Extra], metafw.HasNuisance, Generic[Extra])
         own = Remarks(warnings=warnings, notes=notes, details=details, ratio=family.ratios.get(family.link))
         return joined(super().remarks(fits, estimate), own, self.fitting.remarks(fits, estimate))
 
+    def excess_variance(self, fits: Fits, estimate: Estimate) -> float:
+        return overdispersion(fits, estimate, self.rank_of(fits, estimate)) or 1.0
+
     def _about_variance(self, fits: Fits, estimate: Estimate) -> Iterator[str]:
         if not estimate.robust and (dispersion := overdispersion(fits, estimate, self.rank_of(fits, estimate))):
             yield Caution(

@@ -221,7 +221,8 @@ class Quantile(Regression[None], metafw.HasNuisance):
     def solve(self, fits: Fits, *, tolerance: float | None, rounds: int) -> Rounds[Estimate]:
         if len(fits.names) == 1:
             local = fits.locals[0]
-            return _estimate(fits, local.theta, local.at, converged=fits.summaries[0].status != metafw.UNCONVERGED)
+            at = yield from self.across_partitions(fits, local.theta, local.at)
+            return _estimate(fits, local.theta, at, converged=fits.summaries[0].status != metafw.UNCONVERGED)
         tolerance, taus, theta = tolerance or 0.01, np.array(self.tau), first_guess(fits)[0]
         # Sites are not asked for a score that nobody reads. An exchange that 0.1 began goes on as it would have.
         sparing = fits.at_sites and "check loss" in fits.local_total.sums
@@ -237,7 +238,9 @@ class Quantile(Regression[None], metafw.HasNuisance):
         final = yield from self._final_sums(path, theta, self.nuisance(rough))
         within = max(tolerance, path.error)
         note = f"The estimates are within about {within:.2g} standard errors of the exact optimum for all rows."
-        estimate = _estimate(fits, theta, final, converged=path.converged)
+        estimate = _estimate(
+            fits, theta, (yield from self.across_partitions(fits, theta, final)), converged=path.converged
+        )
         return estimate.adding(notes=[note] if path.converged else [], convergence=path.history)
 
     def _final_sums(self, path: Continuation, theta: Floats, guess: Sums) -> Rounds[Evaluation]:

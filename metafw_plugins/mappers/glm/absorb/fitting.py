@@ -122,10 +122,12 @@ class Absorbed(Fitting):
 
     def solve(self, fits: Fits, tolerance: float, rounds: int) -> Rounds[Estimate]:
         poisson, size = self.model.response_family.counts, len(fits.layout.terms)
-        cluster = self.model.cluster
+        cluster = None if fits.spanning else self.model.together[1]
         known = self.columns.index(cluster) if cluster in self.columns else 0 if fits.at_sites else None
         point = yield from first_point(fits.basis, len(self.columns), known, poisson=poisson)
-        counts = yield from Counts.at(point, fits.sizes.sum())
+        by_key = self.model.small_sample and (fits.spanning or len(self.model.clusters) > 1)
+        within = (yield from ask(questions.FindHomes())).within if by_key else None
+        counts = yield from Counts.at(point, fits.sizes.sum(), within)
         projections = np.zeros((point.table.size, size))
         profile = Profile(point=point, poisson=poisson, projections=projections, references=fits.layout.references)
 
@@ -204,7 +206,7 @@ class Absorbed(Fitting):
     def _spends_units(self, fits: Fits, counts: Counts, units: float) -> bool:
         """Levels that lie within the clusters cost those nothing, and then there are at least as many of them."""
         if self.model.cluster:
-            return self.model.cluster not in self.columns and _MOST_SPENT * units < counts.rank < units
+            return set(self.model.clusters).isdisjoint(self.columns) and _MOST_SPENT * units < counts.rank < units
         if self.model.weighting == "sampling":
             units = min(units, sum(summary.notes[EFFECTIVE][0] for summary in fits.summaries))
             return counts.rank > _MOST_SPENT * units

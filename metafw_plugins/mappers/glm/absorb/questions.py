@@ -11,6 +11,7 @@ from metafw import (
     Floats,
     Indices,
     Keys,
+    Mask,
     Question,
     RowWeights,
     kernels,
@@ -112,6 +113,43 @@ class LinkLevels(AtPoint, Question[Links]):
         return Links(counts=np.array([groups - lost, lost, dropped], float), labels=tuple(labels), homes=homes)
 
 
+@statistic
+class Homes:
+    """For each of a factor's levels, the least and the greatest key that it has in each cluster column."""
+
+    keys: Keys = key()
+    least: Keys = keyed(np.minimum)
+    greatest: Keys = keyed(np.maximum)
+
+
+@statistic
+class FactorHomes:
+    factors: tuple[Homes, ...] = summed()
+
+    @property
+    def within(self) -> Mask:
+        """Whether each factor's levels each lie within a cluster of some column."""
+        return np.array([np.all(own.least == own.greatest, axis=0).any() for own in self.factors])
+
+
+@attrs.frozen(eq=False)
+class FindHomes(Question[FactorHomes]):
+    """For clusters that span partitions, where no partition can tell by itself."""
+
+    def cells(self, mapper: Model, data: Panel) -> Mapping[str, Floats]:
+        return _BY_LEVEL
+
+    def answer(self, mapper: Model, data: Panel) -> FactorHomes:
+        clusters, found = np.column_stack(data.keys_by_row), []
+        for factor in data.extra:
+            order, sizes = kernels.group_order(factor.codes.astype(np.int64), len(factor.keys))
+            least, greatest = (
+                end.reduceat(clusters[order], np.cumsum(sizes) - sizes) for end in (np.minimum, np.maximum)
+            )
+            found.append(Homes(factor.keys, least, greatest))
+        return FactorHomes(tuple(found))
+
+
 @attrs.frozen(eq=False)
 class WeighUnits(AtPoint, Question[UnitMoments]):
     """How evenly the terms are spread over the rows or clusters that have not dropped out."""
@@ -199,4 +237,4 @@ class NestedEffects(AtPoint, Question[Levels]):
         return _BY_LEVEL
 
 
-QUESTIONS = (CountLevels, LinkLevels, WeighUnits, Project, Multiply, FormMatrix, SumSwept, NestedEffects)
+QUESTIONS = (CountLevels, LinkLevels, FindHomes, WeighUnits, Project, Multiply, FormMatrix, SumSwept, NestedEffects)

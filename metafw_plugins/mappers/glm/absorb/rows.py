@@ -224,12 +224,17 @@ class SweptRows:
             n=sample.observations,
             score=design.score(sample.weighted(residuals)),
             sensitivity=design.gram(self.weights),
-            variability=attrs.evolve(sample, design=design).variability(residuals) if variability else None,
+            variability=self._swept_sample(design).variability(residuals) if variability else None,
             loss=float(loss),
             pearson=pearson,
             units=self.units,
             sums={"weight": np.array([len(left) if self.weights is None else self.weights.sum()]), **self._misfit()},
         )
+
+    def _swept_sample(self, design: Design) -> Panel:
+        """A row that has dropped out has no weight, so that a cluster of such rows is not counted."""
+        weights = self.sample.weights if self.kept.all() else self.sample.frequencies * self.kept
+        return attrs.evolve(self.sample, design=design, basis=self.point.basis, weights=weights)
 
     def _misfit(self) -> dict[str, Floats]:
         """The sums of `add_misfit` in ext/families.h."""

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import attrs
 import numpy as np
 
-from metafw import Evaluation, Floats, Request, Rounds, ask, kernels
+from metafw import Evaluation, Floats, Mask, Request, Rounds, ask, kernels
 from metafw.numerics import Basis, Inverse
 from metafw_plugins.mappers.glm.absorb.gradients import ABSORBED, Gradients
 from metafw_plugins.mappers.glm.absorb.normal import NormalMatrix
@@ -68,8 +68,11 @@ class Counts:
     dropped_rows: float
 
     @classmethod
-    def at(cls, point: Point, rows: float) -> Rounds["Counts"]:
-        """Of two factors, each set of linked levels has one too many. That is exact for two, and cautious for more."""
+    def at(cls, point: Point, rows: float, within: Mask | None = None) -> Rounds["Counts"]:
+        """Of two factors, each set of linked levels has one too many. That is exact for two, and cautious for more.
+
+        `within` says which factors lie within clusters, where the partitions cannot.
+        """
         links, table, kept = (yield from ask(LinkLevels(point))), point.table, np.isfinite(point.effects)
         spans: Sequence[slice] = [slice(0)] * (table.nested is not None) + [
             *itertools.starmap(slice, itertools.pairwise(table.starts))
@@ -83,21 +86,21 @@ class Counts:
             rank = yield from _formed_rank(point)
         return cls(
             rank=int(nested + rank),
-            unnested_rank=int(min(nested + rank, _unnested_rank(point, links))),
+            unnested_rank=int(min(nested + rank, _unnested_rank(point, links, within))),
             levels=int(nested + lost + table.size),
             dropped_levels=int(lost + np.sum(~kept)),
             dropped_rows=float(dropped),
         )
 
 
-def _unnested_rank(point: Point, links: Links) -> float:
+def _unnested_rank(point: Point, links: Links, within: Mask | None) -> float:
     """As in fixest and reghdfe, a factor whose levels each lie within a cluster leaves only the intercept."""
     if links.homes is None:
         return np.inf
     table, levels = point.table, np.full(len(links.homes), links.counts[0])
     for factor, span in zip(table.crossed, itertools.pairwise(table.starts), strict=True):
         levels[factor] = np.isfinite(point.effects[slice(*span)]).sum()
-    return float(1 + np.sum(levels - 1, where=links.homes > levels))
+    return float(1 + np.sum(levels - 1, where=links.homes > levels if within is None else ~within))
 
 
 def _formed_rank(point: Point) -> Rounds[int]:

@@ -1,0 +1,1 @@
+"""Clusters that span partitions, and two-way clusters: their scores are summed by key before they are squared."""
