@@ -99,8 +99,8 @@ def _floats(fields: Mapping[str, Floats]) -> dict[str, float]:
 
 
 def _parsed(expression: str, names: Sequence[str]) -> Arithmetic:
-    if len(expression) > _LONGEST:
-        raise InputError(f"a contrast may have {_LONGEST:,} characters at most")
+    if not isinstance(expression, str) or len(expression) > _LONGEST:
+        raise InputError(f'a contrast is text, such as "a - b", of {_LONGEST:,} characters at most')
     _require_backticks(expression, names)
     tokens = Tokens(expression, naming="a term")
     try:

@@ -93,7 +93,7 @@ class _Panel:
         areas = np.maximum(weights * min(_INK / weights.sum(), _LARGEST / weights.max()), _SMALLEST)
         x, y = self.values[drawn, self.moderator], estimates[drawn]
         self.axes.scatter(x, y, areas, color=canvas.BLUE, alpha=0.45, linewidths=0.6, zorder=3, clip_on=False)
-        self.axes.margins(0.08, 0.1)
+        self.axes.margins(0.08, 0.14)
 
     def outliers(self, estimates: Floats, variances: Floats) -> list[int]:
         distances = np.abs(estimates - self.line.at(self.values)[0]) / np.sqrt(variances + self.line.tau2)
@@ -101,4 +101,4 @@ class _Panel:
 
     def name_bubble(self, k: int, name: str, estimate: float) -> None:
         place, text = (self.values[k, self.moderator], estimate), canvas.label(name, 9)
-        self.axes.annotate(text, place, (7, 0), textcoords="offset points", va="center", fontsize=7.5, **canvas.LITERAL)
+        self.axes.annotate(text, place, (0, 8), textcoords="offset points", ha="center", fontsize=7.5, **canvas.LITERAL)

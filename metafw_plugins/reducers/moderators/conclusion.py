@@ -10,7 +10,7 @@ from metafw import Caution, Estimate, Findings, Fits, Floats, Refused, Rounds, S
 from metafw.errors import counted, listed
 from metafw.numerics import Studies, distributions
 from metafw_plugins.reducers.few_partitions import few_partitions
-from metafw_plugins.reducers.moderators.means import SumModerators, names_of
+from metafw_plugins.reducers.moderators.means import ModeratorSums, SumModerators, names_of
 from metafw_plugins.reducers.moderators.regression import Line, Method, lines
 
 _MOST = 100
@@ -34,13 +34,9 @@ def with_moderators(fits: Fits, estimate: Estimate, columns: Sequence[str], meth
     named = {fits.layout.terms[k]: line for k, line in found.items()}
     unfitted = [term for term in compress(fits.layout.terms, np.isfinite(estimate.estimate)) if term not in named]
     causes = [*_about_partitions(fits, behind, values), *_about_terms(named, unfitted, names)]
-    partly = np.sum([own.gaps * (own.weights > 0) for own in answers], axis=0)
-    gaps = [
-        f"{column} ({counted(rows, 'row')})" for column, rows in dict(zip(behind, partly, strict=True)).items() if rows
-    ]
     estimate = estimate.adding(
         warnings=[*map(_incomplete, causes), *(() if method.knapp_hartung else _about_intervals(estimate, named))],
-        notes=[f"A partition's mean leaves out the gaps in {listed(gaps)}."] if gaps else [],
+        notes=list(_about_gaps(behind, answers)),
         moderators=dict(zip(names, values.T, strict=True)),
     )
     if not named:
@@ -59,6 +55,12 @@ def _about_partitions(fits: Fits, columns: Sequence[str], values: Floats) -> Ite
         absent = listed(dict.fromkeys(compress(columns, lacking.sum(axis=0))))
         count = counted(len(partitions), "partition")
         yield f"they leave out {count} with no value of {absent} ({listed(partitions, 5)})"
+
+
+def _about_gaps(columns: Sequence[str], answers: Sequence[ModeratorSums]) -> Iterator[str]:
+    counts = dict(zip(columns, np.sum([own.gaps * (own.weights > 0) for own in answers], axis=0), strict=True))
+    if gaps := [f"{column} ({counted(rows, 'row')})" for column, rows in counts.items() if rows]:
+        yield f"A partition's mean leaves out the gaps in {listed(gaps)}."
 
 
 def _about_terms(found: Mapping[str, Line], unfitted: Sequence[str], names: Sequence[str]) -> Iterator[str]:
