@@ -219,6 +219,19 @@ def test_a_likelihood_with_no_smooth_peak_is_warned_of(members, formula, code):
     assert code in fit(ROWS.head(60), variant(Tobit, **members)(formula=formula), {"rounds": 30}).warning_codes
 
 
+@pytest.mark.parametrize(
+    ("function", "cause"),
+    [
+        (lambda rows, eta: np.logaddexp(0, eta) - rows.y * eta, "the wrong sign"),
+        (lambda rows, eta: np.where(eta < 0.55, -((rows.y - eta) ** 2), np.nan), "NaN or infinite a little farther"),
+    ],
+)
+def test_a_climb_that_does_not_end_has_its_likely_cause(function, cause):
+    result = fit(ROWS, variant(Logistic, **returning(function))(formula="flag ~ x"), {"rounds": 15})
+    assert not result.converged
+    assert cause in result.warnings[-1]
+
+
 def test_precision_weights_do_not_pass_for_variances():
     options = {"weights": "share", "weighting": "precision"}
     assert fit(ROWS, model("tobit", **options)).warning_codes == ["precision-as-frequency"]

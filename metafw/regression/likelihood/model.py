@@ -19,6 +19,7 @@ from metafw.numerics.basis import Basis
 from metafw.numerics.linalg import Inverse
 from metafw.regression.design import Design
 from metafw.regression.likelihood import climbing
+from metafw.regression.likelihood.diagnosis import with_diagnosis
 from metafw.regression.likelihood.measures import likelihoods, null_log_likelihood
 from metafw.regression.likelihood.rows import Columns, Observations, Point, RowModel, mean_gradient, means
 from metafw.regression.likelihood.starts import check_rows, starting_point
@@ -41,6 +42,9 @@ class Likelihood(RowModel, Regression[Columns]):
     )
 
     def problems(self) -> Iterator[OptionError]:
+        if not hasattr(self, "kind"):
+            yield OptionError("kind", f"{type(self).__name__} has no `kind`, the name by which a spec refers to it")
+            return
         yield from super().problems()
         options = attrs.fields_dict(type(self))
         for name, names in (("extras", self.extras), ("columns", self.columns)):
@@ -206,7 +210,7 @@ class Likelihood(RowModel, Regression[Columns]):
         return {**likelihoods(-at.loss, null, parameters=rank, n=at.n), "df_residual": at.n - rank}
 
     def conclude(self, fits: Fits, estimate: Estimate) -> Rounds[Estimate]:
-        return super().conclude(fits, climbing.with_diagnosis(fits, estimate, self.extras))
+        return super().conclude(fits, with_diagnosis(fits, estimate, self.extras))
 
     def remarks(self, fits: Fits, estimate: Estimate) -> Remarks:
         if self.weighting != "precision" or self.robust or not self.extras:

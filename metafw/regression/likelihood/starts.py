@@ -19,12 +19,13 @@ _PLAIN = 0.1
 
 
 def starting_point(model: RowModel, rows: Observations, offset: Floats, placed: Callable[[Floats], Floats]) -> Point:
-    """`placed` gives the η nearest to a wanted one that the design and the offset can make. `unit` is 1, if it can."""
+    """`placed` gives the η nearest to a wanted one that the design and the offset can make."""
     count = len(rows.y)
     if (given := model.starting_values(rows.take(slice(None)))) is not None:
         point = Point(model, rows, *_checked(model, given, count, placed))
         if np.isfinite(point.values()).all():
             return point
+    # This is 1 in every row, unless the model has no intercept.
     unit, probed = placed(offset + 1) - offset, spaced(count)
     for _ in range(3):
         level, extras = _searched(model, rows.take(probed), offset[probed], unit[probed])
