@@ -55,6 +55,12 @@ class ReleasedMapper:
     def solve(self, fits: Any, *, tolerance: float | None, rounds: int) -> Any:
         raise NotImplementedError(f'{type(self).__name__} lists "evaluate" in `provides`, so it must define solve')
 
+    def pooled_fit(self, fits: Any, *, tolerance: float | None, rounds: int) -> Any:
+        return self.solve(fits, tolerance=tolerance, rounds=rounds)
+
+    def steered(self, at: Any) -> Any:
+        return at
+
     def nuisance(self, sums: Any) -> Any:
         return {}
 

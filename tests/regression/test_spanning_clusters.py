@@ -23,7 +23,7 @@ def run(rows, mapper, by):
     return fit(rows, mapper, "exact", by, executor="serial")
 
 
-@pytest.mark.parametrize("by", [1, 3, "year"])
+@pytest.mark.parametrize("by", [1, 3, "year", "state"])
 @pytest.mark.parametrize(
     ("case", "mapper"),
     [

@@ -17,6 +17,7 @@ from metafw.regression.options import RegressionOptions
 
 # The key of an evaluation's `sums` that counts the clusters of each column.
 CLUSTERS = "clusters"
+_SUMS = ("scores", "weights", "squares")
 
 
 def by_key(fits: Fits) -> bool:
@@ -56,13 +57,16 @@ class _Gathered:
             self._parts, self._waiting = [self.total()], 0
 
     def total(self) -> ClusterSums:
-        first, *others = self._parts
-        if not others:
-            return first
-        fields = {
-            name: np.concatenate([getattr(own, name) for own in others]) for name in attrs.fields_dict(ClusterSums)
-        }
-        return total([first, ClusterSums(**fields)])
+        if len(self._parts) == 1 or not self._waiting:
+            return self._parts[0]
+        keys = np.concatenate([part.keys for part in self._parts])
+        distinct, places = np.unique(keys, return_inverse=True)
+        sums = {name: np.zeros((len(distinct), *getattr(self._parts[0], name).shape[1:])) for name in _SUMS}
+        ends = np.cumsum([len(part.keys) for part in self._parts])
+        for part, own in zip(self._parts, np.split(places, ends[:-1]), strict=True):
+            for name, merged_sums in sums.items():
+                merged_sums[own] += getattr(part, name)
+        return ClusterSums(keys=distinct, **sums)
 
 
 def merged(answers: Iterable[ByCluster]) -> ByCluster:
