@@ -49,7 +49,7 @@ def displayable(figure: Figure) -> Figure:
 
 def _png(figure: Figure) -> tuple[bytes, dict[str, int]]:
     """With pixels enough for a dense screen."""
-    figure.savefig(out := io.BytesIO(), format="png", dpi=200)
+    figure.savefig(out := io.BytesIO(), format="png", dpi=200 if figure.get_figheight() < 20 else 100)
     return out.getvalue(), {"width": round(100 * figure.get_figwidth())}
 
 

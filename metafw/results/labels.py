@@ -10,7 +10,20 @@ from metafw.errors import InputError, quoted, suggestion
 from metafw.results.sheet import INDENT, Sheet
 
 _COLON = re.compile(r":(?![^(]*\))(?![^\[]*\])")
+# A term may end with its outcome or quantile, or with its subgroup.
+_ENDING = re.compile(r"(.*?)((?:@| \| )[^\[\]]*)?", re.DOTALL)
 _LEVEL = re.compile(r"([^\[]+)\[(.*)\]", re.DOTALL)
+
+
+def parts_of(term: str) -> list[str]:
+    """Those of an interaction."""
+    return _COLON.split(term)
+
+
+def _split(name: str) -> tuple[str, str]:
+    found = _ENDING.fullmatch(name)
+    assert found is not None
+    return found[1], found[2] or ""
 
 
 def level_of(term: str) -> tuple[str, str | None]:
@@ -31,7 +44,7 @@ class Labels:
         given = {} if given is None else given
         if not isinstance(given, Mapping) or not all(isinstance(own, str) for pair in given.items() for own in pair):
             raise InputError('labels map a name to its text, as in {"age": "Age, years"}')
-        parts = [part for name in names for part in _COLON.split(name)]
+        parts = [part for name in names for part in parts_of(_split(name)[0])]
         known = list(dict.fromkeys([*(level_of(part)[0] for part in parts), *names, *parts]))
         for name in given:
             if name not in known:
@@ -41,9 +54,11 @@ class Labels:
     def __call__(self, name: str) -> str:
         if name in self.given:
             return self.given[name]
-        parts = _COLON.split(name)
-        shown = [self._part(part) for part in parts]
-        return name if shown == parts else " \N{MULTIPLICATION SIGN} ".join(shown)
+        term, ending = _split(name)
+        shown = [self._part(part) for part in parts_of(term)]
+        return (
+            name if shown == parts_of(term) else " \N{MULTIPLICATION SIGN} ".join(shown) + ending.replace("@", " @ ", 1)
+        )
 
     def _part(self, part: str) -> str:
         variable, level = level_of(part)
@@ -63,6 +78,10 @@ class Labels:
             run = list(own)
             if len(run) == 1 and (run[0][0] == variable or run[0][0] in self.given):
                 yield [self(run[0][0]), *run[0][1:]]
+                continue
+            if len(run) == 1 and level_of(run[0][0])[1] == "1":
+                # A yes or no.
+                yield [self(variable), *run[0][1:]]
                 continue
             if run[0][0] != variable:
                 yield [self(variable), *[""] * (len(run[0]) - 1)]

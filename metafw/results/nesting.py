@@ -14,6 +14,7 @@ from metafw.numerics import distributions
 from metafw.regression import Regression
 from metafw.regression.options import RegressionOptions
 from metafw.results.quantities import Meanings, Quantity
+from metafw.results.ran import block_that_ran
 from metafw.results.record import Record
 from metafw.results.spans import Span
 from metafw.spec.loading import load_spec
@@ -32,7 +33,7 @@ class RatioTest:
 def regression_of(result: Record) -> Regression[Any] | None:
     """None unless it is a regression whose plugin is at hand."""
     try:
-        mapper = load_spec({"mapper": result.spec["mapper"]}).mapper
+        mapper = load_spec({"mapper": block_that_ran(result, "mapper")}).mapper
     except InputError:
         return None
     return mapper if isinstance(mapper, Regression) else None
@@ -46,7 +47,10 @@ class _Fit:
 
     @cached_property
     def meanings(self) -> Meanings:
-        return Meanings(self.result.spec["source"].get("derive") or {})
+        source = self.result.spec["source"]
+        # A predicted column is known by its model's name, written as a text in SQL.
+        predicted = {name: "'" + own.replace("'", "''") + "'" for name, own in (source.get("predict") or {}).items()}
+        return Meanings({**predicted, **(source.get("derive") or {})})
 
     @cached_property
     def span(self) -> Span | None:

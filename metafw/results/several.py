@@ -69,12 +69,13 @@ class Results(Mapping[str, Result]):
             return render_study(self, self.name, self.failures, whole=True)
 
     def plot(self, term: str | None = None) -> Figure:
-        """A forest plot of a term across the analyses. The default is the first that most of the regressions have."""
-        from metafw.results.comparing.choosing import models_among
+        """A forest plot of a term across the analyses. By default, the one that the report draws."""
+        from metafw.results.comparing.choosing import alike, models_among
         from metafw.results.comparing.table import Comparison
 
         with suspected(*self.values()):
-            return Comparison.of(models_among(self, term)).plot(term)
+            groups = [] if term else alike(self)
+            return Comparison.of(max(groups, key=len) if groups else models_among(self, term)).plot(term)
 
     def to_json(self) -> str:
         return storage.json_of_several(self, name=self.name, failures=self.failures, fingerprints=self.fingerprints)

@@ -41,10 +41,11 @@ class Sheet:
         """Columns that would make a line longer than `most` go on in a table underneath."""
         rows = [[printable(cell).replace(INDENT, "  ") for cell in row] for row in (*self._heading_rows, *self.rows)]
         widths = [max(map(wording.width, column)) for column in zip(*filter(None, rows), strict=True)]
-        for part, columns in enumerate(_runs(widths, most)):
+        gap = 1 if most and sum(widths) + len(widths) - 1 <= most < sum(widths) + 2 * (len(widths) - 1) else 2
+        for part, columns in enumerate(_runs(widths, most, gap)):
             yield from [""] * bool(part)
             for row in rows:
-                yield "  ".join(self._padded(row[k], k, widths[k]) for k in (0, *columns) if row).rstrip()
+                yield (" " * gap).join(self._padded(row[k], k, widths[k]) for k in (0, *columns) if row).rstrip()
 
     def to_csv(self) -> str:
         """The cells as they are printed."""
@@ -67,7 +68,7 @@ class Sheet:
 
         def line(row: Sequence[str]) -> str:
             cells = (latex.escaped(cell) if self._is_text(k) else latex.figures(cell) for k, cell in enumerate(row))
-            return " & ".join(cells) + r" \\" if row else r"\hline"
+            return " & ".join(cells) + r" \\" if row else r"\noalign{\smallskip}\hline\noalign{\smallskip}"
 
         sides = "".join("l" if self._is_text(k) else "r" for k in range(len(self.headings)))
         lines = [
@@ -119,11 +120,11 @@ class Sheet:
         return cell + pad if self._is_text(column) else pad + cell
 
 
-def _runs(widths: Sequence[int], most: int | None) -> list[list[int]]:
+def _runs(widths: Sequence[int], most: int | None, gap: int) -> list[list[int]]:
     """The columns after the first, in runs that fit beside it."""
     runs: list[list[int]] = [[]]
     for k in range(1, len(widths)):
-        if most and runs[-1] and widths[0] + sum(widths[j] + 2 for j in (*runs[-1], k)) > most:
+        if most and runs[-1] and widths[0] + sum(widths[j] + gap for j in (*runs[-1], k)) > most:
             runs.append([])
         runs[-1].append(k)
     return runs

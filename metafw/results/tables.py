@@ -141,8 +141,6 @@ def conditions(result: Record) -> Iterator[str]:
     source, mapper = result.spec["source"], result.spec["mapper"]
     if source.get("where"):
         yield f"Rows where {' '.join(source['where'].split())}."
-    for column, model in (source.get("predict") or {}).items():
-        yield f"{column} is the prediction of {model}."
     if mapper.get("weights"):
         yield f"Weighted by {mapper['weights']}, as {mapper.get('weighting') or 'frequency'} weights."
 

@@ -1,9 +1,11 @@
-"""`metafw predict` and `metafw compare`."""
+"""The commands that work on stored results."""
 
 import numpy as np
 import polars as pl
 import pytest
 from helpers import fit, study
+
+import metafw
 
 DATA = study(300)
 
@@ -94,3 +96,25 @@ def test_a_damaged_result_is_named(cli, tmp_path):
     DATA.write_csv("new.csv")
     printed = cli("predict", "model.json", "--data", "new.csv", "--out", "out.csv", status=2)
     assert 'model.json seems to be damaged (it lacks "centre")' in " ".join(printed.err.split())
+
+
+def test_a_folder_of_analyses_gives_a_papers_table_and_figures(cli, tmp_path):
+    formulas = {"crude": "count ~ x", "other": "count ~ z", "full": "count ~ x + group"}
+    results = {name: fit(DATA, {"kind": "glm", "family": "poisson", "formula": own}) for name, own in formulas.items()}
+    metafw.Results(results=results).save("all.json")
+    choices = ["--ratios", "--term", "x", "--label", "x", "Dose", "--measure", "rows", "--decimals", "1"]
+    lines = cli("compare", "all.json", *choices, "--plot", "forest.svg").out.splitlines()
+    assert [line.split()[:2] for line in lines[:3:2]] == [
+        ["term", "crude"],
+        ["Dose", f"{np.exp(results['crude']['x'].estimate):.1f}"],
+    ]
+    assert lines[0].split()[2:] == ["full"]
+    assert "Dose" in (tmp_path / "forest.svg").read_text("utf-8")
+    printed = cli("compare", "all.json/crude", "all.json/other", "--format", "html")
+    assert printed.out.startswith("<table")
+    assert "not nested" in printed.err
+    assert "| Dose |" in cli("table", "all.json/full", "--label", "x", "Dose", "--format", "markdown").out
+    assert "name one" in cli("table", "all.json", status=2).err
+    cli("plot", "all.json/full", "--out", "figure.pdf")
+    assert (tmp_path / "figure.pdf").read_bytes().startswith(b"%PDF")
+    assert ".pdf, .svg or .png" in cli("plot", "all.json/full", "--out", "figure.doc", status=2).err

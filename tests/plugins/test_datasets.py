@@ -337,3 +337,9 @@ def test_the_airline_doubles_have_every_digit_and_the_same_model() -> None:
     assert frame["Year"].n_unique() == frame.height
     x, eta = design("airline_doubles", frame)
     assert largest_z(x * (values(frame, "Delayed") - expit(eta))[:, None]) < Z
+
+
+def test_the_cohort_has_its_declared_hazard_ratios_and_a_confounded_treatment() -> None:
+    frame = draw("cohort", 30_000).rename({"years": "time", "died": "event"})
+    assert largest_z(cox_scores("cohort", frame)) < Z
+    assert np.corrcoef(values(frame, "treated"), values(frame, "age"))[0, 1] < -0.2

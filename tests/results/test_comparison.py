@@ -105,6 +105,16 @@ def test_the_same_names_do_not_make_models_nested(small, large, words):
     assert words in metafw.compare(derived(**small), derived(**large)).tests[0]
 
 
+@pytest.mark.parametrize(("model", "nested"), [("of_x", True), ("of_z", False)])
+def test_a_predicted_column_goes_by_its_model(model, nested):
+    formulas = {"of_x": "amount ~ x", "of_z": "amount ~ z", "small": "y ~ p", "large": "y ~ p + group"}
+    analyses = {name: {"mapper": {"kind": "glm", "formula": formula}} for name, formula in formulas.items()}
+    analyses["small"]["predict"], analyses["large"]["predict"] = {"p": "of_x"}, {"p": model}
+    results = metafw.run({"analyses": analyses}, DATA)
+    (test,) = metafw.compare(results["small"], results["large"]).tests
+    assert test.df == 2 if nested else "not nested" in test
+
+
 def test_another_response_under_the_same_name_shows_in_a_model_with_no_null_likelihood():
     comparison = metafw.compare(glm("y ~ 1", **MIXED), glm("y ~ x", DATA.with_columns(pl.col("y") / 2), **MIXED))
     assert "rows differ" in comparison.tests[0]

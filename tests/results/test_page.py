@@ -13,7 +13,7 @@ import yaml
 from helpers import REGRESSIONS, SPECS, fit, study
 
 import metafw
-from metafw.results.report.listings import spec_text
+from metafw.results.report.listings import spec_text, study_spec_text
 from metafw.spec.loading import load_spec
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
@@ -136,7 +136,21 @@ def test_the_page_accounts_for_the_file_and_its_spec_runs_again(tmp_path):
     assert metafw.run(tmp_path / "again.yaml").to_json() == result.to_json()
 
 
-@pytest.mark.parametrize("path", sorted(SPECS.glob("*.yaml")), ids=lambda path: path.stem)
+def test_the_spec_in_a_report_of_several_analyses_runs_again():
+    analyses = {
+        "score": {"where": "id < 50", "mapper": {"kind": "glm", "family": "binomial", "formula": "binary ~ half"}},
+        "weighted": {"like": "score", "predict": {"p": "score"}, "derive": {"v": "1 / p"}, "mapper": {"weights": "v"}},
+    }
+    results = metafw.run({"source": {"derive": {"half": "x / 2"}, "where": "z > 11"}, "analyses": analyses}, study(400))
+    again = metafw.run(yaml.safe_load(study_spec_text(results, None)), study(400))
+    assert [again[name].to_json() for name in analyses] == [results[name].to_json() for name in analyses]
+
+
+@pytest.mark.parametrize(
+    "path",
+    [path for path in sorted(SPECS.glob("*.yaml")) if "\nanalyses:" not in path.read_text("utf-8")],
+    ids=lambda path: path.stem,
+)
 def test_the_printed_spec_means_the_same_as_the_original(logistic, path):
     spec = load_spec(path).to_mapping()
     assert load_spec(yaml.safe_load(spec_text(attrs.evolve(logistic, spec=spec)))).to_mapping() == spec

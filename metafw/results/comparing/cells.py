@@ -36,6 +36,11 @@ class Interval:
         return value if math.isnan(self.low) else f"{value} ({low}, {high})"
 
     @property
+    def is_illegible(self) -> bool:
+        """A ratio for a unit that is far too small or too large."""
+        return self.is_ratio and self.low <= self.high and (self._decimals is None or self.value >= _LARGEST)
+
+    @property
     def _decimals(self) -> int | None:
         """Two digits of the interval's reach; for a ratio, two decimals or as many as tell the three apart."""
         reach = (self.high - self.low) / 2

@@ -8,7 +8,8 @@ import numpy as np
 
 from metafw.errors import InputError
 from metafw.foundation.arrays import Mask
-from metafw.results.labels import level_of
+from metafw.results.comparing.measures import response_of
+from metafw.results.labels import level_of, parts_of
 from metafw.results.nesting import regression_of
 from metafw.results.record import Record
 from metafw.results.selecting import select_terms
@@ -64,6 +65,16 @@ def models_among(results: Mapping[str, Record], terms: str | Sequence[str] | Non
     return {name: result for name, result in found.items() if wanted & set(result.names)}
 
 
+def alike(results: Mapping[str, Record]) -> list[dict[str, Record]]:
+    """The regressions, in groups whose terms are effects on one response and on one scale."""
+    groups: dict[tuple[object, ...], dict[str, Record]] = {}
+    for name, result in results.items():
+        if regression_of(result) and slopes(result):
+            scale = result.ratio or result.spec["mapper"].get("link") or "identity"
+            groups.setdefault((response_of(result).replace(" ", ""), scale, result.level), {})[name] = result
+    return list(groups.values())
+
+
 def leading(results: Sequence[Record], terms: Sequence[str]) -> list[str]:
     """The terms of the first variable among those in most results: by custom, the exposure."""
     own = [set(slopes(result)) for result in results]
@@ -80,6 +91,15 @@ def reference(result: Record, variable: str) -> str | None:
     levels = result.model.get("schema", {}).get("levels", {}).get(variable, ())
     terms = [f"{variable}[{level}]" for level in levels]
     return terms[0] if len(terms) > 1 and terms[0] not in result.names and terms[1] in result.names else None
+
+
+def held(result: Record, term: str) -> list[str]:
+    """A term that is also in an interaction is the effect at one value of each other variable in it."""
+    own = set(parts_of(term))
+    wider = (parts for name in result.names if own < set(parts := parts_of(name)))
+    origin = "mean" if result.spec["mapper"].get("standardize") else "0"
+    others = dict.fromkeys(level_of(part)[0] for parts in wider for part in parts if part not in own)
+    return [f"{name} = {level_of(reference(result, name) or '')[1] or origin}" for name in others]
 
 
 def with_references(results: Sequence[Record], terms: Sequence[str]) -> list[str]:

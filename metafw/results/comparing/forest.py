@@ -12,8 +12,10 @@ from matplotlib.ticker import NullLocator
 
 from metafw import canvas
 from metafw.errors import InputError, listed, quoted
+from metafw.results.comparing import choosing
 from metafw.results.comparing.cells import Interval, abbreviations, p_value
-from metafw.results.labels import Labels
+from metafw.results.comparing.measures import model_of, response_of
+from metafw.results.labels import Labels, level_of
 from metafw.results.record import Record
 
 # In inches.
@@ -42,19 +44,42 @@ def forest(
         raise InputError("the results' intervals are at different levels; run them with one level")
     what = " or ".join(sorted(kind or "estimate" for kind in kinds))
     short = " or ".join(abbreviations([result for _, result in named]).values()) or "estimate"
-    heading = labels(f"{short} ({100 * levels.pop():g}% CI)")
-
-    def line(name: str, result: Record, term: str) -> Line:
-        interval, events = Interval.of(result[term], ratio=bool(result.ratio)), result.fit.get("events")
-        counts = {labels("rows"): f"{result.rows.used:,}", labels("events"): "" if events is None else f"{events:,.0f}"}
-        return Line(
-            labels(name), interval, counts | {heading: interval.text(decimals), "p": p_value(result[term].p_value)}
-        )
+    heading = f"{short} ({100 * levels.pop():g}% CI)"
 
     lines = []
     for term in terms:
-        lines += [Line(labels(term)), *(line(name, own, term) for name, own in named if term in own.names)]
+        own = [(name, result) for name, result in named if term in result.names]
+        meanings = _unlike([_meaning(result, term) for _, result in own])
+        lines.append(Line(labels(term)))
+        for (name, result), meaning in zip(own, meanings, strict=True):
+            interval = Interval.of(result[term], ratio=bool(result.ratio))
+            cells = meaning | _counts(result) | {heading: interval.text(decimals), "p": p_value(result[term].p_value)}
+            cells = {labels(key): labels.heading(text) for key, text in cells.items()}
+            lines.append(Line(labels(name), interval, cells))
     return _drawn(lines, what + " (simulated rows)" * any(result.simulated for _, result in named))
+
+
+def _counts(result: Record) -> dict[str, str]:
+    events = result.fit.get("events")
+    return {"rows": f"{result.rows.used:,}", "events": "" if events is None else f"{events:,.0f}"}
+
+
+def _meaning(result: Record, term: str) -> dict[str, str]:
+    """All that can make one name stand for different things."""
+    standardized, reference = result.spec["mapper"].get("standardize"), choosing.reference(result, level_of(term)[0])
+    return {
+        "response": response_of(result),
+        "model": model_of(result),
+        "against": (reference and level_of(reference)[1]) or "",
+        "per": "SD" if standardized and not reference else "unit",
+        "at": ", ".join(choosing.held(result, term)),
+    }
+
+
+def _unlike(meanings: Sequence[Mapping[str, str]]) -> list[dict[str, str]]:
+    """Blank where all agree. A level's reference, and the values at which alone a term holds, are always said."""
+    differing = {key for key in meanings[0] if key in ("against", "at") or len({own[key] for own in meanings}) > 1}
+    return [{key: canvas.label(text, 18) * (key in differing) for key, text in own.items()} for own in meanings]
 
 
 def _drawn(lines: Sequence[Line], axis: str) -> Figure:

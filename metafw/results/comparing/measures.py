@@ -16,7 +16,8 @@ _FIT = {
     "r_squared": ("R²", 4),
     "adjusted_r_squared": ("adjusted R²", 4),
 }
-KEYS = ("response", "rows", "events", "clusters", "absorbed", "strata", "weights", "variance", *_FIT, "test")
+OF_DESIGN = ("model", "rows", "events", "clusters", "absorbed", "strata", "weights", "standardized", "variance")
+KEYS = ("response", *OF_DESIGN, *_FIT, "test")
 
 
 @attrs.frozen
@@ -48,8 +49,17 @@ def response_of(result: Record) -> str:
     return str(options.get("response") or (f"Surv({', '.join(times)})" if times else ""))
 
 
+def model_of(result: Record) -> str:
+    """The options that decide what a coefficient means."""
+    options = result.spec["mapper"]
+    given = (options[key] for key in ("kind", "family", "link", "tau") if options.get(key))
+    return ", ".join(str(one) for own in given for one in (own if isinstance(own, list | tuple) else [own]))
+
+
 def _sample(results: Sequence[Record]) -> Iterator[Measure]:
     yield Measure("response", "response", [response_of(own) for own in results])
+    if len(set(models := [model_of(own) for own in results])) > 1:
+        yield Measure("model", "model", models)
     rows, repeated = [own.rows.used for own in results], [_repeated_rows(own) for own in results]
     yield Measure.of("rows", "rows", rows)
     yield Measure.of("rows", "rows, as the weights count them", repeated)
@@ -71,6 +81,8 @@ def _design(results: Sequence[Record]) -> Iterator[Measure]:
         yield Measure("absorbed", f"{column} absorbed", ["yes" if column in own else "no" for own in absorbed])
     yield Measure("strata", "strata", [", ".join(_strata(own)) for own in results])
     yield Measure("weights", "weights", [own.get("weights") or "" for own in options])
+    if any(standardized := [own.get("standardize") for own in options]):
+        yield Measure("standardized", "per standard deviation", ["yes" if own else "no" for own in standardized])
     variances = [_variance(own) for own in results]
     if set(variances) - {"model", ""}:
         yield Measure("variance", "standard errors", variances)

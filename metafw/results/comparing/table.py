@@ -87,12 +87,11 @@ class Comparison:
             [labels(row.name), *(own for cell in row.cells for own in (labels.heading(cell), *pad))]
             for row in self._measures
         ]
-        warned = [name for name, result in zip(self.names, self.results, strict=True) if result.warnings]
         return Sheet(
             [labels("term"), *headings],
             [*(self._interval_rows() if self.layout.intervals else self._error_rows()), *[[]] * bool(below), *below],
             " ".join(self._legend()),
-            remarks=[*self.notes, *([f"See the warnings of {', '.join(warned)}."] if warned else [])],
+            remarks=list(self._remarks()),
         )
 
     def labelled(self, labels: Mapping[str, str] | None) -> Comparison:
@@ -229,6 +228,14 @@ class Comparison:
     def _measures(self) -> list[Measure]:
         rows, keys = measures_of(self.results, self.tests), self.layout.measures
         return rows if keys is None else [row for key in dict.fromkeys(keys) for row in rows if row.key == key]
+
+    def _remarks(self) -> Iterator[str]:
+        yield from self.notes
+        terms = (_term(own, name) for own in self.results if self._is_ratio(own) for name in self.layout.terms)
+        if odd := dict.fromkeys(term.term for term in terms if term and Interval.of(term, ratio=True).is_illegible):
+            yield f"The ratio of {listed(odd)} is hard to read. If its unit is to blame, rescale it under derive."
+        if warned := [name for name, result in zip(self.names, self.results, strict=True) if result.warnings]:
+            yield f"See the warnings of {', '.join(warned)}."
 
     def _legend(self) -> Iterator[str]:
         ratios = abbreviations(self.results) if self.layout.ratios else {}

@@ -34,6 +34,12 @@ def drawable(result: Record, kind: str) -> list[int]:
     return [k for k in _leading(result) if able[k]]
 
 
+def without_splines(result: Record, terms: list[int]) -> list[int]:
+    """A spline that has a figure of its own is left out, since its terms mean nothing one by one."""
+    drawn = {k for spline in splines(result)[:MOST_PANELS] for k in spline.terms}
+    return [k for k in terms if k not in drawn] or terms
+
+
 @attrs.frozen(eq=False)
 class FittedSpline:
     name: str

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -28,12 +29,15 @@ def sections(result: Record) -> dict[str, Section]:
         for table in result.tables.values()
         if table.chart and len(table)
     ]
-    found += _common(result)
-    for role in ("mapper", "reducer"):
-        # A stored result's plugin need not be installed.
-        with contextlib.suppress(MetafwError):
-            found += registry().find(role, result.spec[role]["kind"]).sections(result)
+    found += [*_common(result), *_drawn_by(result, "mapper"), *_drawn_by(result, "reducer")]
     return {section.kind: section for section in found}
+
+
+def _drawn_by(result: Record, role: str) -> Iterator[Section]:
+    # A stored result's plugin need not be installed.
+    with contextlib.suppress(MetafwError):
+        plugin: Any = result.plugins.get(role) or registry().find(role, result.spec[role]["kind"])
+        yield from plugin.sections(result)
 
 
 def plot(result: Record, kind: str | None, term: str | None) -> Figure:
@@ -64,7 +68,7 @@ def _common(result: Record) -> Iterator[Section]:
     ) -> Section:
         return Section.of_model(kind, heading, " ".join(words(result)), functools.partial(draw, result), folded)
 
-    yield from of_terms("estimates", "Estimates", _estimates, plots.estimates)
+    yield from of_terms("estimates", "Estimates", _estimates, _draw_estimates)
     if any(row["estimate"] is not None for row in result.effects):
         yield of_model("effects", "Average effects", _effects, plots.effects)
     if choices.splines(result):
@@ -80,6 +84,10 @@ def _common(result: Record) -> Iterator[Section]:
         yield of_model("convergence", "Convergence", _convergence, plots.convergence, True)
 
 
+def _draw_estimates(result: Record, terms: list[int]) -> Figure:
+    return plots.estimates(result, choices.without_splines(result, terms))
+
+
 def _chosen(result: Record, kind: str, terms: list[int], term: str | None) -> list[int]:
     names = [result.names[k] for k in terms]
     if term is not None and term not in names:
@@ -93,7 +101,8 @@ def _forest_terms(result: Record) -> list[str | None]:
 
 
 def _estimates(result: Record) -> Iterator[str]:
-    terms, has_errors = choices.drawable(result, "estimates"), np.isfinite(result.std_error).any()
+    terms = choices.without_splines(result, choices.drawable(result, "estimates"))
+    has_errors = np.isfinite(result.std_error).any()
     shown = terms[: choices.MOST_ROWS]
     if len(terms) > 1:
         which = f"The first {len(shown)} of {len(result.names):,} terms" if len(shown) < len(terms) else "The terms"

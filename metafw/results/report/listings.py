@@ -33,7 +33,7 @@ def for_a_paper(result: Record, name: str | None, labels: Mapping[str, str] | No
     name = name or tables.leading(result) or next(iter(makers), "terms")
     if name not in makers:
         raise InputError(f"this result has no table {quoted(name)} to print; it has {listed(makers) or 'none'}")
-    sheet = makers[name](result, most=None)
+    sheet = _with_plain_p(makers[name](result, most=None))
     lines = [line for heading in sheet.headings for line in heading.split("\n")]
     if name in own and tables.is_laid_out(table := result.tables[name]):
         sheet = tables.laid_out(table, Labels.of(labels, [*map(str, table.columns[table.shown[0].field]), *lines]))
@@ -42,12 +42,21 @@ def for_a_paper(result: Record, name: str | None, labels: Mapping[str, str] | No
     return attrs.evolve(sheet, remarks=[f"warning: {warning}" for warning in result.warnings])
 
 
+def _with_plain_p(sheet: Sheet) -> Sheet:
+    """A journal prints no p-value's exponent."""
+    is_p = [heading in ("p", "adjusted p") for heading in sheet.headings]
+    rows = [["<0.001" if p and "e-" in cell else cell for p, cell in zip(is_p, row, strict=True)] for row in sheet.rows]
+    return attrs.evolve(sheet, rows=rows)
+
+
 def terms(result: Record, most: int | None = _MOST_TERMS) -> Sheet:
     order = tables.shown_order(result)
     shown = [result.terms[k] for k in order[:most]]
     cells = [tables.cells_of(result, term) for term in shown]
+    # Between partitions that mean nothing, I² is noise unless a warning says otherwise.
+    differ = len(result.partitions) > 1 and not result.arbitrary
     for row, term in zip(cells, shown, strict=True):
-        row["τ²"] = wording.number(term.tau2, 3) if len(result.partitions) > 1 else ""
+        row["I²"], row["τ²"] = (row["I²"], wording.number(term.tau2, 3)) if differ else ("", "")
         row["votes"] = f"{term.extra['votes']:.0f}" if "votes" in term.extra else ""
     filled = [heading for heading in (cells[0] if cells else ()) if any(row[heading] for row in cells)]
     notes = {

@@ -38,9 +38,8 @@ def sections_of(result: Record) -> dict[str, Section]:
 
 
 def first_section(result: Record) -> dict[str, Section]:
-    return {
-        kind: own for kind, own in list(figures.sections(result).items())[:1] if not own.folded and kind != "forest"
-    }
+    findings = [(kind, own) for kind, own in figures.sections(result).items() if not own.folded and kind != "forest"]
+    return dict(findings[:1])
 
 
 def answer(result: Record, sections: dict[str, Section], said: Sequence[str] = ()) -> dict[str, Any]:

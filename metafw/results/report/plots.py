@@ -1,5 +1,6 @@
 """A result's figures. They are made without pyplot, so they need no display and leave no state behind."""
 
+import attrs
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -38,7 +39,7 @@ def _mark_ratios(axes: Axes) -> None:
 
 
 def effects(result: Record) -> Figure:
-    effects = curves.effects_as_terms(result)
+    effects = attrs.evolve(curves.effects_as_terms(result), model={"unpenalised": []})
     return estimates(effects, np.flatnonzero(np.isfinite(effects.estimate)).tolist(), "average change in the response")
 
 

@@ -1,7 +1,7 @@
 """One report for several analyses, with those of one response side by side."""
 
 import functools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import attrs
@@ -10,7 +10,7 @@ from metafw.contracts.tables import Section
 from metafw.errors import counted
 from metafw.results import tables
 from metafw.results.comparing import choosing
-from metafw.results.comparing.measures import KEYS, response_of
+from metafw.results.comparing.measures import OF_DESIGN, response_of
 from metafw.results.comparing.table import Comparison, Layout
 from metafw.results.nesting import RatioTest, regression_of
 from metafw.results.record import Record
@@ -24,7 +24,7 @@ _MOST_TERMS = 60
 def render_study(results: Mapping[str, Record], name: str | None, failures: Mapping[str, str], *, whole: bool) -> str:
     """The `whole` page, or a fragment for a notebook."""
     shared = tables.shared_warnings(results.values())
-    last = {list(group)[-1]: _side_by_side(group, shared) for group in _alike(results)}
+    last = {list(group)[-1]: _side_by_side(group, shared) for group in choosing.alike(results) if len(group) > 1}
     analyses = {
         own: {
             "answer": page.answer(result, _findings(result) if whole else page.first_section(result), shared),
@@ -59,15 +59,6 @@ def _about(result: Record, shared: Sequence[str]) -> list[str]:
     return [f"{kind} of {response}" if response else kind, f"{result.rows.used:,}", warned]
 
 
-def _alike(results: Mapping[str, Record]) -> Iterator[dict[str, Record]]:
-    """Two or more regressions whose terms mean the same."""
-    groups: dict[tuple[Any, ...], dict[str, Record]] = {}
-    for name, result in results.items():
-        if regression_of(result) and choosing.slopes(result):
-            groups.setdefault((response_of(result), result.ratio, result.level), {})[name] = result
-    return (group for group in groups.values() if len(group) > 1)
-
-
 def _side_by_side(group: Mapping[str, Record], shared: Sequence[str]) -> dict[str, Any]:
     """Many models are dealt into tables of about equal width."""
     names, count = list(group), -(-len(group) // _MOST_COLUMNS)
@@ -89,5 +80,5 @@ def _comparison(group: Mapping[str, Record]) -> Comparison:
     slopes = list(dict.fromkeys(term for result in plain.results for term in choosing.slopes(result)))
     terms = [term for term in slopes if not choosing.is_spline(term)] or slopes
     tested = any(isinstance(test, RatioTest) for test in plain.tests)
-    measures = [*KEYS[1 : KEYS.index("log_likelihood")], *["aic", "test"] * tested]
+    measures = [*OF_DESIGN, *["aic", "test"] * tested]
     return attrs.evolve(plain, layout=Layout(terms=terms[:_MOST_TERMS], measures=measures, ratios=True, intervals=True))
