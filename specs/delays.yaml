@@ -1,4 +1,3 @@
-# docs/tutorial.md starts from this model.
 name: Who arrives late?
 source: {path: data/flights.csv.gz}
 mapper: {kind: glm, family: binomial, formula: "arr_delay > 15 ~ origin + log(distance)"}

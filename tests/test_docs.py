@@ -20,6 +20,7 @@ PAGES = [
     ROOT / "README.md",
     *sorted(set((ROOT / "docs").glob("*.md")) - {ROOT / "docs/plugins.md", ROOT / "docs/sites.md"}),
 ]
+SHOWN_WHOLE = {"tutorial.md": "lateness", "papers.md": "cohort"}
 # CI runs the installing commands itself, and the benchmarks and studies take an hour.
 NOT_HERE = re.compile(r"pip install|asv|python -m studies")
 
@@ -110,7 +111,16 @@ def test_the_readme_shows_the_main_jobs_real_output():
     assert_shows(blocks(ROOT / "README.md", "text")[0], command("run", SPECS / "expedia.yaml").stdout)
 
 
-@pytest.mark.parametrize("name", sorted({path.stem for path in SPECS.glob("*.yaml")} - {"expedia", "sites"}))
+@pytest.mark.parametrize(("page", "name"), SHOWN_WHOLE.items())
+def test_a_page_shows_the_spec_that_it_runs(page, name):
+    assert yaml.safe_load(blocks(ROOT / "docs" / page, "yaml")[0]) == yaml.safe_load(
+        (SPECS / f"{name}.yaml").read_text("utf-8")
+    )
+
+
+@pytest.mark.parametrize(
+    "name", sorted({path.stem for path in SPECS.glob("*.yaml")} - {"expedia", "sites", *SHOWN_WHOLE.values()})
+)
 def test_every_example_spec_runs(name):
     spec = yaml.safe_load((SPECS / f"{name}.yaml").read_text("utf-8"))
     if "dataset" in spec["source"]:
@@ -119,9 +129,10 @@ def test_every_example_spec_runs(name):
         spec["source"]["path"] = SPECS / spec["source"]["path"]
     if name == "modac":
         spec["source"]["settings"] = {"predictors": 12}
-    result = metafw.run(spec)
-    assert result.converged
-    assert result.simulated == ("dataset" in spec["source"])
+    found = metafw.run(spec)
+    for result in (found[own] for own in spec["analyses"]) if "analyses" in spec else [found]:
+        assert result.converged
+        assert result.simulated == ("dataset" in spec["source"])
 
 
 def test_the_reference_names_every_plugin_and_option():
