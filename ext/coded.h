@@ -11,27 +11,33 @@ typedef struct {
     int flag;
 } Listed;
 
-/* Lists the values other than `gap` with their rows, and returns how many there are. */
-VECTORISED ptrdiff_t list_integers(const int32_t *__restrict x, ptrdiff_t n, int32_t gap, int32_t *__restrict rows,
-                                   int32_t *__restrict values) {
+INLINED int32_t integer_at(const void *x, int width, ptrdiff_t i) {
+    return width == 1 ? ((const int8_t *)x)[i] : width == 2 ? ((const int16_t *)x)[i] : ((const int32_t *)x)[i];
+}
+
+INLINED ptrdiff_t list_of_width(const void *x, ptrdiff_t n, int width, int32_t gap, int32_t *__restrict rows,
+                                int32_t *__restrict values) {
     ptrdiff_t count = 0, first = 0;
     for (; first + 64 <= n; first += 64) {
-        uint8_t present[64];
-        for (int i = 0; i < 64; i++) present[i] = x[first + i] != gap;
-        uint64_t bits = matches(present, 1);
-        if (!~bits) {
-            for (int i = 0; i < 64; i++) rows[count + i] = (int32_t)first + i, values[count + i] = x[first + i];
-            count += 64;
-            continue;
-        }
-        /* Writing a few too many costs less than a branch for each. The top bit stands in where none is left. */
+        uint8_t gaps[64];
+        for (int i = 0; i < 64 && width > 1; i++) gaps[i] = integer_at(x, width, first + i) == (width == 2 ? (int16_t)gap : gap);
+        uint64_t bits = ~(width > 1 ? matches(gaps, 1) : matches((const uint8_t *)x + first, (uint8_t)gap));
         ptrdiff_t k = count;
-        for (count += bits_set(bits); k < count;)
-            for (int step = 0; step < 8; step++, k++, bits &= bits - 1)
-                values[k] = x[rows[k] = (int32_t)first + lowest_bit(bits | (uint64_t)1 << 63)];
+        count += bits_set(bits);
+        if (!~bits)
+            for (int i = 0; i < 64; i++) rows[k + i] = (int32_t)first + i, values[k + i] = integer_at(x, width, first + i);
+        else
+            for (; bits; bits &= bits - 1, k++) values[k] = integer_at(x, width, rows[k] = (int32_t)first + lowest_bit(bits));
     }
-    for (; first < n; first++) rows[count] = (int32_t)first, values[count] = x[first], count += x[first] != gap;
+    for (; first < n; first++)
+        if ((values[count] = integer_at(x, width, first)) != gap) rows[count++] = (int32_t)first;
     return count;
+}
+
+/* Lists the integers other than `gap` with their rows, and returns how many there are. */
+VECTORISED ptrdiff_t list_integers(const void *x, ptrdiff_t n, int width, int32_t gap, int32_t *rows, int32_t *values) {
+    if (width == 1) return list_of_width(x, n, 1, gap, rows, values);
+    return width == 2 ? list_of_width(x, n, 2, gap, rows, values) : list_of_width(x, n, 4, gap, rows, values);
 }
 
 static inline ptrdiff_t list_doubles(const double *x, ptrdiff_t n, int32_t *rows, double *values) {

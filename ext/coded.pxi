@@ -6,7 +6,7 @@ cdef extern from "coded.h" nogil:
         const int32_t *codes
         Py_ssize_t count, size
         int flag
-    Py_ssize_t list_integers(const int32_t *, Py_ssize_t, int32_t, int32_t *, int32_t *)
+    Py_ssize_t list_integers(const void *, Py_ssize_t, int, int32_t, int32_t *, int32_t *)
     Py_ssize_t list_doubles(const double *, Py_ssize_t, int32_t *, double *)
     Py_ssize_t code_by_offset(int32_t *, Py_ssize_t, Py_ssize_t, int32_t *)
     void unscale(const int32_t *, Py_ssize_t, double, double *)
@@ -81,11 +81,17 @@ cdef class Coded:
         return self.by_offset(1) if whole else self.by_run(values)
 
     @staticmethod
-    def of_integers(const int32_t[::1] column not None, int32_t gap, double divisor=1):
-        """The values are the integers over a positive `divisor`."""
-        cdef Coded self = unfilled(column.shape[0])
+    def of_integers(column, double divisor=1, gap=None):
+        """Signed integers of up to 4 bytes, over a positive `divisor`. The `gap` is by default the least of their type."""
+        cdef int width = column.itemsize
+        if column.dtype.kind != "i" or width > 4 or column.ndim != 1:
+            raise ValueError("the column must be signed integers of up to 4 bytes")
+        cdef const uint8_t[::1] stored = column.view(np.uint8)
+        cdef int32_t missing = -(<int64_t>1 << (8 * width - 1)) if gap is None else column.dtype.type(gap)
+        cdef Coded self = unfilled(len(column))
         with nogil:
-            self.listed.count = list_integers(&column[0], self.rows, gap, <int32_t *>self.listed.rows, <int32_t *>self.listed.codes)
+            self.listed.count = list_integers(&stored[0], self.rows, width, missing, <int32_t *>self.listed.rows,
+                                              <int32_t *>self.listed.codes)
         return self.by_offset(divisor)
 
     cdef Coded by_offset(self, double divisor):

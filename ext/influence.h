@@ -52,7 +52,7 @@ INLINED void sum_rows(Listed x, Responding y, const double *by_x, const double *
     double q[MOST_ORDERS], alone[2 * MOST_ORDERS + 1], rows = 0, squares = 0;
     for (ptrdiff_t j = 0; j <= 2 * m; j++) alone[j] = 0;
     if (y.clusters) memset(work + (m + 1) * y.first, 0, (m + 1) * (y.end - y.first) * sizeof *work);
-    for (ptrdiff_t k = 0; k < x.count; k++) {
+    INTERLEAVED(x.count, {
         ptrdiff_t row = x.rows[k], a = x.codes[k], b = y.codes[row];
         double weight = y.weights ? y.weights[row] : 1, square = y.repeats ? weight : weight * weight;
         for (ptrdiff_t j = 0; j < m; j++) q[j] = influence_of(by_x, a, by_y, b, m, j), alone[j] += square * q[j] * q[j];
@@ -70,7 +70,7 @@ INLINED void sum_rows(Listed x, Responding y, const double *by_x, const double *
             for (ptrdiff_t j = 0; j < m && !y.repeats; j++) q[j] *= weight;
             add_unit(q, m, y.repeats ? weight : 1, out);
         }
-    }
+    });
     for (ptrdiff_t c = y.first; c < y.end && y.clusters; c++) add_unit(work + (m + 1) * c, m, work[(m + 1) * c + m], out);
     out[ROWS(m)] = rows, out[SQUARED_WEIGHTS(m)] = squares;
     for (ptrdiff_t j = 0; j <= 2 * m; j++) out[UNCLUSTERED(m) + j] = alone[j];
@@ -131,6 +131,7 @@ INLINED void sum_orders(Listed x, Responding y, const double *by_x, const double
     if (x.flag) sum_flag(x, y, by_x, by_y, m, (uint32_t *)work, out);
     else if (m < LANES && y.counted && y.clusters && x.size <= MOST_TABULATED && x.size <= x.count)
         sum_tabulated(x, y, by_x, by_y, m, work, out);
+    else if (y.counted && y.clusters) y.weights = NULL, y.repeats = 1, sum_rows(x, y, by_x, by_y, m, work, out);
     else sum_rows(x, y, by_x, by_y, m, work, out);
 }
 
@@ -141,6 +142,35 @@ VECTORISED void sum_influences(Listed x, Responding y, const double *by_x, const
     if (m == 1) sum_orders(x, y, by_x, by_y, 1, work, out);
     else if (m == 2) sum_orders(x, y, by_x, by_y, 2, work, out);
     else sum_orders(x, y, by_x, by_y, m, work, out);
+}
+
+/* A cell has the sums of `row_cell_sums`, and then W and S of the unit at hand. */
+enum { CELL_SUMS = 9 };
+
+/* A cluster's rows are consecutive here. `touched` has room for each cell, and one more. */
+static inline void sum_cells(const int64_t *cells, ptrdiff_t n, Responding y, ptrdiff_t size, int64_t *touched, double *out) {
+    for (ptrdiff_t i = 0, met = 0; i < n;) {
+        /* A column that belongs to a cluster has one run in it, whose sums stay in registers. */
+        ptrdiff_t first = i;
+        double rows = 0, weights = 0, sums = 0, squares = 0;
+        do {
+            double weight = y.weights ? y.weights[i] : 1;
+            rows += y.repeats ? weight : 1, weights += weight;
+            sums += weight * y.values[i], squares += weight * y.values[i] * y.values[i];
+        } while (++i < n && y.clusters && cells[i] == cells[first] && y.clusters[i] == y.clusters[first]);
+        if ((uint64_t)cells[first] < (uint64_t)size && weights > 0) {
+            double *cell = out + CELL_SUMS * cells[first];
+            touched[met] = cells[first], met += cell[7] == 0;
+            cell[0] += rows, cell[3] += squares, cell[7] += weights, cell[8] += sums;
+        }
+        if (i < n && y.clusters && y.clusters[i] == y.clusters[first]) continue;
+        for (; met; met--) {
+            double *cell = out + CELL_SUMS * touched[met - 1], share = y.weights && y.repeats && !y.clusters ? 1 / cell[7] : 1;
+            cell[1] += cell[7], cell[2] += cell[8];
+            cell[4] += share * cell[7] * cell[7], cell[5] += share * cell[7] * cell[8], cell[6] += share * cell[8] * cell[8];
+            cell[7] = cell[8] = 0;
+        }
+    }
 }
 
 /* counts[cell][slot] of counted rows, which must start as zeros. The rows that are not listed are in the cell `rest`. */

@@ -87,10 +87,11 @@ VECTORISED void tally_stored(const uint8_t *in, ptrdiff_t n, int width, const ui
     for (ptrdiff_t i = 0; i < n; i++) counts[cell[i]]++;
 }
 
-/* Integers of one, two or four bytes as those of four. */
-VECTORISED void lengthen(const uint8_t *__restrict in, ptrdiff_t n, int width, int32_t *__restrict out) {
-    if (width == 4) memcpy(out, in, n * sizeof *out);
-    else EACH_STORED(out[i] = missing ? INT32_MIN : value)
+/* Integers as those of the same or a greater `length`. */
+VECTORISED void lengthen(const uint8_t *__restrict in, ptrdiff_t n, int width, int length, void *__restrict out) {
+    if (width == length) memcpy(out, in, n * width);
+    else if (length == 2) { EACH_STORED(((int16_t *)out)[i] = missing ? INT16_MIN : value) }
+    else { EACH_STORED(((int32_t *)out)[i] = missing ? INT32_MIN : value) }
 }
 
 INLINED void gather(const uint8_t *in, const int64_t *order, ptrdiff_t n, int width, uint8_t *out) {
@@ -98,6 +99,25 @@ INLINED void gather(const uint8_t *in, const int64_t *order, ptrdiff_t n, int wi
     else if (width == 2) GATHERED(int16_t);
     else if (width == 4) GATHERED(int32_t);
     else GATHERED(int64_t);
+}
+
+/* Rows that follow each other are copied this many at a time, whatever their number, since a length would be a branch. */
+enum { STRIDE = 32 };
+#define STRIDDEN(bytes) \
+    for (ptrdiff_t k = 0; k < count; k++) { \
+        const uint8_t *first = in + order[starts[k]] * (bytes); \
+        if (UNLIKELY(order[starts[k]] + STRIDE > rows)) memcpy(out + starts[k] * (bytes), first, (starts[k + 1] - starts[k]) * (bytes)); \
+        else memcpy(out + starts[k] * (bytes), first, STRIDE * (bytes)); \
+    }
+
+/* `gather`, where the order has `count` stretches of at most STRIDE consecutive rows, each up to the next of the `starts`.
+   `out` has room for STRIDE more. */
+VECTORISED void gather_stretches(const uint8_t *in, ptrdiff_t rows, const int64_t *order, const int64_t *starts,
+                                 ptrdiff_t count, int width, uint8_t *__restrict out) {
+    if (width == 1) STRIDDEN(1)
+    else if (width == 2) STRIDDEN(2)
+    else if (width == 4) STRIDDEN(4)
+    else STRIDDEN(8)
 }
 
 /* Adds the weighted sums of (x - origin) and its square, for at most 256 values. */

@@ -1,7 +1,7 @@
 """Moving columns: into compact segments by partition, back out, and into a row-major design."""
 
 cimport cython
-from libc.stdint cimport int32_t, int64_t, uint8_t, uint32_t
+from libc.stdint cimport int64_t, uint8_t, uint32_t
 from libc.string cimport memcpy
 
 import numpy as np
@@ -13,11 +13,12 @@ cdef extern from "packing.h" nogil:
     void widen(const uint8_t *, Py_ssize_t, int, double *)
     int scaled_exactly(const double *, Py_ssize_t, double, double *)
     void divide(double *, Py_ssize_t, double)
-    enum: TALLY_COPIES
+    enum: TALLY_COPIES, STRIDE
     void stored_range(const uint8_t *, Py_ssize_t, int, int *)
     void tally_stored(const uint8_t *, Py_ssize_t, int, const uint8_t *, int, uint32_t *)
-    void lengthen(const uint8_t *, Py_ssize_t, int, int32_t *)
+    void lengthen(const uint8_t *, Py_ssize_t, int, int, void *)
     void gather(const uint8_t *, const int64_t *, Py_ssize_t, int, uint8_t *)
+    void gather_stretches(const uint8_t *, Py_ssize_t, const int64_t *, const int64_t *, Py_ssize_t, int, uint8_t *)
     void shifted_moments(const double *, const double *, Py_ssize_t, double, double *)
 
 cdef enum:
@@ -87,42 +88,47 @@ def pack(list columns not None, const int64_t[::1] order not None, const int64_t
     if rows and not 0 <= np.min(order) <= np.max(order) < min([len(column) for column in columns]):
         raise ValueError("the order points outside a column")
     out, befores = np.empty(rows * row_bytes, np.uint8), np.cumsum([0] + [column.itemsize for column in columns])
-    runs = run_lengths(order)
-    list(each(lambda j: pack_column(columns[j], order, runs, sizes, befores[j], row_bytes, out), range(len(columns))))
+    starts = stretches_of(order)
+    list(each(lambda j: pack_column(columns[j], order, starts, sizes, befores[j], row_bytes, out), range(len(columns))))
     return out
 
 
-cdef run_lengths(const int64_t[::1] order):
-    """For each place, how many consecutive rows follow from there; None if such runs are short.
+cdef stretches_of(const int64_t[::1] order):
+    """Where each stretch of consecutive rows starts, and the last one ends; None if they are short.
 
     They are long where rows are dealt by a key that they are sorted by, or in blocks.
     """
-    cdef Py_ssize_t rows = order.shape[0], sampled = min(rows, 4096), i
+    cdef Py_ssize_t rows = order.shape[0], sampled = min(rows, 4096), i, count = 1, latest = 0
     if np.count_nonzero(np.diff(order[:sampled]) != 1) * 8 >= sampled:
         return None
-    cdef int64_t[::1] lengths = np.ones(rows, np.int64)
+    cdef int64_t[::1] starts = np.empty(rows + 1, np.int64)
+    starts[0] = 0
     with nogil:
-        for i in range(rows - 2, -1, -1):
-            lengths[i] += lengths[i + 1] * (order[i + 1] == order[i] + 1)
-    return lengths
+        for i in range(1, rows):
+            if order[i] != order[i - 1] + 1 or i - latest == STRIDE:
+                starts[count] = latest = i
+                count += 1
+    starts[count] = rows
+    return starts[:count + 1]
 
 
-cdef pack_column(column, const int64_t[::1] order, const int64_t[::1] runs, const int64_t[::1] sizes, Py_ssize_t before,
+cdef pack_column(column, const int64_t[::1] order, const int64_t[::1] starts, const int64_t[::1] sizes, Py_ssize_t before,
                  Py_ssize_t row_bytes, uint8_t[::1] out):
     cdef const uint8_t[::1] values = column.view(np.uint8)
-    cdef Py_ssize_t first = 0, group, done, count
+    cdef Py_ssize_t first = 0, group
     cdef int width = checked_width(column.itemsize)
+    cdef bint stretches = starts is not None
+    cdef uint8_t[::1] ordered = np.empty((order.shape[0] + STRIDE) * width * stretches, np.uint8)
     cdef uint8_t *segment
-    cdef bint in_runs = runs is not None
     with nogil:
+        if stretches:
+            gather_stretches(&values[0], values.shape[0] // width, &order[0], &starts[0], starts.shape[0] - 1, width, &ordered[0])
         for group in range(sizes.shape[0]):
-            segment, done = &out[first * row_bytes + before * sizes[group]], 0
-            if not in_runs:
+            segment = &out[first * row_bytes + before * sizes[group]]
+            if stretches:
+                memcpy(segment, &ordered[first * width], sizes[group] * width)
+            else:
                 gather(&values[0], &order[first], sizes[group], width, segment)
-            while in_runs and done < sizes[group]:
-                count = min(runs[first + done], sizes[group] - done)
-                memcpy(segment + done * width, &values[order[first + done] * width], count * width)
-                done += count
             first += sizes[group]
 
 
@@ -240,18 +246,20 @@ cdef class Packed:
         return ends[1] - ends[0] < self.rows
 
     def integers(self):
-        """(the column as int32 with the least of them for a gap, its divisor), if it is stored so. Otherwise None."""
+        """(the column times a divisor, in the form of `narrowed`; that divisor), if it is stored so. Otherwise None."""
         cdef Cursor at = self.start
         cdef Py_ssize_t s, row = 0
+        cdef int width = 1
         for s in range(self.pieces):
             if at.widths[s] == 8 or at.decimals[s] != at.decimals[0]:
                 return None
-        cdef int32_t[::1] out = np.empty(self.rows, np.int32)
+            width = max(width, <int>at.widths[s])
+        cdef uint8_t[::1] out = np.empty(self.rows * width, np.uint8)
         with nogil:
             for s in range(self.pieces):
-                lengthen(at.data + at.offsets[s], at.sizes[s], <int>at.widths[s], &out[0] + row)
+                lengthen(at.data + at.offsets[s], at.sizes[s], <int>at.widths[s], width, &out[0] + row * width)
                 row += at.sizes[s]
-        return out.base, TENS[at.decimals[0]] if self.pieces else 1.0
+        return out.base.view(f"i{width}"), TENS[at.decimals[0]] if self.pieces else 1.0
 
     def flagged_atoms(self, const uint8_t[::1] flags not None):
         """Three rows: the rising values, their counts, and how many of their rows are flagged.

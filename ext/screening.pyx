@@ -1,7 +1,7 @@
 """A response, and what each predictor comes to beside it: LP statistics, and the sums behind robust variances."""
 
 cimport cython
-from libc.stdint cimport int32_t, int64_t, uint32_t, uint64_t, uintptr_t
+from libc.stdint cimport int32_t, int64_t, uint8_t, uint32_t, uint64_t, uintptr_t
 from libc.stdlib cimport calloc, free, malloc
 
 import numpy as np
@@ -10,7 +10,7 @@ include "coded.pxi"
 
 
 cdef extern from "screening.h" nogil:
-    enum: MOST_ORDERS, LANES, SPARE_ROWS
+    enum: MOST_ORDERS, LANES, SPARE_ROWS, CELL_SUMS
     ctypedef struct Responding:
         const int32_t *codes
         const int32_t *clusters
@@ -44,6 +44,7 @@ cdef extern from "screening.h" nogil:
     Ranks rank_beside(Listed, Responding, Py_ssize_t, double *, double *)
     void screen_partition(Listed, Responding, const double *, Py_ssize_t, Py_ssize_t, int, Workspace *, double *)
     void sum_influences(Listed, Responding, const double *, const double *, Py_ssize_t, double *, double *)
+    void sum_cells(const int64_t *, Py_ssize_t, Responding, Py_ssize_t, int64_t *, double *)
     void count_cells(Listed, Responding, const int64_t *, Py_ssize_t, Py_ssize_t, uint32_t *)
     void counted_cell_sums(const uint32_t *, Responding, double, double, double *)
 
@@ -67,17 +68,17 @@ cdef class Responses:
     cdef Py_ssize_t rows, count, longest, most_codes
     cdef Memory memory
     cdef list held
-    cdef object order, ends, weights
-    cdef readonly object values, counts, codes, clusters
+    cdef object order
+    cdef readonly object values, weights, sizes, clusters
 
-    def __cinit__(self, const double[::1] y not None, const double[::1] weights, const int64_t[::1] clusters, bint repeats,
+    def __cinit__(self, const double[::1] y not None, const double[::1] weights, const int32_t[::1] clusters, bint repeats,
                   const int64_t[::1] sizes not None):
         self.rows, self.count, self.memory, self.held = y.shape[0], sizes.shape[0], Memory(), [y, weights]
         if (weights is not None and weights.shape[0] != self.rows) or (clusters is not None and clusters.shape[0] != self.rows):
             raise ValueError("the response, the weights and the clusters differ in length")
         if not (self.count and 0 < np.min(sizes) <= np.max(sizes) <= self.rows == np.sum(sizes)):
             raise ValueError("the sizes must be positive, and add up to the rows")
-        self.weights, self.longest = None if weights is None else np.asarray(weights), np.max(sizes)
+        self.weights, self.sizes, self.longest = None if weights is None else np.asarray(weights), np.asarray(sizes), np.max(sizes)
         self.whole.values, self.whole.repeats = &y[0], repeats
         if weights is not None:
             self.whole.weights = &weights[0]
@@ -90,39 +91,55 @@ cdef class Responses:
         if self.count > 1 and len(self.values) > 2:
             self.code_within(sizes)
 
-    cdef const int32_t *kept(self, array) except NULL:
-        cdef const int32_t[::1] narrow = array.astype(np.int32)
-        self.held.append(narrow)
-        return &narrow[0]
-
     cdef code(self, Coded y):
+        """Only the values that occur get a code."""
         if y.present < self.rows:
             raise ValueError("the response has a gap")
-        self.codes = y.spread(np.arange(len(y.values), dtype=np.int64), 0)
-        used = np.bincount(self.codes, minlength=len(y.values)) > 0
-        if not used.all():
-            self.codes = (np.cumsum(used) - 1)[self.codes]
-        self.values, self.counts = y.values[used], np.bincount(self.codes, self.weights).astype(float)
-        self.whole.codes, self.most_codes = self.kept(self.codes), max(len(self.values), 2)
+        cdef int32_t *codes = <int32_t *>y.listed.codes
+        cdef Py_ssize_t i
+        cdef int64_t[::1] places
+        # The least and the greatest value do occur.
+        if y.listed.size > 2:
+            places = np.zeros(y.listed.size, np.int64)
+            for i in range(self.rows):
+                places[codes[i]] = 1
+            y.values, places = y.values[places.base > 0], np.cumsum(places) - 1
+            for i in range(self.rows):
+                codes[i] = <int32_t>places[codes[i]]
+        self.held.append(y)
+        self.values, self.whole.codes, self.most_codes = y.values, codes, max(len(y.values), 2)
 
-    cdef divide(self, const int64_t[::1] sizes, const int64_t[::1] clusters):
+    @property
+    def codes(self):
+        """Each row's place among the values."""
+        return np.array(<const int32_t[:self.rows]>self.whole.codes, np.int64)
+
+    @property
+    def counts(self):
+        return np.bincount(self.codes, self.weights).astype(float)
+
+    cdef divide(self, const int64_t[::1] sizes, const int32_t[::1] clusters):
         """Without clusters, each partition's rows are tallied as if it were one."""
         cdef Py_ssize_t k, i, first_row = 0, first, end = 0
-        cdef bint in_order = True
+        cdef int32_t highest, lowest
+        cdef bint in_order = True, skips = False
         self.parts = <Part *>self.memory.take(self.count, sizeof(Part))
         for k in range(self.count):
-            first, end = end, end + (clusters is None)
-            for i in range(first_row, first_row if clusters is None else first_row + sizes[k]):
-                if not first <= clusters[i] <= end:
+            first, end = end, end + 1
+            if clusters is not None:
+                highest = lowest = clusters[first_row]
+                for i in range(first_row + 1, first_row + sizes[k]):
+                    in_order, skips = in_order & (clusters[i] >= highest), skips | (clusters[i] > <int64_t>highest + 1)
+                    highest, lowest = max(highest, clusters[i]), min(lowest, clusters[i])
+                if skips or not lowest == clusters[first_row] == first:
                     raise ValueError("clusters must be numbered in order of first appearance, and not span partitions")
-                in_order &= clusters[i] >= end - 1
-                end += clusters[i] == end
+                end = highest + 1
             self.parts[k] = Part(first_row, first_row + sizes[k], first, end, self.most_codes)
             first_row += sizes[k]
         self.whole.end = end
         if clusters is not None:
-            self.whole.clusters, self.ends = self.kept(np.asarray(clusters)), np.cumsum(np.bincount(clusters))
-            self.order = None if in_order else np.argsort(clusters, kind="stable")
+            self.held.append(clusters)
+            self.whole.clusters, self.order = &clusters[0], None if in_order else np.argsort(clusters, kind="stable")
             self.clusters = np.array([self.parts[k].end - self.parts[k].first for k in range(self.count)])
 
     cdef tally(self):
@@ -140,9 +157,23 @@ cdef class Responses:
         starts = np.arange(self.count + 1, dtype=np.int64) * len(self.values)
         distinct, places = np.unique(np.repeat(starts[:self.count], sizes) + self.codes, return_inverse=True)
         firsts = np.searchsorted(distinct, starts)
-        self.within.codes = self.kept(places - np.repeat(firsts[:self.count], sizes))
+        cdef const int32_t[::1] codes = (places - np.repeat(firsts[:self.count], sizes)).astype(np.int32)
+        self.held.append(codes)
+        self.within.codes = &codes[0]
         for k, size in enumerate(np.diff(firsts)):
             self.parts[<Py_ssize_t>k].codes = size
+
+    def collapsed(self):
+        """(a weighted row for each cluster and value, the cluster of each), for the columns that belong to clusters.
+
+        It is None unless the rows are unweighted, in clusters, and have two values at most.
+        """
+        if not (self.whole.counted and self.whole.clusters):
+            return None
+        tallies = np.asarray(<const uint32_t[:2 * self.whole.end]>self.whole.tallies)
+        slots = np.flatnonzero(tallies)
+        sizes = np.diff(np.searchsorted(slots, 2 * np.cumsum(self.clusters)), prepend=0)
+        return Responses(self.values[slots % 2], tallies[slots].astype(float), (slots // 2).astype(np.int32), True, sizes), slots // 2
 
     cdef Coded beside(self, Coded x, bint by_cluster):
         if x.rows != self.rows:
@@ -261,9 +292,10 @@ cdef class Responses:
         if not len(cells) == len(y) == self.rows:
             raise ValueError("the cells and the response differ in length")
         weights, order = self.weights, self.order
+        clusters = np.asarray(<const int32_t[:self.rows]>self.whole.clusters) if self.whole.clusters else None
         if order is not None:
-            cells, y, weights = cells[order], y[order], None if weights is None else weights[order]
-        return cell_sums(cells, size, y, weights, self.ends, self.whole.repeats)
+            cells, y, clusters, weights = cells[order], y[order], clusters[order], None if weights is None else weights[order]
+        return cell_sums(cells, size, y, weights, clusters, self.whole.repeats)
 
 
 cdef atoms_of(const double[::1] values, const double *totals):
@@ -276,35 +308,15 @@ cdef atoms_of(const double[::1] values, const double *totals):
 
 
 cdef cell_sums(const int64_t[::1] cells, Py_ssize_t size, const double[::1] y, const double[::1] weights,
-               const int64_t[::1] ends, bint repeats):
-    """A cluster's rows are consecutive, and stop before its end."""
-    cdef Py_ssize_t rows = cells.shape[0], first = 0, unit, end, i, met
-    # The last two columns hold W and S of the unit at hand, which has rows in the cells that it has `touched`.
-    cdef double[:, ::1] out = np.zeros((size, 9))
-    cdef int64_t[::1] touched = np.empty(rows + 1, np.int64)
-    cdef bint weighted = weights is not None, clustered = ends is not None
-    cdef double weight, share
-    cdef double *cell
+               const int32_t[::1] clusters, bint repeats):
+    cdef double[:, ::1] out = np.zeros((size, CELL_SUMS))
+    cdef int64_t[::1] touched = np.empty(size + 1, np.int64)
+    cdef Responding rows
+    rows.values, rows.weights, rows.clusters, rows.repeats = &y[0], NULL, NULL, repeats
+    if weights is not None:
+        rows.weights = &weights[0]
+    if clusters is not None:
+        rows.clusters = &clusters[0]
     with nogil:
-        for unit in range(ends.shape[0] if clustered else rows):
-            end, met = ends[unit] if clustered else unit + 1, 0
-            for i in range(first, end):
-                if 0 <= cells[i] < size:
-                    cell, weight = &out[cells[i], 0], weights[i] if weighted else 1
-                    touched[met] = cells[i]
-                    met += cell[7] == 0
-                    cell[0] += weight if repeats else 1
-                    cell[3] += weight * y[i] * y[i]
-                    cell[7] += weight
-                    cell[8] += weight * y[i]
-            for i in range(met):
-                cell = &out[touched[i], 0]
-                share = 1 / cell[7] if weighted and repeats and not clustered and cell[7] else 1
-                cell[1] += cell[7]
-                cell[2] += cell[8]
-                cell[4] += share * cell[7] * cell[7]
-                cell[5] += share * cell[7] * cell[8]
-                cell[6] += share * cell[8] * cell[8]
-                cell[7] = cell[8] = 0
-            first = end
+        sum_cells(&cells[0], cells.shape[0], rows, size, &touched[0], &out[0, 0])
     return out.base[:, :7]

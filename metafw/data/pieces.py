@@ -32,7 +32,7 @@ def kept_rows(share: Share, recipe: Recipe) -> int | Misfit:
         return rows
     derived = needed_for([WHERE], recipe.derived)
     counting = attrs.evolve(recipe, needs=Needs(uses=()), partitioner=None, ids={}, derived=derived)
-    scan = counting.scan() if counting.typed else attrs.evolve(recipe.scan(), columns=recipe.scan().columns[:1])
+    scan = counting.scan() if counting.columns else attrs.evolve(recipe.scan(), columns=recipe.scan().columns[:1])
     try:
         return sum(FrameBatch(counting, frame, share).rows for frame in share.frames(scan))
     except Mistyped as error:

@@ -1,6 +1,7 @@
 """Partitions as references to stored rows, and loading one in a worker. This module does not import polars."""
 
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any, overload
 
 import attrs
@@ -19,7 +20,7 @@ OWN_ROWS = "flag", "rows"
 _BUNDLE_ROWS, _BUNDLE_BYTES, _FEWEST_BUNDLES = 250_000, 16 * 2**20, 32
 
 
-@attrs.frozen(eq=False)
+@attrs.frozen(eq=False, slots=False)
 class Reference:
     """Where the rows are of one partition, or of a bundle with several `names`.
 
@@ -43,6 +44,15 @@ class Reference:
     @property
     def name(self) -> str:
         return self.names[0] if len(self.names) == 1 else f"{self.names[0]} to {self.names[-1]}"
+
+    @cached_property
+    def data(self) -> Bytes:
+        """Its stretches end to end, read once for all the analyses that visit it."""
+        if len(self.places) == 1 and not isinstance(self.places[0], str):
+            return self.places[0]
+        data = np.empty(self.lengths.sum(), np.uint8)
+        read_into(data, self.places, self.offsets.tolist(), self.lengths.tolist())
+        return data
 
     def within(self, data: Bytes) -> "Reference":
         """The same rows, where `data` has the segments in their order."""
@@ -171,11 +181,7 @@ class StoredPartition:
         self.name, self.rows = reference.name, int(reference.sizes.sum())
         self.schema, self.layout, self.wanted = catalogue.schema, catalogue.layout, catalogue.wanted
         self._catalogue, self._sizes, self._shares = catalogue, reference.sizes, reference.shares
-        lengths, (first, *others) = reference.lengths, reference.places
-        if others or isinstance(first, str):
-            first = np.empty(lengths.sum(), np.uint8)
-            read_into(first, reference.places, reference.offsets.tolist(), lengths.tolist())
-        self._data, self._widths = first, np.ascontiguousarray(reference.widths.T, np.int64)
+        self._data, self._widths = reference.data, np.ascontiguousarray(reference.widths.T, np.int64)
         self._decimals = np.ascontiguousarray(reference.decimals.T, np.int64)
         self._offsets = reference.starts + (np.cumsum(self._widths, axis=0) - self._widths) * self._sizes
         self._own: Indices | slice = slice(None)

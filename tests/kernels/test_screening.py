@@ -24,6 +24,7 @@ def codes_of(column):
 
 
 def responses(y, weights=None, clusters=None, sizes=None):
+    clusters = None if clusters is None else clusters.astype(np.int32)
     return kernels.Responses(y, weights, clusters, weights is None, np.array(sizes or [len(y)]))
 
 
@@ -53,7 +54,7 @@ def test_stored_integers_are_coded_as_their_values_are(values):
     stored, decimals = (kernels.narrowed(x), 0) if np.nansum(x % 1) == 0 else kernels.without_point(x)
     pieces = np.array([[0, 400 * stored.itemsize], [400, 500], [stored.itemsize] * 2, [decimals] * 2])
     integers, divisor = kernels.Packed(stored.view(np.uint8), *pieces).integers()
-    column = kernels.Coded.of_integers(integers, -(2**31), divisor)
+    column = kernels.Coded.of_integers(integers, divisor)
     np.testing.assert_array_equal(np.append(column.values, np.nan)[codes_of(column)], x)
     pieces[3, 0] += 1
     assert kernels.Packed(stored.view(np.uint8), *pieces).integers() is None

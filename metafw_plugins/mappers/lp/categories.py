@@ -6,8 +6,9 @@ import attrs
 import numpy as np
 
 from metafw import Floats, Indices, kernels, key, keyed, statistic
-from metafw_plugins.mappers.lp.columns import Bins, Ranker, Units
+from metafw_plugins.mappers.lp.columns import Bins, Ranker
 from metafw_plugins.mappers.lp.pairs import Margin
+from metafw_plugins.mappers.lp.units import Units
 
 
 @statistic
@@ -36,7 +37,8 @@ class ByLevel:
     scores: Floats
 
     def sums(self, units: Units) -> Levels:
-        x, responses = units.coded(self.column).ranked(), units.responses
+        column, responses = units.beside(self.column)
+        x = column.ranked()
         scores, size = self.scores.take(self.response.of(responses.values)), len(x.values)
         return Levels.of(x.values, responses.cell_sums(x, np.arange(size), size + 1, scores)[:size])
 
@@ -74,15 +76,17 @@ class Explained:
 
 def own_explained(mapper: Ranker, units: Units, name: str) -> Floats:
     """The fields of `Explained` for each partition."""
-    x, parts = units.coded(name).ranked(), len(units.sizes)
-    scores, kurtosis = units.responses.scores(x)
+    column, responses = units.beside(name)
+    x, parts = column.ranked(), len(responses.sizes)
+    scores, kurtosis = responses.scores(x)
     # A cell is a level in a partition, and its code tells both.
     size = max(len(x.values), 1)
-    cells, codes = x.spread(np.arange(len(x.values)), -parts * size), np.arange(float(size))
-    if parts > 1:
-        cells += np.repeat(np.arange(parts) * size, units.sizes)
+    cells = x.spread(np.arange(len(x.values)), -parts * size) + np.repeat(np.arange(parts) * size, responses.sizes)
+    if parts * size <= len(cells):
+        codes = np.arange(float(parts * size))
+    else:
         cells, codes = kernels.factorize(np.where(cells < 0, np.nan, cells))
-    levels = Levels.of(codes, units.responses.row_cell_sums(cells, len(codes), scores))
+    levels = Levels.of(codes, responses.row_cell_sums(cells, len(codes), scores))
     return _explained(mapper, levels, levels.codes.astype(np.int64) // size, kurtosis)
 
 

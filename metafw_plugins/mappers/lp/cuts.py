@@ -8,8 +8,9 @@ import attrs
 import numpy as np
 
 from metafw import Floats, Indices
-from metafw_plugins.mappers.lp.columns import Bins, Units
+from metafw_plugins.mappers.lp.columns import Bins
 from metafw_plugins.mappers.lp.pairs import Margin
+from metafw_plugins.mappers.lp.units import Units
 
 MOST_CELLS = 20
 _RANGES = 10
@@ -26,8 +27,8 @@ class Cut:
 
     def sums(self, units: Units, y: Floats) -> Floats:
         """`kernels.Responses.cell_sums`, where the response's values stand for `y`."""
-        x = units.coded(self.bins.column)
-        return units.responses.cell_sums(x, self.cells[self.bins.of(x.values)], self.cells[-1] + 1, y)
+        x, responses = units.beside(self.bins.column)
+        return responses.cell_sums(x, self.cells[self.bins.of(x.values)], self.cells[-1] + 1, y)
 
 
 def by_level(column: str, codes: Floats, weights: Floats, levels: Sequence[str]) -> tuple[Cut, list[str]]:

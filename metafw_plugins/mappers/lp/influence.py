@@ -4,9 +4,10 @@ import attrs
 import numpy as np
 
 from metafw import Floats, Rounds, ask, kernels
-from metafw_plugins.mappers.lp.columns import Bins, Units
+from metafw_plugins.mappers.lp.columns import Bins
 from metafw_plugins.mappers.lp.pairs import Pair
 from metafw_plugins.mappers.lp.questions import SumByBin, Tally
+from metafw_plugins.mappers.lp.units import Units
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -19,7 +20,7 @@ class Influence:
     by_y: Floats
 
     def sums(self, units: Units) -> Floats:
-        x, responses = units.coded(self.x.column), units.responses
+        x, responses = units.beside(self.x.column)
         by_x, by_y = self.by_x.take(self.x.of(x.values), axis=0), self.by_y.take(self.y.of(responses.values), axis=0)
         return responses.influence_sums(x, by_x, by_y)
 

@@ -10,7 +10,7 @@ import metafw
 from metafw import Estimate, Fits, Indices, Layout, OptionError, Partition, Remarks, Rounds, Schema, Summary
 from metafw_plugins.mappers.lp import remarks
 from metafw_plugins.mappers.lp.atoms import Atoms, score_functions
-from metafw_plugins.mappers.lp.columns import Units, ordered, weights_of
+from metafw_plugins.mappers.lp.columns import ordered, weights_of
 from metafw_plugins.mappers.lp.conclusions import Conclusions
 from metafw_plugins.mappers.lp.options import Options
 from metafw_plugins.mappers.lp.pooled import Pooled, PooledEstimate, first_question
@@ -20,6 +20,7 @@ from metafw_plugins.mappers.lp.screening import SumByUnit
 from metafw_plugins.mappers.lp.shapes import SumByCell
 from metafw_plugins.mappers.lp.statistics import Statistics, terms_of
 from metafw_plugins.mappers.lp.summaries import own_fits, summary_of, totals_of, variables_of, without_small_cells
+from metafw_plugins.mappers.lp.units import Units
 
 _OF_OWN_FIT = ("categorical", "missingness", "weighting", "variance", "cluster")
 

@@ -7,9 +7,10 @@ from typing import ClassVar
 import attrs
 import numpy as np
 
-from metafw import Floats, Partition, Question, kernels, statistic, summed, tally
+from metafw import Floats, Indices, Partition, Question, kernels, statistic, summed, tally
 from metafw_plugins.mappers.lp.atoms import Atoms
-from metafw_plugins.mappers.lp.columns import Bins, Ranker, Units, ordered, weights_of
+from metafw_plugins.mappers.lp.columns import Bins, Ranker, ordered, weights_of
+from metafw_plugins.mappers.lp.units import Units
 
 
 @statistic
@@ -39,8 +40,8 @@ def counted(
         return Atoms(responses.values[used], counts[used], zeros[used], most).reduced()
 
     def count(k: int) -> tuple[Atoms, Atoms | None, Floats]:
-        column = units.coded(names[k])
-        screened, atoms, beside = responses.screen(column, order, robust)
+        column, y = units.beside(names[k])
+        screened, atoms, beside = y.screen(column, order, robust)
         x = Atoms(atoms[0], atoms[1], atoms[2], most).reduced()
         return x, of_response(beside) if column.present < column.rows else None, screened
 
@@ -98,11 +99,17 @@ class SumByBin(Question[Tallied]):
 
     def answer(self, mapper: Ranker, data: Partition) -> Tallied:
         units, atoms = Units(mapper, data), []
+
         # The response's bins serve one predictor after another, and a predictor's serve each of its orders.
-        binned = functools.lru_cache(3)(units.binned)
+        @functools.lru_cache(3)
+        def binned(bins: Bins, rows: kernels.Coded | kernels.Responses) -> Indices:
+            found = bins.of(rows.values)
+            return rows.spread(found, len(bins)) if isinstance(rows, kernels.Coded) else found[rows.codes]
+
         for one in self.tallies:
-            own, other = binned(one.bins), binned(one.other)
-            values, counts, sums = kernels.tally_bins(own, len(one.bins), other, one.scores, units.weights)
+            x, y = units.beside(one.other.column if one.bins.column == mapper.response else one.bins.column)
+            own, other = (binned(bins, y if bins.column == mapper.response else x) for bins in (one.bins, one.other))
+            values, counts, sums = kernels.tally_bins(own, len(one.bins), other, one.scores, y.weights)
             atoms.append(Atoms(values, counts, sums, most=len(one.bins)))
         return Tallied(tuple(atoms))
 

@@ -7,11 +7,12 @@ import numpy as np
 
 from metafw import Floats, Partition, Question, Rounds, Schema, ask, kernels, statistic, summed
 from metafw_plugins.mappers.lp.categories import ByLevel, Explained, Levels
-from metafw_plugins.mappers.lp.columns import Ranker, Units
+from metafw_plugins.mappers.lp.columns import Ranker
 from metafw_plugins.mappers.lp.influence import Influence, influences
 from metafw_plugins.mappers.lp.pairs import Pair
 from metafw_plugins.mappers.lp.questions import cross_tables
 from metafw_plugins.mappers.lp.statistics import Ranked
+from metafw_plugins.mappers.lp.units import Units
 
 
 @statistic

@@ -7,10 +7,11 @@ import numpy as np
 
 from metafw import Chart, Findings, Floats, Partition, Question, Rounds, Shown, ask, statistic, summed
 from metafw.numerics import distributions
-from metafw_plugins.mappers.lp.columns import Ranker, Units
+from metafw_plugins.mappers.lp.columns import Ranker
 from metafw_plugins.mappers.lp.cuts import Cut
 from metafw_plugins.mappers.lp.questions import cross_tables
 from metafw_plugins.mappers.lp.response import Response
+from metafw_plugins.mappers.lp.units import Units
 
 # With fewer events, a sandwich under the binomial variance is more likely chance than negative dependence.
 _ENOUGH_EVENTS = 50

@@ -8,10 +8,11 @@ import numpy as np
 import metafw
 from metafw import Floats, Schema, Summary, Sums
 from metafw_plugins.mappers.lp.categories import Explained, own_explained
-from metafw_plugins.mappers.lp.columns import Ranker, Units, flagged
+from metafw_plugins.mappers.lp.columns import Ranker, flagged
 from metafw_plugins.mappers.lp.questions import CountValues, Margins, counted
 from metafw_plugins.mappers.lp.screening import Screened
 from metafw_plugins.mappers.lp.statistics import Ranked, Statistics, terms_of
+from metafw_plugins.mappers.lp.units import Units
 
 _BY_TERM = ("rows", "effective rows", "thin", "fragile", "df", "effective clusters", "sandwich", "floor")
 FIELDS = len(attrs.fields(Explained))
@@ -23,15 +24,17 @@ def variables_of(mapper: Ranker, schema: Schema) -> list[str]:
 
 def own_fits(mapper: Ranker, units: Units, question: CountValues | None) -> tuple[list[Summary], Margins]:
     """Each partition's summary, and the answer of them all to any `question`."""
-    schema, parts, order = units.partition.schema, len(units.sizes), mapper.order
+    schema, parts, order = units.partition.schema, len(units.responses.sizes), mapper.order
     first, most = (question.predictors, question.most) if question else ((), units.partition.rows)
     margins, screened = counted(units, first, most, order, robust=mapper.robust)
     found = dict(zip(first, screened, strict=True))
     rest = [name for (name,) in schema.predictors if name not in found]
-    screened_later = units.in_turn(
-        rest, lambda k: units.responses.screen(units.coded(rest[k]), order, mapper.robust)[0]
-    )
-    found |= zip(rest, screened_later, strict=True)
+
+    def screen(k: int) -> Floats:
+        x, y = units.beside(rest[k])
+        return y.screen(x, order, mapper.robust)[0]
+
+    found |= zip(rest, units.in_turn(rest, screen), strict=True)
     ranked = Ranked.by_partition([found[name] for (name,) in schema.predictors], order)
     explained = np.reshape([own_explained(mapper, units, name) for name in mapper.categorical], (-1, parts, FIELDS))
     return _summaries(mapper, schema, ranked, explained.transpose(1, 0, 2), *_about_rows(mapper, units)), margins
@@ -41,9 +44,9 @@ def _about_rows(mapper: Ranker, units: Units) -> tuple[Floats, list[Sums]]:
     """Each partition's n and notes. The response's has Σw and Σwy; then the rows with 0, 1 and anything else."""
 
     def total(values: Floats | metafw.Mask) -> Floats:
-        return np.add.reduceat(values, np.cumsum(units.sizes) - units.sizes, dtype=float)
+        return np.add.reduceat(values, np.cumsum(units.responses.sizes) - units.responses.sizes, dtype=float)
 
-    y, weights, rows = units.y, units.weights, units.sizes.astype(float)
+    y, weights, rows = units.y, units.responses.weights, units.responses.sizes.astype(float)
     kinds = [y == 0, y == 1, (y != 0) & (y != 1)]
     if weights is None:
         n, columns = rows, [rows, total(y), *map(total, kinds)]
