@@ -10,7 +10,7 @@ from helpers import ROOT
 # These go on working, but are not for new code. A new public name goes here or in the table of docs/plugins.md.
 KEPT = {
     "metafw": """
-        answered total Header Indices Keys Mask MetafwError MISSING_KEY MOST_PARTITIONS Role Rule Sums
+        answered total Header Indices Keys Mask MetafwError MISSING_KEY MOST_PARTITIONS Role Sums
     """,
     "metafw.regression": """
         BOUNDARY EFFECTIVE INTERCEPT MOST_TERMS Change Newton Refusals ScoreWeights Solution UnitMoments estimate_of
@@ -19,9 +19,10 @@ KEPT = {
     """,
     "metafw.numerics": "Basis LPScores ModeratedStudies",
     "metafw.kernels": """
-        Matrix Packed Quoting TimeTree are_tidy as_stored bins_of cell_sums components doubles efron_sums
-        factorize_texts group_posteriors hash_texts influence_sums interleave is_plain joined lp_influences lp_moments
-        lp_polynomials merge_atoms mix moments narrowed ordered_pivots pack parse_cells running_sums scan_records sweep
+        Coded Matrix Packed Quoting Responses TimeTree are_tidy as_stored bins_of components doubles efron_sums
+        factorize_texts group_posteriors hash_texts interleave is_plain joined lp_influences lp_moments
+        lp_polynomials lp_response_influences
+        merge_atoms mix moments narrowed ordered_pivots pack parse_cells running_sums scan_records sweep
         tally_bins thin_atoms unpack unset_bytes without_point
     """,
 }

@@ -108,6 +108,6 @@ class Executor(Plugin, ABC):
     def start(self, *, small: bool, keep: int) -> AbstractContextManager[Workers]:
         """Start the workers, each with one BLAS thread.
 
-        `small` says that all rows are in this process's memory. `keep` is the bytes that the workers' shelves may
-        hold between them.
+        `small` says that threads would do, as when all rows are in this process's memory. `keep` is the bytes that
+        the workers' shelves may hold between them.
         """

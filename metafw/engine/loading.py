@@ -53,7 +53,9 @@ def load(
         if not (loaded := _read(ingest, plans, levels, failed)):
             return []
     references = loaded[0].ingested.references
-    workers = loaded[0].ingested.workers or session.workers(references, in_memory=in_memory)
+    workers = loaded[0].ingested.workers or session.workers(
+        references, in_memory=in_memory, bundled=all(Bundles.of(plan.analysis.mapper) for plan in plans)
+    )
     visitor, table, staged = Visitor(session, workers, references), uuid.uuid4().hex, []
     for number, (plan, ingested, (catalogue, counts)) in enumerate(loaded):
         mapper = plan.analysis.mapper

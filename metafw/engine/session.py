@@ -19,11 +19,12 @@ from metafw.data.store import References
 from metafw.engine.archive import Archive
 from metafw.engine.plan import cluster_engine, open_table
 from metafw.errors import OptionError
-from metafw.foundation.machine import usable_memory
+from metafw.foundation.machine import usable_cores, usable_memory
 from metafw.spec.model import Analysis
 
 # Up to this many bytes of compact rows, a file's job needs neither the disk nor processes.
 _SMALL_JOB = 384 * 2**20
+_FEW_CORES = 4
 # Those rows and the shelves together leave room under 1 GB for the libraries and the fits in progress.
 _USUAL_SHELVES, _ROWS_AND_SHELVES = 512 * 2**20, 576 * 2**20
 
@@ -138,8 +139,13 @@ class Session(contextlib.ExitStack):
             readers = self._readers() or Here(folder=self.scratch, room=room, advance=advance)
             yield Ingest(table, readers, workers.count if workers else 1)
 
-    def workers(self, references: References, *, in_memory: bool) -> Workers:
-        """A table that is `in_memory` already may as well stay prepared between rounds."""
+    def workers(self, references: References, *, in_memory: bool, bundled: bool) -> Workers:
+        """A table that is `in_memory` already may as well stay prepared between rounds.
+
+        Visits to rows that are `bundled` are nearly all kernels, which a few threads run as well as processes do.
+        """
         usual = min(_USUAL_SHELVES, _ROWS_AND_SHELVES - references.bytes_held)
-        small = references.in_memory
-        return self.cluster() or self._start(small=small, keep=self._room if in_memory and small else usual)
+        small = references.in_memory or (bundled and usable_cores() <= _FEW_CORES)
+        return self.cluster() or self._start(
+            small=small, keep=self._room if in_memory and references.in_memory else usual
+        )

@@ -1,6 +1,7 @@
 """The cores and memory that this process may use. psutil gives the host's, also in a container or a batch job."""
 
 import contextlib
+import functools
 import os
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
@@ -39,17 +40,28 @@ def usable_memory() -> Memory:
     return Memory(total, available)
 
 
-def _groups(controller: str) -> Iterator[Path]:
+def _groups(controller: str) -> tuple[Path, ...]:
+    return _present(controller, _MOUNT, _text(_MEMBERSHIPS))
+
+
+@functools.lru_cache(8)
+def _present(controller: str, mount: Path, memberships: str) -> tuple[Path, ...]:
+    """Those with a limit's file. Each run and each file asks, and the search takes longer than the reading."""
+    groups = dict.fromkeys(_possible(controller, mount, memberships))
+    return tuple(group for group in groups if any(group.glob(f"{controller}.*")))
+
+
+def _possible(controller: str, mount: Path, memberships: str) -> Iterator[Path]:
     """The folders of this process's cgroups and of all above them, whose limits apply too.
 
     A container may have its own cgroup mounted as the root, and still be told the host's path to it.
     """
-    yield from (_MOUNT, _MOUNT / controller)
-    for line in _text(_MEMBERSHIPS).splitlines():
+    yield from (mount, mount / controller)
+    for line in memberships.splitlines():
         controllers, _, path = line.partition(":")[2].partition(":")
         if not controllers or controller in controllers.split(","):
             own = PurePosixPath(path.lstrip("/"))
-            yield from (_MOUNT / controllers / group for group in (own, *own.parents))
+            yield from (mount / controllers / group for group in (own, *own.parents))
 
 
 def _held(group: Path) -> int:
