@@ -10,7 +10,7 @@ import pytest
 from helpers import PREDICTORS, REGRESSIONS, study
 
 import metafw
-from metafw.engine import run
+from metafw.engine import analysis
 from metafw.sites import coordinator as site_reduce
 from metafw.sites.site import map_site
 from metafw.spec.loading import load_spec
@@ -62,9 +62,9 @@ class Study:
             reducer = {"kind": reducer, "check": False}
         spec = {**self.spec, "reducer": reducer, "partitioner": {"kind": "column", "by": "site"}}
         # Sites are not asked for a quantile's histogram of residuals.
-        sparing, reduction = self.spec["mapper"]["kind"] == "quantile", run.reduction
+        sparing, reduction = self.spec["mapper"]["kind"] == "quantile", analysis.reduction
         with mock.patch.object(
-            run, "reduction", lambda one, fits: reduction(one, attrs.evolve(fits, at_sites=sparing))
+            analysis, "reduction", lambda one, fits: reduction(one, attrs.evolve(fits, at_sites=sparing))
         ):
             expected = metafw.run(spec, self.rows)
         # No site is asked for its absorbed levels' effects.
