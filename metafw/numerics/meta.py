@@ -105,7 +105,7 @@ class ModeratedStudies(Studies):
 
     @property
     def spare(self) -> Floats:
-        return self.count - self.x.shape[1]
+        return np.asarray(self.count - self.x.shape[1])
 
     def regressed(self, tau2: Floats | float) -> tuple[Floats, Floats, Floats]:
         """For each term: its coefficients, a root R with RRᵀ their covariance, and the weighted sum of squares."""

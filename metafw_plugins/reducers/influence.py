@@ -72,12 +72,16 @@ def _most_discordant(studies: Studies) -> Indices:
 
 @np.errstate(invalid="ignore", divide="ignore")
 def _chances(studies: Studies, suspects: Indices) -> Floats:
-    """That of so large a deleted residual. Only its part from τ² is noisy, so the df are Satterthwaite's."""
+    """That of so large a deleted residual; or, for one with most of the weight, of so large a pull on the mean.
+
+    Only the part of a variance that comes from τ² is noisy, so the df are Satterthwaite's.
+    """
     own = suspects, np.arange(len(suspects))
     others = Studies(studies.y, np.where(np.arange(len(studies.y))[:, None] == suspects, np.inf, studies.v))
     tau2 = others.dersimonian_laird()
     mean, variance, _ = others.pooled(tau2)
-    statistic = np.abs(studies.y[own] - mean) / np.sqrt(studies.v[own] + tau2 + variance)
+    residual = np.abs(studies.y[own] - mean) / np.sqrt(studies.v[own] + tau2 + variance)
+    statistic = np.maximum(residual, np.abs(studies.pooled()[0] - others.pooled()[0]) / np.sqrt(variance))
     df = np.maximum(others.spare, 1) / np.maximum(tau2 / (studies.v[own] + tau2), _LEAST_SHARE) ** 2
     # SciPy's t is slow to load, and can only confirm what the normal distribution has found.
     chances = 2 * distributions.cdf(-statistic)

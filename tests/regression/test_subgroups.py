@@ -30,12 +30,20 @@ def test_against_r(case, options, partitioner):
     assert ("lack era (25%)" in notes) == ("No term multiplies x by era" in notes) == ("gaps" in case)
 
 
+def test_specific_terms_give_what_products_with_the_partitions_do():
+    mapper = {**LOGISTIC, "effects": "flag", "effects_by": "group"}
+    own = {"formula": "event ~ flag + x * dose", "specific": ["(Intercept)", "flag"]}
+    result = fit(ROWS, {**mapper, **own}, partitioner="group")
+    assert_as_in_r("by a predictor", result.effects, result.tables["equal_effects"].rows())
+    assert not any("multiplies" in note for note in result.notes)
+
+
 def test_in_a_linear_model_the_test_is_that_of_the_product():
     result = fit(ROWS, {"kind": "glm", "formula": "y ~ x * dose + age", "effects": ["x", "age"], "effects_by": "dose"})
     x, age = result.tables["equal_effects"].rows()
     assert (x["subgroups"], x["df"], x["p_value"]) == (4, 1, pytest.approx(result["x:dose"].p_value))
     assert (age["df"], age["p_value"]) == (0, None)
-    assert any("age by dose, so the model makes its effect the same" in note for note in result.notes)
+    assert any("age by dose, so the model makes the effect the same" in note for note in result.notes)
 
 
 def test_a_number_has_a_slope_at_each_of_its_own_values():

@@ -26,6 +26,9 @@ class Predictive(Protocol):
     def effects_by(self) -> str | None: ...
 
     @property
+    def specific(self) -> Sequence[str]: ...
+
+    @property
     def parsed(self) -> Formula: ...
 
     @property

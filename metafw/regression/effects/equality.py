@@ -30,6 +30,8 @@ def with_equality(mapper: Predictive, estimate: Estimate, effects: Sequence[Effe
         return estimate
     column = str(mapper.effects_by)
     alone = {name: test["df"] for name, test in tests.items() if not known[name][0].cause.meets(mapper, column)}
+    # A partition's own terms are products with whatever tells the partitions apart.
+    alone = {name: own for name, own in alone.items() if not (own and mapper.specific)}
     table = _table([{"term": name, "subgroups": len(known[name]), **test} for name, test in tests.items()], column)
     estimate = attrs.evolve(estimate, tables={**estimate.tables, "equal_effects": table})
     return estimate.adding(notes=list(_without_product(alone, column)))
@@ -37,8 +39,8 @@ def with_equality(mapper: Predictive, estimate: Estimate, effects: Sequence[Effe
 
 def _without_product(df: Mapping[str, float], column: str) -> Iterator[str]:
     consequences = {
-        "the model makes its effect the same in every subgroup": [name for name in df if not df[name]],
-        "its effect differs only as the subgroups' rows do": [name for name in df if df[name]],
+        "the model makes the effect the same in every subgroup": [name for name in df if not df[name]],
+        "the effect differs only as the subgroups' rows do": [name for name in df if df[name]],
     }
     for consequence, names in consequences.items():
         if names:
