@@ -9,10 +9,11 @@ import attrs
 from metafw.errors import InputError, quoted, suggestion
 from metafw.results.sheet import INDENT, Sheet
 
-_COLON = re.compile(r":(?![^(]*\))(?![^\[]*\])")
+_COLON = re.compile(r":(?! )(?![^(]*\))(?![^\[]*\])")
 # A term may end with its outcome or quantile, or with its subgroup.
 _ENDING = re.compile(r"(.*?)((?:@| \| )[^\[\]]*)?", re.DOTALL)
-_LEVEL = re.compile(r"([^\[]+)\[(.*)\]", re.DOTALL)
+# A column's own name may end with a unit in brackets.
+_LEVEL = re.compile(r"(.*\]|[^\[]+)\[(.*)\]", re.DOTALL)
 
 
 def parts_of(term: str) -> list[str]:
@@ -55,10 +56,9 @@ class Labels:
         if name in self.given:
             return self.given[name]
         term, ending = _split(name)
-        shown = [self._part(part) for part in parts_of(term)]
-        return (
-            name if shown == parts_of(term) else " \N{MULTIPLICATION SIGN} ".join(shown) + ending.replace("@", " @ ", 1)
-        )
+        if (shown := [self._part(part) for part in parts_of(term)]) == parts_of(term):
+            return name
+        return " \N{MULTIPLICATION SIGN} ".join(shown) + ending.replace("@", " @ ", 1)
 
     def _part(self, part: str) -> str:
         variable, level = level_of(part)
@@ -76,12 +76,10 @@ class Labels:
         """Labelled, with each run of one variable's levels indented under its name."""
         for variable, own in itertools.groupby(rows, lambda row: level_of(row[0])[0]):
             run = list(own)
-            if len(run) == 1 and (run[0][0] == variable or run[0][0] in self.given):
-                yield [self(run[0][0]), *run[0][1:]]
-                continue
-            if len(run) == 1 and level_of(run[0][0])[1] == "1":
-                # A yes or no.
-                yield [self(variable), *run[0][1:]]
+            if len(run) == 1:
+                name, *cells = run[0]
+                is_yes_or_no = level_of(name)[1] == "1" and name not in self.given
+                yield [self(variable if is_yes_or_no else name), *cells]
                 continue
             if run[0][0] != variable:
                 yield [self(variable), *[""] * (len(run[0]) - 1)]

@@ -226,6 +226,15 @@ def test_a_plugins_written_out_table_is_grouped_and_labelled_in_every_format(wit
     assert "  mean (SD)  63.1 (10.4)" in with_table_one.summary()
 
 
+@pytest.mark.parametrize("name", ["weight [kg]", "weight[kg]", "day 1: weight"])
+def test_brackets_and_colons_in_a_columns_name_stay_part_of_it(name):
+    data = DATA.rename({"x": name})
+    described = fit(data, {"kind": "describe", "columns": [name]}).table(labels={name: "Weight"})
+    assert [row[0].strip() for row in described.rows[:2]] == ["Weight", "mean (SD)"]
+    fitted = fit(data, {"kind": "glm", "response": "y", "predictors": [name]})
+    assert list(cells(metafw.compare(fitted, intervals=True, measures=[]))) == ["(Intercept)", name]
+
+
 def test_a_table_that_shows_no_field_is_only_data(with_table_one):
     assert "Raw" not in with_table_one.to_html()
     assert with_table_one.to_polars("raw").height == 4

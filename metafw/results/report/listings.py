@@ -23,23 +23,28 @@ _SEPARATORS = {",": "comma", ";": "semicolon", "\t": "tab", " ": "space", ".": "
 
 def for_a_paper(result: Record, name: str | None, labels: Mapping[str, str] | None) -> Sheet:
     """One of the report's tables, whole, with the reader's `labels` for its rows and headings."""
-    own = {name: functools.partial(own_table, name=name) for name, table in result.tables.items() if table.shown}
-    common = {
-        "terms": result.names and terms,
-        "effects": result.effects and effects,
-        "tests": result.tests and joint_tests,
-    }
-    makers: dict[str, Callable[..., Sheet]] = {key: make for key, make in common.items() if callable(make)} | own
+    makers = _makers(result)
     name = name or tables.leading(result) or next(iter(makers), "terms")
     if name not in makers:
         raise InputError(f"this result has no table {quoted(name)} to print; it has {listed(makers) or 'none'}")
     sheet = _with_plain_p(makers[name](result, most=None))
     lines = [line for heading in sheet.headings for line in heading.split("\n")]
-    if name in own and tables.is_laid_out(table := result.tables[name]):
+    if name in result.tables and tables.is_laid_out(table := result.tables[name]):
         sheet = tables.laid_out(table, Labels.of(labels, [*map(str, table.columns[table.shown[0].field]), *lines]))
     else:
         sheet = Labels.of(labels, [*(row[0] for row in sheet.rows), *lines]).applied(sheet)
-    return attrs.evolve(sheet, remarks=[f"warning: {warning}" for warning in result.warnings])
+    return attrs.evolve(sheet, remarks=[*result.notes, *(f"warning: {warning}" for warning in result.warnings)])
+
+
+def _makers(result: Record) -> dict[str, Callable[..., Sheet]]:
+    """By the name of each table that has something to print."""
+    common = [
+        ("terms", terms, result.names),
+        ("effects", effects, result.effects),
+        ("tests", joint_tests, result.tests),
+    ]
+    own = {name: functools.partial(own_table, name=name) for name, table in result.tables.items() if table.shown}
+    return {**{name: make for name, make, rows in common if rows}, **own}
 
 
 def _with_plain_p(sheet: Sheet) -> Sheet:
