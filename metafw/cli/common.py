@@ -47,13 +47,20 @@ def show(result: Result | Results, form: str) -> None:
     from metafw.results import several, tables
 
     if form == "csv":
-        click.echo(
-            _terms_of_all(result) if isinstance(result, several.Results) else tables.csv_of(result, "terms"), nl=False
-        )
+        click.echo(_csv_of(result), nl=False)
     else:
         click.echo(result.to_json() if form == "json" else result.summary() + "\n", nl=False)
     for line in several.warning_lines(result) if isinstance(result, several.Results) else tables.warning_lines(result):
         say(line)
+
+
+def _csv_of(result: Result | Results) -> str:
+    """The terms; or of one analysis that has none, its leading table."""
+    from metafw.results import several, tables
+
+    if isinstance(result, several.Results):
+        return _terms_of_all(result)
+    return tables.csv_of(result, "terms" if result.names else tables.leading(result) or "terms")
 
 
 def _terms_of_all(results: Results) -> str:
