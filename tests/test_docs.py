@@ -94,7 +94,7 @@ def test_the_translations_from_r_and_stata_are_fitted():
         [yaml.safe_load(f"{{{keys}}}") for keys in re.findall(r"`([^`]+)` \|$", section, re.MULTILINE)]
         for section in page.split("\n## ")[1:3]
     )
-    assert (len(models), len(variances)) == (12, 6)
+    assert (len(models), len(variances)) == (12, 7)
     data = study()
     for mapper in [*models, *(models[0] | variance for variance in variances)]:
         response = {"binomial": "binary", "negative_binomial": "claims"}.get(mapper.get("family"), "grade")

@@ -121,6 +121,16 @@ class _Fit:
         return {**columns, "weights": self.weights}
 
     @property
+    def specific(self) -> set[str]:
+        """The terms that each partition has to itself."""
+        stored = self.result.model.get("specific")
+        return {stored["terms"][k] for k in stored["positions"]} if stored else set()
+
+    @property
+    def partitions(self) -> tuple[list[str], list[float]]:
+        return list(self.result.partitions.names), self.result.partitions.n.tolist()
+
+    @property
     def parameters(self) -> int:
         return round(self.result.fit["aic"] / 2 + self.result.fit["log_likelihood"])
 
@@ -142,6 +152,8 @@ def ratio_test(a: Record, b: Record) -> RatioTest | str:
     assert large.span is not None
     if missing := large.span.lacks(small.span, small.result.details.get("collinear", ())):
         return f"the models are not nested: the larger cannot form {listed(missing, 3)}, as the smaller defines it"
+    if own := sorted(small.specific - large.specific):
+        return f"the models are not nested: only the smaller has {listed(own, 3)} for each partition"
     df = large.parameters - small.parameters
     gain = large.result.fit["log_likelihood"] - small.result.fit["log_likelihood"]
     if not df:
@@ -186,6 +198,8 @@ def _objections(a: _Fit, b: _Fit) -> Iterator[str]:
                 yield reason
         if fit.span is None:
             yield f"{mapper['kind']} is not a regression that is installed here"
+    if a.specific and b.specific and a.partitions != b.partitions:
+        yield "their specific terms are of other partitions"
     if keys := _differences(a, b):
         yield f"the models differ in {listed(keys)}, not only in their terms"
     if _null_model(a) == _null_model(b) and not all(map(_same, a.null, b.null)):

@@ -21,6 +21,7 @@ from metafw.text import inert, printable
 
 _NOTABLE_I2 = 0.4
 _MOST_RANKED = 20
+_MOST_ROWS = 60
 _FEW_TERMS = 4
 _MOST_IN_A_FORMULA = 12
 _FIT = (
@@ -188,16 +189,15 @@ def summary(result: Record, table: str | None = None, *, titled: bool = True) ->
     ]
     ratio = [f"The interval is that of the {result.ratio}, exp(estimate)."] if result.ratio else []
     below = [*(text for _, more in shown for text in more), *fit_lines(result), *tests, *ratio, *result.notes]
+    others = (
+        _own_table(result, name, every=False) for name, own in result.tables.items() if name != first and not own.chart
+    )
     parts = [
         wrapped([*[title(result)] * titled, *overview(result)]),
         *(rows for rows, _ in shown),
         wrapped(below),
         aligned(effect_rows(result)) if result.effects else (),
-        *(
-            _own_table(result, name, every=True)[0]
-            for name in result.tables
-            if name != first and not result.tables[name].chart
-        ),
+        *([*rows, *wrapped(more)] for rows, more in others),
     ]
     return "\n\n".join(text for part in parts if (text := "\n".join(part)))
 
@@ -213,8 +213,10 @@ def _own_table(result: Record, name: str, *, every: bool) -> tuple[list[str], li
         return [], []
     if is_laid_out(table):
         return list(laid_out(table).lines(WIDTH)), [table.caption]
-    count = len(table) if every or not table.chart else _shown_count(len(table), table.chart.most)
-    more = f"{len(table) - count:,} more {name} are in {name}.csv and the report, with --out."
+    count = len(table) if every else _shown_count(len(table), table.chart.most if table.chart else _MOST_ROWS)
+    more = (
+        f"{len(table) - count:,} more {name if table.chart else 'rows'} are in {name}.csv and the report, with --out."
+    )
     rows = aligned(shown_rows(table, count), ends_in_text=table.shown[-1].style == "text")
     return list(rows), [more] * (count < len(table))
 

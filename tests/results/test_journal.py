@@ -137,6 +137,13 @@ def test_the_rows_below_say_what_each_model_was_fitted_to():
     ]
 
 
+def test_specific_terms_get_a_row_in_a_comparison_and_are_cut_short_in_the_terminal():
+    result = fit(DATA, {"kind": "glm", "formula": "y ~ x", "specific": "(Intercept)"}, partitioner="id")
+    assert cells(metafw.compare(model("y ~ x"), result))["(Intercept) by partition"] == ["no", "yes"]
+    assert "40 more rows are in specific.csv" in result.summary()
+    assert len(result.table("specific").rows) == 100
+
+
 def test_a_logistic_model_has_its_events(models):
     assert cells(metafw.compare(models))["events"] == [str(DATA["binary"].sum())] * 2
 

@@ -16,7 +16,18 @@ _FIT = {
     "r_squared": ("R²", 4),
     "adjusted_r_squared": ("adjusted R²", 4),
 }
-OF_DESIGN = ("model", "rows", "events", "clusters", "absorbed", "strata", "weights", "standardized", "variance")
+OF_DESIGN = (
+    "model",
+    "rows",
+    "events",
+    "clusters",
+    "absorbed",
+    "specific",
+    "strata",
+    "weights",
+    "standardized",
+    "variance",
+)
 KEYS = ("response", *OF_DESIGN, *_FIT, "test")
 
 
@@ -77,8 +88,8 @@ def _repeated_rows(result: Record) -> float | None:
 def _design(results: Sequence[Record]) -> Iterator[Measure]:
     mappers, options = [regression_of(own) for own in results], [own.spec["mapper"] for own in results]
     absorbed = [[use.column for use in mapper.shift_uses()] if mapper else [] for mapper in mappers]
-    for column in dict.fromkeys(name for own in absorbed for name in own):
-        yield Measure("absorbed", f"{column} absorbed", ["yes" if column in own else "no" for own in absorbed])
+    yield from _yes_or_no("absorbed", "absorbed", absorbed)
+    yield from _yes_or_no("specific", "by partition", [mapper.specific if mapper else [] for mapper in mappers])
     yield Measure("strata", "strata", [", ".join(_strata(own)) for own in results])
     yield Measure("weights", "weights", [own.get("weights") or "" for own in options])
     if any(standardized := [own.get("standardize") for own in options]):
@@ -86,6 +97,12 @@ def _design(results: Sequence[Record]) -> Iterator[Measure]:
     variances = [_variance(own) for own in results]
     if set(variances) - {"model", ""}:
         yield Measure("variance", "standard errors", variances)
+
+
+def _yes_or_no(key: str, ending: str, names: Sequence[Sequence[str]]) -> Iterator[Measure]:
+    """A row for each name that any result has."""
+    for name in dict.fromkeys(name for own in names for name in own):
+        yield Measure(key, f"{name} {ending}", ["yes" if name in own else "no" for own in names])
 
 
 def _strata(result: Record) -> Iterator[str]:
