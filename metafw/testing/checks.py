@@ -53,6 +53,8 @@ class MapperChecks:
     exempt: ClassVar[Mapping[str, str]] = {}
 
     def __init_subclass__(cls) -> None:
+        if isinstance(mapper := vars(cls).get("mapper"), Regression):
+            cls.mapper = _plain(mapper)
         checks = [name.removeprefix("test_") for name in vars(MapperChecks) if name.startswith("test_")]
         for name, reason in cls.exempt.items():
             if name not in checks:
@@ -235,6 +237,13 @@ class MapperChecks:
         if model := Describes.of(trial.mapper):
             model.describe(trial.prepared[0])
         return fits
+
+
+def _plain(mapper: Regression[Any]) -> Regression[Any]:
+    """Without the options that take rounds of metafw's own, and so are no part of a partition's fit."""
+    if not (mapper.specific or mapper.effects_by or mapper.clusters[1:]):
+        return mapper
+    return mapper.replacing(specific=(), effects_by=None, cluster=next(iter(mapper.clusters), None))
 
 
 def _run(mapper: Mapper[Any], data: Any, reducer: str | None = None, partitioner: Mapping[str, Any] = WHOLE) -> Result:

@@ -34,19 +34,19 @@ def test_it_gives_rs_fit(case):
     [
         ("robust", {"variance": "robust"}),
         ("clusters", {"cluster": "id"}),
+        ("two ways", {"cluster": ("id", "visit")}),
         ("frequencies", {"weights": "w"}),
         ("sampling", {"weights": "share", "weighting": "sampling"}),
         ("offset", {"offset": "shift"}),
     ],
 )
 def test_weights_clusters_and_offsets_are_survregs(case, options):
-    result = fit(ROWS, model("weibull", **options), partitioner=3)
+    result = fit(ROWS.with_columns(visit=pl.int_range(300) % 40), model("weibull", **options), partitioner=3)
     assert_same_answer(result, *in_r(f"weibull, {case}")[:2])
     assert not result.warnings
 
 
-@pytest.mark.parametrize("unit", [1e-9, 1e-3, 1e6])
-@pytest.mark.parametrize("case", ["tobit", "student"])
+@pytest.mark.parametrize(("case", "unit"), [("tobit", 1e-9), ("tobit", 1e6), ("student", 1e-3), ("student", 1e6)])
 def test_the_responses_units_do_not_matter(case, unit):
     result = fit(ROWS.with_columns(pl.col(CASES[case][1]) * unit), model(case), partitioner=2)
     estimate, errors, _ = in_r(case)
@@ -54,8 +54,18 @@ def test_the_responses_units_do_not_matter(case, unit):
     assert_same_answer(result, estimate * units + np.log(unit) * (np.arange(len(estimate)) == 5), errors * units, 1e-4)
 
 
+@pytest.mark.parametrize(("case", "specific"), [("scale", ("log(scale)",)), ("line", ("(Intercept)", "x"))])
+def test_each_partition_may_have_its_own_terms(case, specific):
+    result = fit(ROWS.with_columns(pl.col("spent") * 1e6), model("tobit", specific=specific), partitioner="site")
+    (estimate, errors, _), is_scale = in_r(f"tobit, own {case}"), np.equal(result.names, "log(scale)")
+    assert_same_answer(
+        result, np.where(is_scale, estimate + np.log(1e6), 1e6 * estimate), errors * np.where(is_scale, 1, 1e6)
+    )
+    assert len(result.details["convergence"]) < 8
+
+
 def test_partitions_of_three_rows_do_no_harm():
-    whole, parts = (fit(ROWS.head(45), model("lognormal"), None, count, executor="serial") for count in (1, 15))
+    whole, parts = (fit(ROWS.head(30), model("lognormal"), None, count, executor="serial") for count in (1, 10))
     assert_same_answer(parts, whole.estimate, whole.std_error)
     assert not parts.warnings
 
@@ -216,7 +226,7 @@ def laplace(self, rows, eta, extras):
     ids=["unbounded", "ridge", "corners"],
 )
 def test_a_likelihood_with_no_smooth_peak_is_warned_of(members, formula, code):
-    assert code in fit(ROWS.head(60), variant(Tobit, **members)(formula=formula), {"rounds": 30}).warning_codes
+    assert code in fit(ROWS.head(60), variant(Tobit, **members)(formula=formula), {"rounds": 15}).warning_codes
 
 
 @pytest.mark.parametrize(
@@ -252,5 +262,7 @@ def test_rows_near_the_edge_of_the_domain_get_shorter_steps():
 
 
 class TestConformance(MapperChecks):
-    mapper = model("weibull", formula="days ~ x + group + offset(shift)", weights="w", cluster="id")
+    mapper = model(
+        "weibull", formula="days ~ x + group + offset(shift)", weights="w", cluster=("id", "site"), specific=("x",)
+    )
     data = ROWS

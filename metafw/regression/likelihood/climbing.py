@@ -26,15 +26,19 @@ def sums_of(found: Derivatives, weights: Floats) -> Sums:
 
 
 @np.errstate(all="ignore")
-def steered(at: Evaluation) -> Evaluation:
-    """With a curvature by which a step goes uphill, and takes no extra farther than a single row could tell."""
+def steered(at: Evaluation, common: Mask) -> Evaluation:
+    """With a curvature by which a step goes uphill, and takes no extra farther than a single row could tell.
+
+    The last terms are the extras that are `common` to all partitions, unless `at` lacks the `sums_of`.
+    """
     if not at.finite:
         return at
-    at = _without_noise(at)
+    has_extras = _SQUARES in at.sums and common.any()
+    at = _without(at, rough(at)[1:][common]) if has_extras else at
     curvature = definite(at.sensitivity)
-    if len(squares := at.sums.get(_SQUARES, np.zeros(1))[1:]):
-        step = (Inverse.of(curvature).matrix @ at.score)[-len(squares) :]
-        excess = np.max(np.abs(step) / np.maximum(_REACH, np.sqrt(at.sums[_WEIGHT] / squares)))
+    if has_extras:
+        reach = np.maximum(_REACH, np.sqrt(at.sums[_WEIGHT] / at.sums[_SQUARES][1:][common]))
+        excess = np.max(np.abs(Inverse.of(curvature).matrix @ at.score)[-len(reach) :] / reach)
         curvature = curvature * excess if excess > 1 else curvature
     return at if curvature is at.sensitivity else attrs.evolve(at, curvature=curvature)
 
@@ -52,9 +56,9 @@ def rough(at: Evaluation) -> Mask:
     return np.greater(at.sums.get(_DOUBTS, ()), _ROUGH * at.sums.get(_BENDS, np.zeros(0)))
 
 
-def _without_noise(at: Evaluation) -> Evaluation:
+def _without(at: Evaluation, lost: Mask) -> Evaluation:
     """Near its limit an extra's curvature is lost in rounding. A solver that is told of none knows that it is there."""
-    if not (lost := rough(at)[1:]).any():
+    if not lost.any():
         return at
     kept = np.append(np.ones(len(at.score) - len(lost), bool), ~lost)
     return attrs.evolve(at, score=at.score * kept, sensitivity=at.sensitivity * np.outer(kept, kept))

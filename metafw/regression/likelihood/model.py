@@ -1,5 +1,6 @@
 """The sums of a likelihood's regression. Only η and the extras are differenced; the design's kernels do the rest."""
 
+import functools
 from collections.abc import Iterator, Mapping
 
 import attrs
@@ -161,7 +162,7 @@ class Likelihood(RowModel, Regression[Columns]):
         )
 
     def steered(self, at: Evaluation) -> Evaluation:
-        return climbing.steered(at)
+        return climbing.steered(at, np.array([name not in self.specific for name in self.extras], bool))
 
     def solve(self, fits: Fits, *, tolerance: float | None, rounds: int) -> Rounds[Estimate]:
         starts = first_guess(fits)
@@ -205,7 +206,8 @@ class Likelihood(RowModel, Regression[Columns]):
         at = estimate.final
         if at is None or at.loss is None or not estimate.converged:
             return {}
-        null = np.nan if self.weighting == "sampling" else (yield from null_log_likelihood(fits, self.steered))
+        steered = functools.partial(climbing.steered, common=np.ones(len(self.extras), bool))
+        null = np.nan if self.weighting == "sampling" else (yield from null_log_likelihood(fits, steered))
         rank = self.rank_of(fits, estimate)
         return {**likelihoods(-at.loss, null, parameters=rank, n=at.n), "df_residual": at.n - rank}
 

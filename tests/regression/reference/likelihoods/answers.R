@@ -48,7 +48,17 @@ survived("weibull, frequencies", survreg(time, d, weights = w, control = exactly
 # With weights, this version's robust = TRUE leaves them out of the scores.
 sampled <- survreg(time, d, weights = share, control = exactly)
 survived("weibull, sampling", sampled, crossprod(residuals(sampled, "dfbeta", weighted = TRUE)))
+by_cluster <- function(cluster) crossprod(rowsum(residuals(plain, "dfbeta"), cluster))
+plain <- survreg(time, d, control = exactly)
+visit <- seq_len(n) %% 40
+survived("weibull, two ways", plain, by_cluster(d$id) + by_cluster(visit) - by_cluster(paste(d$id, visit)))
 survived("weibull, offset", survreg(of("Surv(days, died)", "+ offset(shift)"), d, control = exactly))
+
+# For `specific`, the common terms of fits in which each site has its own scale, or its own intercept and slope.
+common <- function(case, fit, terms) keep(case, c(coef(fit), log(fit$scale))[terms], vcov(fit)[terms, terms])
+censored <- "Surv(spent, spent > 0, type = 'left')"
+common("tobit, own scale", survreg(of(censored, "+ strata(site)"), d, dist = "gaussian", control = exactly), 1:5)
+common("tobit, own line", survreg(of(censored, "+ site * x"), d, dist = "gaussian", control = exactly), c(3:5, 10))
 
 # betareg's errors are from the expected information, so the observed one is taken from its likelihood.
 beta <- betareg(fraction ~ x + income + group | 1, d)
