@@ -57,7 +57,7 @@ class Choice:
 
     def _called(self, name: str, among: Sequence[Term]) -> list[Term]:
         readings = list(self._readings(name))
-        for plain in (str, _without_factor):
+        for plain in (str, _loosely):
             wanted = {_spelling(map(plain, reading)) for reading in readings}
             if found := [own for own in among if _spelling(plain(self.formula.whole(part)) for part in own) in wanted]:
                 return found
@@ -74,8 +74,8 @@ def _spelling(parts: Iterable[str]) -> tuple[str, ...]:
     return tuple(sorted(part.strip().casefold() for part in parts))
 
 
-def _without_factor(name: str) -> str:
-    return re.sub(r"^factor\((.*)\)$", r"\1", name.strip(), flags=re.DOTALL)
+def _loosely(name: str) -> str:
+    return re.sub(r"^factor\((.*)\)$", r"\1", "".join(name.split()))
 
 
 def terms_called(names: Iterable[str], terms: Sequence[str]) -> Mask:

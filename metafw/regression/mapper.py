@@ -88,10 +88,6 @@ class Regression(
         return design
 
     @property
-    def capped(self) -> bool:
-        return False
-
-    @property
     def robust(self) -> bool:
         return self.variance == "robust"
 

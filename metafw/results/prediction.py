@@ -62,7 +62,9 @@ class Predictor:
     @classmethod
     def of(cls, result: Record, scale: str, times: Any, interval: str | None) -> Predictor:
         source = {"derive": result.spec["source"]["derive"]}
-        analysis = load_spec({"source": source, "mapper": block_that_ran(result, "mapper")})
+        # Some options are refused under the mapper's default reducer.
+        reducer = "exact" if result.spec["reducer"]["kind"] == "exact" else None
+        analysis = load_spec({"source": source, "mapper": block_that_ran(result, "mapper"), "reducer": reducer})
         if not isinstance(mapper := analysis.mapper, Regression):
             raise InputError(f"only a regression predicts, and {mapper.kind} is not one")
         if scale not in ("response", "link"):

@@ -4,6 +4,7 @@ from typing import Any
 
 import metafw
 from metafw import Estimate, Evaluates, Fits, Mapper, Pools, Rounds
+from metafw_plugins.reducers.influence import with_pooled_influence
 
 
 @metafw.plugin
@@ -27,7 +28,8 @@ class Exact(metafw.Reducer):
 
     def reduce(self, fits: Fits) -> Rounds[Estimate]:
         if statistics := Pools.of(fits.mapper):
-            return statistics.pool(fits)
+            return (yield from statistics.pool(fits))
         model = Evaluates.of(fits.mapper)
         assert model is not None
-        return model.pooled_fit(fits, tolerance=self.tolerance, rounds=self.rounds)
+        estimate = yield from model.pooled_fit(fits, tolerance=self.tolerance, rounds=self.rounds)
+        return with_pooled_influence(fits, estimate)

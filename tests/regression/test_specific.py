@@ -13,6 +13,7 @@ from reference import ROWS
 
 import metafw
 from metafw.regression import EstimatingFunction
+from metafw.results.nesting import ratio_test
 from metafw.sites.files import digest, write_document
 
 OWN = "(Intercept)"
@@ -149,6 +150,13 @@ def test_a_stored_result_predicts_the_same(tmp_path):
     stored = metafw.load(tmp_path / "result.json")
     assert every_term(stored) == every_term(result)
     np.testing.assert_array_equal(*(one.predict(LACKING, interval="confidence") for one in (stored, result)))
+
+
+def test_a_likelihood_ratio_test_knows_which_terms_are_specific():
+    pooled, intercepts, slopes = (run(ROWS, {**LINEAR, "specific": own}) for own in ([], OWN, [OWN, "x"]))
+    assert (ratio_test(pooled, intercepts).df, ratio_test(intercepts, slopes).df) == (3, 3)
+    assert "only the smaller has flag" in ratio_test(run(ROWS, {**LINEAR, "specific": "flag"}), slopes)
+    assert "other partitions" in ratio_test(intercepts, run(ROWS, LINEAR, "group"))
 
 
 def test_a_scale_can_be_specific():

@@ -57,12 +57,14 @@ class Split:
 class Arrow:
     """One partition's sums `at` a point, and G, the `inverse` of their own block.
 
-    Its own terms err by G·(own score) − `lean`·(the error of the common terms).
+    Its own terms err by G·(own score) − `lean`·(the error of the common terms). It is taken to say nothing of
+    those that are `fading`.
     """
 
     at: Evaluation
     split: Split
     inverse: Floats
+    fading: Mask | None = None
 
     @classmethod
     def of(cls, at: Evaluation, split: Split) -> "Arrow":
@@ -85,10 +87,15 @@ class Arrow:
         """The part of the common score that the own score accounts for. Unless S is symmetric, it is not `lean`ᵀ."""
         return self._blocks[2] @ self.inverse
 
+    @property
+    def information(self) -> Floats:
+        """What is left of each common term's."""
+        return np.asarray(np.abs(np.diagonal(self._blocks[3]) - np.sum(self._blocks[2].T * self.lean, 0)))
+
     @cached_property
     def _real(self) -> Mask:
-        total = np.diagonal(self._blocks[3])
-        return np.asarray(np.abs(total - np.sum(self._blocks[2].T * self.lean, 0)) > _NOTHING_LEFT * np.abs(total))
+        real = self.information > _NOTHING_LEFT * np.abs(np.diagonal(self._blocks[3]))
+        return real if self.fading is None else real & ~self.fading
 
     def scores(self, scores: Floats) -> Floats:
         """Rows of scores for all terms, as those for the common ones."""

@@ -71,10 +71,14 @@ class Compare(Question[Compared]):
 
 @attrs.define(eq=False)
 class Watch:
-    """It follows a solver's rounds until one is near the answer, and keeps the `latest` comparison."""
+    """It follows a solver's rounds until one is near the answer, and keeps the `latest` comparison.
+
+    Where the model takes several steps, a comparison is not `due` until the next point is likely to be near.
+    """
 
     fits: Fits
     split: Split
+    due: bool
     latest: Compared | None = None
     _near: bool = False
 
@@ -86,6 +90,11 @@ class Watch:
             return (yield asked)
         if asked.apart:
             return self._passed(asked, (yield asked))
+        if not self.due:
+            at: Evaluation = total((yield asked))
+            # Newton's method leaves about the square of its step.
+            self.due = at.finite and self._is_short(at, power=2)
+            return [at]
         compared: Compared = total((yield Compare(asked, self.split.own)))
         self._note(asked, compared)
         return [compared.at]
@@ -99,20 +108,20 @@ class Watch:
         assert found is not None
         self._note(asked, found)
 
-    @np.errstate(all="ignore")
     def _note(self, asked: Request, compared: Compared) -> None:
         if not (at := compared.at).finite:
             return
         self.latest, renewed = compared, self.fits.nuisance(at)
         if self.fits.smooth and renewed.keys() == asked.nuisance.keys():
-            inverse = Inverse.of(at.sensitivity)
-            step, errors = np.abs(inverse.matrix @ at.score), np.sqrt(self._variances(at, inverse))
             settled = all(np.allclose(own, asked.nuisance[name], 0, 0.02) for name, own in renewed.items())
-            self._near = settled and bool(np.all(step <= np.maximum(_NEAR * errors, _SHORT * (at.pearson is None))))
+            self._near = settled and self._is_short(at)
 
-    def _variances(self, at: Evaluation, inverse: Inverse) -> Floats:
-        variability = at.variability if self.fits.robust else None
-        return np.abs(np.diag(inverse.covariance(at.dispersion(inverse.rank), variability)))
+    @np.errstate(all="ignore")
+    def _is_short(self, at: Evaluation, power: int = 1) -> bool:
+        inverse, variability = Inverse.of(at.sensitivity), at.variability if self.fits.robust else None
+        errors = np.sqrt(np.abs(np.diag(inverse.covariance(at.dispersion(inverse.rank), variability))))
+        step = np.abs(inverse.matrix @ at.score) ** power
+        return bool(np.all(step <= np.maximum(_NEAR * errors, _SHORT * (at.pearson is None))))
 
     @np.errstate(all="ignore")
     def warnings(self, estimate: Estimate, excess: float, remedy: str) -> Iterator[str]:

@@ -64,7 +64,7 @@ def about_own_terms(estimate: WithOwnTerms, sandwich: Sandwich, *, biased: bool)
 def _incomplete(own: OwnTerms, noun: str) -> Iterator[str]:
     causes = {
         "estimate for {}: the outcome is predicted perfectly in some rows, as where there are no events": own.separated,
-        "estimate for {}: within the partition it is constant or collinear, so the other terms stand in": own.aliased,
+        "estimate for {}: the partition has no information on it alone, so its other terms stand in": own.aliased,
         f"robust standard error for {{}}: it rests on a single {noun}": own.vanishing,
         "robust standard error for {}: its two-way variance is negative": own.variances < 0,
     }

@@ -41,6 +41,10 @@ class Specifics(Predictions, Profiles):
             raise OptionError("specific", f'{self.kind} does not list "profile" under `provides`; remove the option')
         return super().adapted(setting)
 
+    @property
+    def capped(self) -> bool:
+        return False
+
     def intercepts(self, layout: Layout) -> Mask:
         """The terms that "(Intercept)" stands for."""
         return terms_called([INTERCEPT], layout.terms)
@@ -95,7 +99,7 @@ class Specifics(Predictions, Profiles):
         intercepts = self.intercepts(fits.layout)
         if fits.arbitrary or len(fits.names) < 2 or intercepts.all() or not intercepts.any():
             return solving
-        return self._watched(Watch(fits, Split.of(intercepts)), solving)
+        return self._watched(Watch(fits, Split.of(intercepts), due=not self.capped), solving)
 
     def _watched(self, watch: Watch, solving: Rounds[Estimate]) -> Rounds[Estimate]:
         estimate = yield from watch.over(solving)

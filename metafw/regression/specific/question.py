@@ -15,9 +15,13 @@ from metafw.foundation.arrays import Floats, Mask
 from metafw.numerics.basis import Basis
 from metafw.regression.newton import Newton, Solution
 from metafw.regression.sample import Sample
+from metafw.regression.specific.arrowhead import Arrow, Split
 
 _TOLERANCE = 1e-6
 _MOST_STEPS = 100
+_LONG_STEP = 0.1
+# Each step towards infinity divides what is fading by about e.
+_FADING = 1.5
 
 
 class Solvable(Protocol):
@@ -44,7 +48,8 @@ class OwnFit:
     """The sums of all terms `at` the partition's `own`. The other arrays are over its own terms too.
 
     `inverse` is that of their information, of this `rank`. Some have no estimate: they are `lacking`, or held at zero
-    along a row of `flat`, or `separated`, and then heading for infinity along the rows of `receding`.
+    along a row of `flat`, or `separated`, and then heading for infinity along the rows of `receding`. In
+    that limit nothing is left of its information on the common terms that are `fading`.
     """
 
     at: Evaluation = summed()
@@ -56,6 +61,7 @@ class OwnFit:
     flat: Floats = summed()
     separated: Mask = largest()
     receding: Floats = summed()
+    fading: Mask = largest()
     unconverged: bool = largest()
 
 
@@ -148,7 +154,7 @@ class _Problem:
             floor=max(mapper.least_dispersion, self.question.dispersion / unit),
         )
         found = newton.solved([self._along(self.request.theta)], self._evaluate)
-        if found is not None and found.converged:
+        if found is not None and found.converged and not (mapper.capped and _on_a_plateau(found)):
             return found
         safe = sample.basis.to(self.request.basis, sample.absorb) @ mapper.start(sample)
         return newton.solved([self._along(safe)], self._evaluate) or found
@@ -169,6 +175,7 @@ class _Problem:
             flat=np.zeros((0, len(none))),
             separated=none,
             receding=np.zeros((0, len(none))),
+            fading=np.zeros(np.count_nonzero(~self.own), bool),
             unconverged=found is None or not found.converged,
         )
         if found is None:
@@ -181,6 +188,18 @@ class _Problem:
             u = u - inverse.null_space @ u[~inverse.kept]
             fit = attrs.evolve(fit, aliased=directions @ ~inverse.kept > 0, flat=(directions @ inverse.null_space).T)
         if found.separated.any():
-            fit = attrs.evolve(fit, separated=found.separated, receding=(directions @ found.receding).T)
+            fit = attrs.evolve(
+                fit, separated=found.separated, receding=(directions @ found.receding).T, fading=self._fading(found, at)
+            )
         own = directions @ inverse.matrix @ directions.T
         return attrs.evolve(fit, at=at, own=directions @ u, inverse=own, rank=inverse.rank)
+
+    def _fading(self, found: Solution, at: Evaluation) -> Mask:
+        before = self.at(found.theta - found.step).answer(self.mapper, self.sample)
+        earlier, now = (Arrow.of(own, Split.of(self.own)).information for own in (before, at))
+        return np.asarray(earlier > _FADING * now)
+
+
+def _on_a_plateau(found: Solution) -> bool:
+    """From a start that is far enough out, a long step passes for the end."""
+    return not found.separated.any() and bool(np.abs(found.step).max() > _LONG_STEP)

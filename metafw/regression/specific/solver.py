@@ -34,8 +34,8 @@ class Piece:
         return cls(
             fit=attrs.evolve(fit, at=_NOTHING),
             units=fit.at.n if fit.at.units is None else fit.at.units,
-            # A step towards infinity gains nothing.
-            step=arrow.step * (not fit.separated.any()),
+            # Separation shows from one step to the next. Without a step back, each round would go further out.
+            step=-arrow.step if fit.separated.any() else arrow.step,
             lean=arrow.lean,
             noise=None if fit.at.variability is None else arrow.noise(),
         )
@@ -43,6 +43,12 @@ class Piece:
     def after(self, move: Floats) -> Floats:
         """The own terms, once the common ones have moved so."""
         return self.fit.own + self.step - self.lean @ move
+
+
+def _in_the_limit(arrow: Arrow) -> Evaluation:
+    """The loss that is still to go is about the step times the score. So it does not matter where a partition stops."""
+    at = arrow.profile()
+    return at if at.loss is None else attrs.evolve(at, loss=at.loss - arrow.step @ arrow.at.score[arrow.split.own])
 
 
 _NOTHING = Evaluation.undefined(0)
@@ -110,9 +116,9 @@ class Profiler:
 
         def profiles() -> Iterator[Evaluation]:
             for fit in answers:
-                arrow = Arrow(fit.at, self.split, fit.inverse)
+                arrow = Arrow(fit.at, self.split, fit.inverse, fit.fading)
                 pieces.append(Piece.of(fit, arrow))
-                yield arrow.profile()
+                yield _in_the_limit(arrow) if fit.separated.any() else arrow.profile()
 
         with np.errstate(all="ignore"):
             at = total(profiles())
@@ -132,7 +138,7 @@ class Profiler:
 
         def profiles() -> Iterator[ByCluster]:
             for piece, answer in zip(at.pieces, answers, strict=True):
-                arrow = Arrow(answer.at, self.split, piece.fit.inverse)
+                arrow = Arrow(answer.at, self.split, piece.fit.inverse, piece.fit.fading)
                 noises.append(arrow.noise())
                 errors.append([(way.keys, way.scores[:, self.split.own] @ arrow.inverse.T) for way in answer.shared])
                 ways = (attrs.evolve(way, scores=arrow.scores(way.scores)) for way in answer.shared)

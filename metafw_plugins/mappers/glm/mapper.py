@@ -82,7 +82,7 @@ class GLM(FamilyRegression[Any]):
     @property
     def separation_remedy(self) -> str:
         family = self.response_family
-        return "set firth: true" if family.penalised and family.canonical and not (self.firth or self.absorb) else ""
+        return "set firth: true" if family.penalised and family.canonical and not (self.firth or self.absorb or self.specific) else ""
 
     @property
     def overdispersion_remedy(self) -> str:

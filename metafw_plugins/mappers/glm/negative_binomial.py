@@ -166,6 +166,9 @@ class Overdispersed(Fitting):
         if _BY_ALPHA not in sums.sums:
             return {}
         weight, weighted, score, information, squares, total = sums.sums[_BY_ALPHA]
+        # With no events, α would grow without end, and swamp that of all rows.
+        if total == 0:
+            return {}
         careful = sums.curvature is not None
         if careful and sums.score @ Inverse.of(sums.sensitivity).matrix @ sums.score > weight / sums.n:
             return sums.maxima
