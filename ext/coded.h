@@ -40,6 +40,13 @@ VECTORISED ptrdiff_t list_integers(const void *x, ptrdiff_t n, int width, int32_
     return width == 2 ? list_of_width(x, n, 2, gap, rows, values) : list_of_width(x, n, 4, gap, rows, values);
 }
 
+/* Whether the rows rise, from 0 to under n. */
+VECTORISED int rise_within(const int32_t *rows, ptrdiff_t count, ptrdiff_t n) {
+    int falls = count && (rows[0] < 0 || rows[count - 1] >= n);
+    for (ptrdiff_t k = 1; k < count; k++) falls |= rows[k] <= rows[k - 1];
+    return !falls;
+}
+
 static inline ptrdiff_t list_doubles(const double *x, ptrdiff_t n, int32_t *rows, double *values) {
     ptrdiff_t count = 0;
     /* Adding zero turns -0.0 into 0.0. */

@@ -7,6 +7,7 @@ cdef extern from "coded.h" nogil:
         Py_ssize_t count, size
         int flag
     Py_ssize_t list_integers(const void *, Py_ssize_t, int, int32_t, int32_t *, int32_t *)
+    int rise_within(const int32_t *, Py_ssize_t, Py_ssize_t)
     Py_ssize_t list_doubles(const double *, Py_ssize_t, int32_t *, double *)
     Py_ssize_t code_by_offset(int32_t *, Py_ssize_t, Py_ssize_t, int32_t *)
     void unscale(const int32_t *, Py_ssize_t, double, double *)
@@ -65,12 +66,12 @@ cdef class Coded:
     cdef readonly object values
 
     def __init__(self):
-        raise TypeError("use Coded.of or Coded.of_integers")
+        raise TypeError("a column is made by Coded.of, or a method like it")
 
     @staticmethod
     def of(const double[::1] column not None):
         """NaN is a gap."""
-        cdef Coded self = unfilled(column.shape[0])
+        cdef Coded self = unfilled(column.shape[0], column.shape[0])
         cdef double[::1] values = np.empty(self.rows)
         cdef bint whole
         with nogil:
@@ -88,10 +89,22 @@ cdef class Coded:
             raise ValueError("the column must be signed integers of up to 4 bytes")
         cdef const uint8_t[::1] stored = column.view(np.uint8)
         cdef int32_t missing = -(<int64_t>1 << (8 * width - 1)) if gap is None else column.dtype.type(gap)
-        cdef Coded self = unfilled(len(column))
+        cdef Coded self = unfilled(len(column), len(column))
         with nogil:
             self.listed.count = list_integers(&stored[0], self.rows, width, missing, <int32_t *>self.listed.rows,
                                               <int32_t *>self.listed.codes)
+        return self.by_offset(divisor)
+
+    @staticmethod
+    def of_listed(Py_ssize_t size, const int32_t[::1] rows not None, const int32_t[::1] integers not None, double divisor):
+        """A column of that `size` with these integers, over a positive `divisor`, in these rising rows."""
+        cdef Py_ssize_t count = rows.shape[0]
+        if integers.shape[0] != count or not rise_within(&rows[0], count, size):
+            raise ValueError("each value must have a row, and those must rise within the size")
+        cdef Coded self = unfilled(size, count)
+        memcpy(<void *>self.listed.rows, &rows[0], count * sizeof(int32_t))
+        memcpy(<void *>self.listed.codes, &integers[0], count * sizeof(int32_t))
+        self.listed.count = count
         return self.by_offset(divisor)
 
     cdef Coded by_offset(self, double divisor):
@@ -153,7 +166,7 @@ cdef class Coded:
         """The same column, with a code for each row even if it is a flag."""
         if not self.listed.flag:
             return self
-        cdef Coded other = unfilled(self.rows)
+        cdef Coded other = unfilled(self.rows, self.rows)
         cdef int32_t *rows = <int32_t *>other.listed.rows
         cdef int32_t *codes = <int32_t *>other.listed.codes
         cdef Py_ssize_t i
@@ -174,10 +187,10 @@ cdef class Coded:
         return out.base
 
 
-cdef Coded unfilled(Py_ssize_t rows):
-    if rows >= 2 ** 31:
+cdef Coded unfilled(Py_ssize_t rows, Py_ssize_t present):
+    if not 0 <= rows < 2 ** 31:
         raise ValueError("a partition must have fewer than 2^31 rows")
     cdef Coded column = Coded.__new__(Coded)
     column.memory, column.rows = Memory(), rows
-    column.listed.rows, column.listed.codes = column.memory.integers(rows), column.memory.integers(rows)
+    column.listed.rows, column.listed.codes = column.memory.integers(present), column.memory.integers(present)
     return column

@@ -77,7 +77,8 @@ INLINED void sum_rows(Listed x, Responding y, const double *by_x, const double *
 }
 
 /* Counted rows in clusters, with few codes. Each pair of codes has its influences and a 1 in a table, so that a row
-   costs one addition. `work` has LANES numbers for each cluster. */
+   costs one addition. `work` has LANES numbers for each cluster. The sums are in the order of `sum_rows`, since the number of
+   codes depends on how a column was stored, and that must not change a digit. */
 INLINED void sum_tabulated(Listed x, Responding y, const double *by_x, const double *by_y, ptrdiff_t m,
                            double *__restrict work, double *__restrict out) {
     double memory[2 * MOST_TABULATED * LANES + LANES], *table = memory + -(uintptr_t)memory / sizeof *memory % LANES;
@@ -90,12 +91,12 @@ INLINED void sum_tabulated(Listed x, Responding y, const double *by_x, const dou
     size_t slot = y.slots[x.rows[k]];                  \
     double *own = work + LANES * (slot / 2), *row = table + LANES * (2 * (size_t)x.codes[k] + slot % 2)
 #if HAS_QUADS
-    quad squares = {0}, waiting = {0}, latest;
+    quad squares = {0};
     INTERLEAVED(x.count, {
         OWN_AND_ROW;
-        latest = waiting + QUAD(row) * QUAD(row), waiting = squares, squares = latest, QUAD(own) += QUAD(row);
+        squares += QUAD(row) * QUAD(row), QUAD(own) += QUAD(row);
     });
-    QUAD(alone) = squares + waiting;
+    QUAD(alone) = squares;
 #else
     INTERLEAVED(x.count, {
         OWN_AND_ROW;

@@ -1,7 +1,7 @@
 """Moving columns: into compact segments by partition, back out, and into a row-major design."""
 
 cimport cython
-from libc.stdint cimport int64_t, uint8_t, uint32_t
+from libc.stdint cimport int32_t, int64_t, uint8_t, uint32_t
 from libc.string cimport memcpy
 
 import numpy as np
@@ -20,6 +20,12 @@ cdef extern from "packing.h" nogil:
     void gather(const uint8_t *, const int64_t *, Py_ssize_t, int, uint8_t *)
     void gather_stretches(const uint8_t *, Py_ssize_t, const int64_t *, const int64_t *, Py_ssize_t, int, uint8_t *)
     void shifted_moments(const double *, const double *, Py_ssize_t, double, double *)
+
+cdef extern from "sparse.h" nogil:
+    Py_ssize_t thin(const uint8_t *, Py_ssize_t, int, uint8_t *)
+    Py_ssize_t piece_bytes(const uint8_t *, int64_t, int64_t, Py_ssize_t)
+    Py_ssize_t widen_sparse(const uint8_t *, Py_ssize_t, int, Py_ssize_t, Py_ssize_t, Py_ssize_t, double *)
+    Py_ssize_t list_piece(const uint8_t *, Py_ssize_t, int, int32_t, int32_t *, int32_t *)
 
 cdef enum:
     TILE = 256
@@ -77,59 +83,7 @@ def without_point(const double[::1] column not None):
     return column.base, 0
 
 
-def pack(list columns not None, const int64_t[::1] order not None, const int64_t[::1] sizes not None, each=map):
-    """One segment of bytes per group, end to end. A segment holds its rows of the first column, then of the next.
-
-    `each` maps a function over the columns' positions, and may use threads.
-    """
-    cdef Py_ssize_t rows = order.shape[0], row_bytes = sum([column.itemsize for column in columns])
-    if np.sum(sizes) != rows or (sizes.shape[0] and not 0 <= np.min(sizes) <= np.max(sizes) <= rows):
-        raise ValueError("the sizes do not add up to the rows")
-    if rows and not 0 <= np.min(order) <= np.max(order) < min([len(column) for column in columns]):
-        raise ValueError("the order points outside a column")
-    out, befores = np.empty(rows * row_bytes, np.uint8), np.cumsum([0] + [column.itemsize for column in columns])
-    starts = stretches_of(order)
-    list(each(lambda j: pack_column(columns[j], order, starts, sizes, befores[j], row_bytes, out), range(len(columns))))
-    return out
-
-
-cdef stretches_of(const int64_t[::1] order):
-    """Where each stretch of consecutive rows starts, and the last one ends; None if they are short.
-
-    They are long where rows are dealt by a key that they are sorted by, or in blocks.
-    """
-    cdef Py_ssize_t rows = order.shape[0], sampled = min(rows, 4096), i, count = 1, latest = 0
-    if np.count_nonzero(np.diff(order[:sampled]) != 1) * 8 >= sampled:
-        return None
-    cdef int64_t[::1] starts = np.empty(rows + 1, np.int64)
-    starts[0] = 0
-    with nogil:
-        for i in range(1, rows):
-            if order[i] != order[i - 1] + 1 or i - latest == STRIDE:
-                starts[count] = latest = i
-                count += 1
-    starts[count] = rows
-    return starts[:count + 1]
-
-
-cdef pack_column(column, const int64_t[::1] order, const int64_t[::1] starts, const int64_t[::1] sizes, Py_ssize_t before,
-                 Py_ssize_t row_bytes, uint8_t[::1] out):
-    cdef const uint8_t[::1] values = column.view(np.uint8)
-    cdef Py_ssize_t first = 0, group
-    cdef int width = checked_width(column.itemsize)
-    cdef bint stretches = starts is not None
-    cdef uint8_t[::1] ordered = np.empty((order.shape[0] + STRIDE) * width * stretches, np.uint8)
-    cdef uint8_t *segment
-    with nogil:
-        if stretches:
-            gather_stretches(&values[0], values.shape[0] // width, &order[0], &starts[0], starts.shape[0] - 1, width, &ordered[0])
-        for group in range(sizes.shape[0]):
-            segment = &out[first * row_bytes + before * sizes[group]]
-            if stretches:
-                memcpy(segment, &ordered[first * width], sizes[group] * width)
-            else:
-                gather(&values[0], &order[first], sizes[group], width, segment)
-            first += sizes[group]
+include "segments.pxi"
 
 
 cdef int checked_width(Py_ssize_t width) except -1:
@@ -139,13 +93,13 @@ cdef int checked_width(Py_ssize_t width) except -1:
 
 
 cdef struct Cursor:
-    # The pieces that are left, and how many values of the first have been read.
+    # The pieces that are left, and how many rows of the first have been read, with how many values if it is sparse.
     const uint8_t *data
     const int64_t *offsets
     const int64_t *sizes
     const int64_t *widths
     const int64_t *decimals
-    Py_ssize_t done
+    Py_ssize_t done, used
 
 
 cdef void read(Cursor *at, Py_ssize_t n, double *out) noexcept nogil:
@@ -153,12 +107,15 @@ cdef void read(Cursor *at, Py_ssize_t n, double *out) noexcept nogil:
     cdef Py_ssize_t count
     while n:
         count = min(n, at.sizes[0] - at.done)
-        widen(at.data + at.offsets[0] + at.done * at.widths[0], count, <int>at.widths[0], out)
+        if at.widths[0] < 0:
+            at.used += widen_sparse(at.data + at.offsets[0], at.sizes[0], <int>-at.widths[0], at.done, at.used, count, out)
+        else:
+            widen(at.data + at.offsets[0] + at.done * at.widths[0], count, <int>at.widths[0], out)
         if at.decimals[0]:
             divide(out, count, TENS[at.decimals[0]])
         n, out, at.done = n - count, out + count, at.done + count
         if at.done == at.sizes[0]:
-            at[0] = Cursor(at.data, at.offsets + 1, at.sizes + 1, at.widths + 1, at.decimals + 1, 0)
+            at[0] = Cursor(at.data, at.offsets + 1, at.sizes + 1, at.widths + 1, at.decimals + 1, 0, 0)
 
 
 @cython.final
@@ -166,8 +123,8 @@ cdef void read(Cursor *at, Py_ssize_t n, double *out) noexcept nogil:
 cdef class Packed:
     """A column in pieces of sizes[s] values, each widths[s] bytes wide, at offsets[s] of `data`.
 
-    A piece's integers are to be divided by 10^decimals[s]. A kernel that takes such a column widens it a tile at a
-    time, and so needs no copy of the whole.
+    A piece with a negative width is sparse. Its integers are to be divided by 10^decimals[s]. A kernel that takes such a
+    column widens it a tile at a time, and so needs no copy of the whole.
     """
 
     cdef Cursor start
@@ -183,12 +140,13 @@ cdef class Packed:
         if not offsets.shape[0] == sizes.shape[0] == widths.shape[0] == decimals.shape[0]:
             raise ValueError("offsets, sizes, widths and decimals differ in length")
         for s in range(offsets.shape[0]):
-            if not (0 <= offsets[s] <= data.shape[0] and 0 <= sizes[s] <= (data.shape[0] - offsets[s]) // checked_width(widths[s])):
+            if piece_length(data, offsets[s], sizes[s], widths[s]) < 0:
+                checked_width(abs(widths[s]))
                 raise ValueError("a piece lies outside the data")
             if not 0 <= decimals[s] <= MOST_DECIMALS:
                 raise ValueError(f"no piece is stored with {decimals[s]} decimals")
             self.rows += sizes[s]
-        self.start, self.pieces = Cursor(&data[0], &offsets[0], &sizes[0], &widths[0], &decimals[0], 0), offsets.shape[0]
+        self.start, self.pieces = Cursor(&data[0], &offsets[0], &sizes[0], &widths[0], &decimals[0], 0, 0), offsets.shape[0]
         self.arrays = data, offsets, sizes, widths, decimals
 
     @staticmethod
@@ -240,26 +198,53 @@ cdef class Packed:
         cdef Py_ssize_t s
         ends[0] = ends[1] = 0
         for s in range(self.pieces):
-            if at.widths[s] > 2 or at.decimals[s] != at.decimals[0]:
+            if not 0 < at.widths[s] <= 2 or at.decimals[s] != at.decimals[0]:
                 return False
             stored_range(at.data + at.offsets[s], at.sizes[s], <int>at.widths[s], ends)
         return ends[1] - ends[0] < self.rows
+
+    cdef double divisor(self) noexcept:
+        """That of all pieces, if they are integers of one scale. Otherwise 0."""
+        cdef Py_ssize_t s
+        for s in range(self.pieces):
+            if abs(self.start.widths[s]) == 8 or self.start.decimals[s] != self.start.decimals[0]:
+                return 0
+        return TENS[self.start.decimals[0]] if self.pieces else 1
+
+    cdef bint is_sparse(self) noexcept:
+        cdef Py_ssize_t s, sparse = 0
+        for s in range(self.pieces):
+            sparse += self.start.widths[s] < 0
+        return sparse > 0
 
     def integers(self):
         """(the column times a divisor, in the form of `narrowed`; that divisor), if it is stored so. Otherwise None."""
         cdef Cursor at = self.start
         cdef Py_ssize_t s, row = 0
         cdef int width = 1
+        if self.is_sparse() or not self.divisor():
+            return None
         for s in range(self.pieces):
-            if at.widths[s] == 8 or at.decimals[s] != at.decimals[0]:
-                return None
             width = max(width, <int>at.widths[s])
         cdef uint8_t[::1] out = np.empty(self.rows * width, np.uint8)
         with nogil:
             for s in range(self.pieces):
                 lengthen(at.data + at.offsets[s], at.sizes[s], <int>at.widths[s], width, &out[0] + row * width)
                 row += at.sizes[s]
-        return out.base.view(f"i{width}"), TENS[at.decimals[0]] if self.pieces else 1.0
+        return out.base.view(f"i{width}"), self.divisor()
+
+    def listed(self):
+        """(the rows that are present, their values times a divisor, that divisor), of sparse integers. Otherwise None."""
+        cdef Cursor at = self.start
+        cdef Py_ssize_t s, row = 0, count = 0
+        if not (self.is_sparse() and self.divisor() and self.rows < 2 ** 31 - 64):
+            return None
+        cdef int32_t[:, ::1] out = np.empty((2, self.rows + 8), np.int32)
+        with nogil:
+            for s in range(self.pieces):
+                count += list_piece(at.data + at.offsets[s], at.sizes[s], <int>at.widths[s], <int32_t>row, &out[0, count], &out[1, count])
+                row += at.sizes[s]
+        return out.base[0, :count], out.base[1, :count], self.divisor()
 
     def flagged_atoms(self, const uint8_t[::1] flags not None):
         """Three rows: the rising values, their counts, and how many of their rows are flagged.

@@ -50,7 +50,7 @@ class Route:
         check_unchanged(self.name, runs, self.checksums)
         segments = defaultdict[tuple[str, int], list[Bytes]](list)
         for run in runs:
-            ends = np.cumsum(run.sizes) * run.row_bytes
+            ends = np.cumsum(run.lengths)
             for group, segment in zip(run.groups.tolist(), np.split(np.asarray(run.place), ends[:-1]), strict=True):
                 segments[self.homes[group]].append(segment)
         buckets: list[dict[str, Bytes]] = [{} for _ in range(self.buckets)]
@@ -86,7 +86,7 @@ class Shuffled:
 
         The partitions that are listed `together` share a bucket.
         """
-        size = sum(int(run.sizes.sum()) * run.row_bytes for _, runs, _ in shares for run in runs)
+        size = sum(int(run.lengths.sum()) for _, runs, _ in shares for run in runs)
         many = min(max(size // _BUCKET_BYTES, 4 * count), len(together))
         buckets = {name: k * many // len(together) for k, names in enumerate(together) for name in names}
         routes = [

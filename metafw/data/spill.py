@@ -22,13 +22,15 @@ _ROWS_A_SEGMENT = 256
 _MOST_GATHERED = 96 * 2**20
 # What a batch's column holds beside its values, which is most of it in a very wide table.
 _ARRAY_BYTES = 1024
+_SAMPLED, _SPARSE_SHARE = 1000, 0.7
 
 
 @attrs.define(eq=False)
 class Run:
-    """`place` is the bytes, or the file that has them at `offset`. Segment s has `sizes[s]` rows of `groups[s]`.
+    """`place` is the bytes, or the file that has them at `offset`. Segment s has `sizes[s]` rows of `groups[s]`, in
+    `lengths[s]` bytes.
 
-    A column with a few `decimals` is stored as whole numbers, without its point.
+    A column with a few `decimals` is stored as whole numbers, without its point. One with a negative width is sparse.
     """
 
     place: Bytes | str
@@ -37,22 +39,22 @@ class Run:
     decimals: NDArray[np.int8]
     groups: Indices
     sizes: Indices
-
-    @property
-    def row_bytes(self) -> int:
-        return int(self.widths.sum())
+    lengths: Indices
 
     def columns(self) -> list[NDArray[Any]]:
         """The stored columns of a run that has one segment."""
-        (rows,) = self.sizes
-        data = np.empty(rows * self.row_bytes, np.uint8)
+        (rows,), data = self.sizes, np.empty(self.lengths[0], np.uint8)
         read_into(data, [self.place], [self.offset], [len(data)])
-        pieces = np.split(data, np.cumsum(self.widths[:-1], dtype=np.int64) * rows)
-        stored = [
-            piece.copy().view(f"i{width}" if width < 8 else np.float64)
-            for piece, width in zip(pieces, self.widths, strict=True)
-        ]
-        return [widened(own, places) if places else own for own, places in zip(stored, self.decimals, strict=True)]
+        widths, decimals = (own.astype(np.int64)[:, None] for own in (self.widths, self.decimals))
+        offsets = kernels.piece_offsets(data, np.zeros(1, np.int64), self.sizes, widths)
+
+        def column(offset: Indices, width: Indices, places: Indices) -> NDArray[Any]:
+            if width[0] > 0 and not places[0]:
+                return data[offset[0] :][: rows * width[0]].copy().view(f"i{width[0]}" if width[0] < 8 else np.float64)
+            values = kernels.Packed(data, offset, self.sizes, width, places).values()
+            return values if places[0] or width[0] == -8 else kernels.narrowed(values)
+
+        return list(map(column, offsets, widths, decimals))
 
 
 def read_into(out: Bytes, places: Sequence[Bytes | str], offsets: Sequence[int], lengths: Sequence[int]) -> None:
@@ -134,14 +136,24 @@ class RunWriter:
         compact = each_column(lambda pieces: _compact(_joined(pieces)), by_column, len(groups))
         columns, decimals = [column for column, _ in compact], np.array([places for _, places in compact], np.int8)
         order, sizes = kernels.group_order(groups, count)
-        present, widths = np.flatnonzero(sizes), np.array([column.itemsize for column in columns], np.int8)
-        packed = kernels.pack(columns, order, sizes[present], functools.partial(each_column, rows=len(order)))
-        run = Run(place=packed, offset=0, widths=widths, decimals=decimals, groups=present, sizes=sizes[present])
+        present, sparse = np.flatnonzero(sizes), [_is_sparse(column, len(order), count) for column in columns]
+        widths = np.array([column.itemsize for column in columns], np.int8) * np.where(sparse, -1, 1).astype(np.int8)
+        each = functools.partial(each_column, rows=len(order))
+        packed, lengths = kernels.pack_segments(columns, order, sizes[present], sparse, each)
+        run = Run(packed, 0, widths, decimals, groups=present, sizes=sizes[present], lengths=lengths)
         self.runs.append(self.spill.add(run))
 
 
 def _compact(column: NDArray[Any]) -> tuple[NDArray[Any], int]:
-    return kernels.without_point(column) if column.dtype == np.float64 else (column, 0)
+    """The keys of whole numbers are those numbers' bits, and come back the same."""
+    return kernels.without_point(column.view(np.float64)) if column.itemsize == 8 else (column, 0)
+
+
+def _is_sparse(column: NDArray[Any], rows: int, segments: int) -> bool:
+    """Whether a bit for each row and the values that are present would take much less room, by a sample."""
+    sample = column[:: len(column) // _SAMPLED + 1]
+    present = np.count_nonzero(sample == sample if column.itemsize == 8 else sample != -(1 << 8 * column.itemsize - 1))
+    return bool(present / len(sample) + (1 / 8 + 8 * segments / rows) / column.itemsize < _SPARSE_SHARE)
 
 
 def _joined(pieces: Sequence[NDArray[Any]]) -> NDArray[Any]:

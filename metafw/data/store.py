@@ -17,15 +17,15 @@ from metafw.foundation.arrays import Bytes, Floats, Indices, Keys
 # The slot that marks an analysis's rows in a table that it shares.
 OWN_ROWS = "flag", "rows"
 # A bundle is no larger than a usual partition, and there are enough of them to share among the workers.
-_BUNDLE_ROWS, _BUNDLE_BYTES, _FEWEST_BUNDLES = 250_000, 16 * 2**20, 32
+_BUNDLE_ROWS, _BUNDLE_BYTES, _FEWEST_BUNDLES = 250_000, 24 * 2**20, 32
 
 
 @attrs.frozen(eq=False, slots=False)
 class Reference:
     """Where the rows are of one partition, or of a bundle with several `names`.
 
-    Their bytes are stretches of these `lengths`, end to end. In those, segment s has `sizes[s]` rows from `starts[s]`.
-    `widths` and `decimals` are segments by slots.
+    Their bytes are stretches of these `lengths`, end to end. In those, segment s has `sizes[s]` rows in
+    `spans[s]` bytes from `starts[s]`. `widths` and `decimals` are segments by slots.
     """
 
     names: tuple[str, ...]
@@ -33,6 +33,7 @@ class Reference:
     offsets: Indices
     lengths: Indices
     starts: Indices
+    spans: Indices
     sizes: Indices
     widths: NDArray[np.int8]
     decimals: NDArray[np.int8]
@@ -48,16 +49,15 @@ class Reference:
     @cached_property
     def data(self) -> Bytes:
         """Its stretches end to end, read once for all the analyses that visit it."""
-        if len(self.places) == 1 and not isinstance(self.places[0], str):
-            return self.places[0]
+        if not isinstance(self.places[0], str):
+            return np.concatenate(self.places) if len(self.places) > 1 else self.places[0]
         data = np.empty(self.lengths.sum(), np.uint8)
         read_into(data, self.places, self.offsets.tolist(), self.lengths.tolist())
         return data
 
     def within(self, data: Bytes) -> "Reference":
         """The same rows, where `data` has the segments in their order."""
-        lengths = self.sizes * self.widths.sum(axis=1, dtype=np.int64)
-        starts = np.cumsum(lengths) - lengths
+        starts = np.cumsum(self.spans) - self.spans
         return attrs.evolve(self, places=[data], offsets=starts[:1], lengths=np.array([len(data)]), starts=starts)
 
 
@@ -76,14 +76,12 @@ class References(Sequence[Reference]):
         order, segments = kernels.group_order(partitions, len(names))
         self._run = np.repeat(np.arange(len(self._runs), dtype=np.int32), [len(run.sizes) for run in self._runs])[order]
         self._sizes = np.concatenate([run.sizes for run in self._runs])[order]
-        self._offsets = np.concatenate(
-            [run.offset + (np.cumsum(run.sizes) - run.sizes) * run.row_bytes for run in self._runs]
-        )[order]
+        self._spans = np.concatenate([run.lengths for run in self._runs])[order]
+        self._offsets = np.concatenate([run.offset + np.cumsum(run.lengths) - run.lengths for run in self._runs])[order]
         self._starts = np.append(0, np.cumsum(segments[segments > 0]))
         self.names = tuple(names[k] for k in np.flatnonzero(segments).tolist())
         self.rows: Indices = np.add.reduceat(self._sizes, self._starts[:-1])
-        self._row_bytes = self._widths.sum(axis=1, dtype=np.int64)
-        self.row_bytes = int(self._row_bytes.max())
+        self.row_bytes = int(np.abs(self._widths).sum(axis=1, dtype=np.int64).max())
         self.in_memory = not any(isinstance(run.place, str) for run in self._runs)
         self.bytes_held = sum(len(run.place) for run in self._runs) if self.in_memory else 0
 
@@ -112,10 +110,9 @@ class References(Sequence[Reference]):
 
     def bundle(self, positions: range) -> Reference:
         own = slice(self._starts[positions.start], self._starts[positions.stop])
-        runs, offsets, sizes = self._run[own], self._offsets[own], self._sizes[own]
-        lengths = sizes * self._row_bytes[runs]
-        stretches = _adjoined(runs, offsets, lengths) if len(positions) > 1 else None
-        read, offsets, lengths, starts = stretches or (runs, offsets, lengths, np.cumsum(lengths) - lengths)
+        runs, offsets, spans = self._run[own], self._offsets[own], self._spans[own]
+        stretches = _adjoined(runs, offsets, spans) if len(positions) > 1 else None
+        read, offsets, lengths, starts = stretches or (runs, offsets, spans, np.cumsum(spans) - spans)
         places = [self._runs[run].place for run in read.tolist()]
         if not isinstance(places[0], str):
             # Only its own bytes, so that sending the reference to a worker does not send the others.
@@ -127,7 +124,8 @@ class References(Sequence[Reference]):
             offsets=offsets,
             lengths=lengths,
             starts=starts,
-            sizes=sizes,
+            spans=spans,
+            sizes=self._sizes[own],
             widths=self._widths[runs],
             decimals=self._decimals[runs],
             shares=self._shares[runs],
@@ -183,7 +181,7 @@ class StoredPartition:
         self._catalogue, self._sizes, self._shares = catalogue, reference.sizes, reference.shares
         self._data, self._widths = reference.data, np.ascontiguousarray(reference.widths.T, np.int64)
         self._decimals = np.ascontiguousarray(reference.decimals.T, np.int64)
-        self._offsets = reference.starts + (np.cumsum(self._widths, axis=0) - self._widths) * self._sizes
+        self._offsets = kernels.piece_offsets(self._data, reference.starts, self._sizes, self._widths)
         self._own: Indices | slice = slice(None)
         if catalogue.has_own_rows and not (flags := self._stored(*OWN_ROWS).values()).all():
             self._own = np.flatnonzero(flags)

@@ -8,7 +8,18 @@ from metafw.kernels._atoms import atoms, factorize, hash_texts, mix
 from metafw.kernels._bins import bins_of, merge_atoms, tally_bins, thin_atoms
 from metafw.kernels._cells import parse_cells
 from metafw.kernels._groups import components, group_posteriors, sweep
-from metafw.kernels._packing import Packed, group_order, interleave, moments, narrowed, pack, unpack, without_point
+from metafw.kernels._packing import (
+    Packed,
+    group_order,
+    interleave,
+    moments,
+    narrowed,
+    pack,
+    pack_segments,
+    piece_offsets,
+    unpack,
+    without_point,
+)
 from metafw.kernels._polynomials import lp_influences, lp_moments, lp_polynomials, lp_response_influences
 from metafw.kernels._records import Quoting, is_plain, joined, scan_records, unset_bytes
 from metafw.kernels._sandwich import Matrix, glm_rows
@@ -50,7 +61,9 @@ __all__ = [
     "narrowed",
     "ordered_pivots",
     "pack",
+    "pack_segments",
     "parse_cells",
+    "piece_offsets",
     "running_sums",
     "scan_records",
     "sweep",

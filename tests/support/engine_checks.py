@@ -27,7 +27,7 @@ class EngineChecks:
         monkeypatch.setattr(FileShare, "frames", lambda *_: pytest.fail("the driver read the source"))
         monkeypatch.setattr("metafw.data.spill._opened", lambda *_: pytest.fail("the driver read the scratch"))
         returned = []
-        monkeypatch.setattr("metafw.engine.run.reading_of", spy(metafw.engine.run.reading_of, returned))
+        monkeypatch.setattr("metafw.engine.analysis.reading_of", spy(metafw.engine.analysis.reading_of, returned))
         assert answer(trial.run({**executor, "scratch": str(trial.temporary)}, blocks=blocks)) == expected
         assert all(isinstance(place, str) for one in returned[0].references for place in one.places)
         assert os.getpid() not in {call["pid"] for call in trial.calls()}
@@ -40,6 +40,16 @@ class EngineChecks:
         # So many are visited in bundles.
         blocks["partitioner"] = {"count": 100}
         assert answer(trial.run(executor, blocks=blocks)) == answer(trial.run(blocks=blocks))
+
+    def test_several_analyses_reach_the_serial_answers(self, trial, executor):
+        analyses = {
+            "model": {"where": "SPLIT(id) < 0.7"},
+            "broken": {"mapper": {"folder": str(trial.folder / "absent")}},
+            "later": {"predict": {"p": "model"}, "where": "p > 0.4"},
+        }
+        found, expected = (trial.run(own, blocks={"analyses": analyses}) for own in (executor, "serial"))
+        assert list(map(answer, found.values())) == list(map(answer, expected.values()))
+        assert list(found.failures) == ["broken"]
 
     def test_a_split_cluster_is_refused(self, trial, executor):
         blocks = {"mapper": REGRESSIONS["gee"], "partitioner": {"kind": "column", "by": "visit"}}

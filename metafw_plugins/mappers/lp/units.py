@@ -46,12 +46,19 @@ class Units:
             x, y = self.beside(gappy)
             return Beside(x.gaps(), y)
         if name not in self._latest:
-            (stored, coding), y = _stored(self.partition, name), self.responses
-            if self._runs and self._collapsed and self._runs.are_constant(stored):
-                y, rows = self._collapsed
-                stored = stored[rows]
-            self._latest = {name: Beside(coding(stored), y)}
+            self._latest = {name: self._read(name)}
         return self._latest[name]
+
+    def _read(self, name: str) -> Beside:
+        offered = getattr(self.partition, "packed", None) if name in self.partition.schema.numeric else None
+        packed: kernels.Packed | None = offered(name) if offered else None
+        runs = self._runs if self._collapsed else None
+        if packed and not (runs and runs.are_constant(packed.values(_FIRST_ROWS))) and (listed := packed.listed()):
+            return Beside(kernels.Coded.of_listed(packed.rows, *listed), self.responses)
+        stored, coding = _stored(self.partition, name, packed)
+        if runs and self._collapsed and runs.are_constant(stored[:_FIRST_ROWS]) and runs.are_constant(stored):
+            return Beside(coding(stored[self._collapsed[1]]), self._collapsed[0])
+        return Beside(coding(stored), self.responses)
 
     def in_turn(self, names: Sequence[str], work: Callable[[int], T]) -> tuple[T, ...]:
         """`work` for each position. A flag takes its turn with its column, which is then read only once."""
@@ -81,18 +88,17 @@ class _Runs:
         return np.repeat(self._clusters.astype(np.int32), np.diff(self.starts, append=len(self._goes_on) + 1))
 
     def are_constant(self, column: NDArray[Any]) -> bool:
+        """Whether each run has one value, as far as the column goes."""
         bits = column.view(f"i{column.itemsize}")
-        return not any(
-            np.count_nonzero((some[1:] != some[:-1]) & self._goes_on[: len(some) - 1])
-            for some in (bits[:_FIRST_ROWS], bits)
-        )
+        return not np.count_nonzero((bits[1:] != bits[:-1]) & self._goes_on[: len(bits) - 1])
 
 
-def _stored(partition: Partition, column: str) -> tuple[NDArray[Any], Callable[[NDArray[Any]], kernels.Coded]]:
+def _stored(
+    partition: Partition, column: str, packed: kernels.Packed | None
+) -> tuple[NDArray[Any], Callable[[NDArray[Any]], kernels.Coded]]:
     """The `ordered` values in the form that is nearest at hand, and what codes them."""
     if column in partition.schema.levels:
         return partition.codes(column), lambda codes: kernels.Coded.of_integers(codes.astype(np.int32), gap=-1)
-    packed = getattr(partition, "packed", None) if column in partition.schema.numeric else None
-    if packed and (scaled := packed(column).integers()):
+    if packed and (scaled := packed.integers()):
         return scaled[0], lambda integers: kernels.Coded.of_integers(integers, scaled[1])
     return np.ascontiguousarray(ordered(partition, column)), kernels.Coded.of
