@@ -16,7 +16,11 @@ def balance_sections(result: Result) -> Iterator[Section]:
     if (table := result.tables.get("balance")) is None:
         return
     differences = np.asarray(table.columns["smd"], float)
-    known = np.flatnonzero(np.isfinite(differences))
+    levels = result.model["schema"]["levels"].items()
+    # The first of two levels only mirrors the second.
+    mirrored = {f"{name}[{own[0]}]" for name, own in levels if len(own) == 2}
+    wanted = [str(term).rsplit(" | ", 1)[0] not in mirrored for term in table.columns["term"]]
+    known = np.flatnonzero(np.isfinite(differences) & np.array(wanted, bool))
     if len(shown := known[np.argsort(-np.abs(differences[known]), kind="stable")][:_MOST_ROWS]):
         caption = f"{table.caption} The dotted lines are at ±{_CUSTOMARY}, a customary limit for balance."
         caption += f" These are the largest {len(shown)} of {len(known):,}." * (len(shown) < len(known))

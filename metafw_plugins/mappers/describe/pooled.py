@@ -41,7 +41,7 @@ class Counts:
 class Variable:
     """A category has a column of means and variances for each of its `levels`, those of its indicator.
 
-    A number has one such column, and `quartiles`. It is a `flag` if it is only ever 0 or 1.
+    A number has one such column, and `quartiles`. If it is only ever 0 or 1, `ones` counts those.
     """
 
     name: str
@@ -50,7 +50,7 @@ class Variable:
     variance: Floats
     levels: tuple[str, ...] = ()
     quartiles: Floats | None = None
-    flag: bool = False
+    ones: Floats | None = None
 
     @classmethod
     def of_category(cls, name: str, levels: tuple[str, ...], counts: Counts) -> "Variable":
@@ -114,13 +114,14 @@ def _numbers(totals: Totals, counts: Mapping[str, Counts]) -> Rounds[dict[str, V
     numbers = {}
     for name, histogram in histograms.items():
         mean, variance = _moments(weights[name], centres[name], deviations.sums[name])
+        is_flag = histogram.least.tolist() == histogram.greatest.tolist() == [0, 1]
         numbers[name] = Variable(
             name=name,
             counts=counts[name],
             mean=mean[:, None],
             variance=counts[name].unbiased(variance[:, None]),
             quartiles=_quartiles(histogram, counts[name])[0],
-            flag=histogram.least.tolist() == histogram.greatest.tolist() == [0, 1],
+            ones=_with_overall(totals.ones[name]) if is_flag else None,
         )
     return numbers
 

@@ -37,11 +37,15 @@ class _Slots:
 
 @statistic(kw_only=True)
 class Totals:
-    """`rows` and each column's `counts` are as `by_level` gives them; a number has one level. `sums` is Σwx."""
+    """`rows` and each column's `counts` are as `by_level` gives them; a number has one level.
+
+    A number also has its `sums` Σwx, and the observations that are `ones`.
+    """
 
     rows: Floats = summed()
     counts: Mapping[str, Floats] = summed()
     sums: Mapping[str, Floats] = summed()
+    ones: Mapping[str, Floats] = summed()
     least_weight: Floats = merged_by(np.minimum)
     greatest_weight: Floats = largest()
 
@@ -49,7 +53,8 @@ class Totals:
 @attrs.frozen
 class SumColumns(metafw.Question[Totals]):
     def answer(self, mapper: Grouped, data: Partition) -> Totals:
-        slots, counts, sums = _Slots.of(mapper, data), {}, {}
+        slots, counts, sums, ones = _Slots.of(mapper, data), {}, {}, {}
+        observations = mapper.observations(mapper.weights_of(data))
         for (name,) in data.schema.predictors:
             if name in data.schema.levels:
                 counts[name] = slots.by_level(data.codes(name), len(data.schema.levels[name]))
@@ -57,12 +62,13 @@ class SumColumns(metafw.Question[Totals]):
                 values = data.numbers(name)
                 counts[name] = slots.by_level(-np.isnan(values).astype(np.int64), 1)
                 sums[name] = slots.weighted_sum(values)
+                ones[name] = sums_by(slots.index[values == 1], observations[values == 1], slots.count)
         least, greatest = np.full(slots.count, np.inf), np.zeros(slots.count)
         if slots.weights is not None:
             np.minimum.at(least, slots.index, slots.weights)
             np.maximum.at(greatest, slots.index, slots.weights)
         rows = slots.by_level(np.zeros(data.rows, np.int64), 1)
-        return Totals(rows=rows, counts=counts, sums=sums, least_weight=least, greatest_weight=greatest)
+        return Totals(rows=rows, counts=counts, sums=sums, ones=ones, least_weight=least, greatest_weight=greatest)
 
 
 @statistic

@@ -29,17 +29,22 @@ def table_one(mapper: Grouped, found: Description) -> Findings:
         columns["smd"] = [_fixed(difference, 2) for _, _, difference in rows]
         shown.append(Shown("smd", "SMD", "text"))
     caption = " ".join(_caption(mapper, found))
-    return Findings(columns=columns, heading="Table 1", headline="", caption=caption, shown=shown)
+    return Findings(
+        columns=columns,
+        heading="Table 1" + ", weighted" * (not mapper.repeats),
+        headline="",
+        caption=caption,
+        shown=shown,
+    )
 
 
 def _caption(mapper: Grouped, found: Description) -> Iterator[str]:
-    if any(variable.levels or variable.flag for variable in found.variables):
+    if any(variable.levels or variable.ones is not None for variable in found.variables):
         yield "Percentages are of the rows that have a value."
     if not mapper.repeats:
         yield f"Counts are of rows; all else is weighted by {mapper.weights}."
     if len(found.compared) == 2:
-        first, second = (found.groups[k] for k in found.compared)
-        yield f"SMD: the standardised mean difference, {second} less {first}."
+        yield "SMD: the standardised mean difference, the second group less the first."
     elif len(found.compared) > 2:
         yield "SMD: the largest standardised mean difference between two groups."
 
@@ -60,7 +65,11 @@ def _shortened(variable: Variable) -> Variable:
 
 def _rows(found: Description, variable: Variable) -> Iterator[Row]:
     differences = _differences(variable, found.compared)
-    if variable.quartiles is None:
+    if variable.ones is not None:
+        yield f"{variable.name}[1]", list(map(_count, variable.ones, variable.mean[:, 0])), differences[0]
+    elif variable.quartiles is None:
+        # Of two levels, the first's difference only mirrors the second's.
+        differences[: len(variable.levels) == 2] = np.nan
         for k, term in enumerate(variable.terms):
             yield term, list(map(_count, variable.counts.n[:, k], variable.mean[:, k])), differences[k]
     else:
@@ -72,18 +81,15 @@ def _rows(found: Description, variable: Variable) -> Iterator[Row]:
 
 def _of_number(variable: Variable, quartiles: Floats, difference: float) -> Iterator[Row]:
     means, deviations = variable.mean[:, 0], np.sqrt(variable.variance[:, 0])
-    # With other weights than frequencies, the mean does not tell how many rows have a 1.
-    if variable.flag and np.array_equal(variable.counts.n, variable.counts.weight):
-        yield f"{variable.name}[1]", list(map(_count, variable.counts.n[:, 0] * means, means)), difference
-        return
     digits = _decimals(deviations[0], means[0])
-    cells = [_bracketed(digits, *own) for own in zip(means, deviations, strict=True)]
-    yield f"{variable.name}[mean (SD)]", cells, difference
-    if not variable.flag:
-        spread = quartiles[0, 2] - quartiles[0, 0]
-        whole = np.all(np.nan_to_num(quartiles) % 1 == 0)
-        digits = 0 if whole else max(digits, _decimals(spread, quartiles[0, 1]))
-        yield f"{variable.name}[median (Q1, Q3)]", [_bracketed(digits, *own[[1, 0, 2]]) for own in quartiles], math.nan
+    yield (
+        f"{variable.name}[mean (SD)]",
+        [_bracketed(digits, *own) for own in zip(means, deviations, strict=True)],
+        difference,
+    )
+    whole = np.all(np.nan_to_num(quartiles) % 1 == 0)
+    digits = 0 if whole else max(digits, _decimals(quartiles[0, 2] - quartiles[0, 0], quartiles[0, 1]))
+    yield f"{variable.name}[median (Q1, Q3)]", [_bracketed(digits, *own[[1, 0, 2]]) for own in quartiles], math.nan
 
 
 def _differences(variable: Variable, compared: list[int]) -> Floats:

@@ -14,6 +14,7 @@ from metafw_plugins.mappers.summaries import Grouped, ratio, within
 
 MOST_LEVELS = 10_000
 _FIELDS = ("n", "missing", "mean", "sd", "q1", "median", "q3", "share")
+# Times the group's mean weight. It is worth a warning only where the weights also cost half the rows.
 _EXTREME = 10
 
 

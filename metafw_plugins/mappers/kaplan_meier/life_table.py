@@ -14,14 +14,14 @@ from metafw_plugins.mappers.summaries import ratio
 
 @attrs.frozen(eq=False)
 class CountMoves(metafw.Question[Histogram]):
-    """By time, and by group and move: Σw, and with other weights than frequencies Σw²."""
+    """By time, and by group and move: Σw, and with other weights than frequencies the rows and Σw²."""
 
     ranges: Ranges
 
     def answer(self, mapper: Options, data: Partition) -> Histogram:
         rows = mapper.follow_up(data)
         times, slots = rows.time, rows.group * len(MOVES) + rows.ending
-        tallies = [rows.weights] if mapper.repeats else [rows.weights, rows.variance_weights]
+        tallies = [rows.weights] if mapper.repeats else [rows.weights, np.ones(data.rows), rows.variance_weights]
         if rows.entry is not None:
             times, slots = np.append(times, rows.entry), np.append(slots, rows.group * len(MOVES) + ENTRY)
             tallies = [np.tile(own, 2) for own in tallies]
@@ -32,14 +32,15 @@ class CountMoves(metafw.Question[Histogram]):
 class LifeTable:
     """A row for each time; or where that is `mixed`, for all from its `start` to its `time`.
 
-    `moves` has the weights, as moves by times by groups, and `variance_moves` the rows' variance weights. `rows` gives
-    the row of each of the histogram's cells.
+    `moves` has the weights, as moves by times by groups; `counted_moves` the observations; and `variance_moves` their
+    variance weights. `rows` gives the row of each of the histogram's cells.
     """
 
     start: Floats
     time: Floats
     mixed: Mask
     moves: Floats
+    counted_moves: Floats
     variance_moves: Floats
     rows: Indices
 
@@ -57,6 +58,7 @@ class LifeTable:
             time=histogram.greatest[first],
             mixed=mixed[first],
             moves=moves[0],
+            counted_moves=moves[len(moves) // 2],
             variance_moves=moves[-1],
             rows=np.cumsum(starts) - 1,
         )
@@ -97,6 +99,14 @@ class LifeTable:
 
     def at_risk_at(self, times: Floats) -> Floats:
         return self.before[np.searchsorted(self.time, times)]
+
+    def counted_at(self, times: Floats) -> Floats:
+        """The observations at risk, whatever their weights."""
+        return self._counted[np.searchsorted(self.time, times)]
+
+    @cached_property
+    def _counted(self) -> Floats:
+        return remaining(self.counted_moves)
 
 
 def remaining(moves: Floats) -> Floats:

@@ -32,7 +32,7 @@ class Tables:
         yield "steps", self._steps()
 
     def details(self) -> dict[str, Any]:
-        counts = self.found.table.at_risk_at(self.found.ticks).T
+        counts = self.found.table.counted_at(self.found.ticks).T
         return {"at_risk": {"times": self.found.ticks, "groups": dict(zip(self._names, counts, strict=True))}}
 
     @property
@@ -44,7 +44,7 @@ class Tables:
         what = "no event yet" if mapper.cause is None else f"{mapper.event} = {mapper.cause}, allowing for other causes"
         shown = [
             Shown("term", mapper.time, "text"),
-            Shown("at_risk", "at risk", "count"),
+            Shown("rows_at_risk", "at risk", "count"),
             Shown("estimate", "survival" if mapper.cause is None else "incidence"),
             Shown("std_error", "std.err"),
             *shown_interval(self.level),
@@ -80,10 +80,11 @@ class Tables:
             field: np.where(unknown, np.nan, np.append(start * (field != "std_error"), own)[rows])
             for field, own in fields.items()
         }
-        return {"time": times, **values, "at_risk": table.at_risk_at(times)[:, k]}
+        at_risk = {"at_risk": table.at_risk_at(times)[:, k], "rows_at_risk": table.counted_at(times)[:, k]}
+        return {"time": times, **values, **at_risk}
 
     def _medians(self) -> Findings:
-        table, totals = self.found.table, self.found.table.moves.sum(axis=1)
+        table, totals = self.found.table, self.found.table.counted_moves.sum(axis=1)
         medians = [[table.time[rows].mean() if rows else np.nan for rows in one.halfway()] for one in self.found.curves]
         counts = {"n": totals[:ENTRY].sum(axis=0), "events": totals[EVENT]}
         counts |= {} if self.mapper.cause is None else {"other_events": totals[OTHER_CAUSE]}
@@ -147,7 +148,7 @@ class Tables:
 
     def notes(self) -> Iterator[str]:
         if not self.mapper.repeats:
-            yield f"Counts are sums of {self.mapper.weights}. The errors are robust, and take the weights as known."
+            yield "Counts are of rows. The errors are robust, and take the weights as known."
         if (table := self.found.table).mixed.any():
             yield (
                 f"There are so many times that they were gathered into {len(table.time):,} intervals. Where order"

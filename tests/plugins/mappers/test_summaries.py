@@ -72,6 +72,17 @@ def test_table_one_has_gaps_empty_groups_and_rows_in_no_group():
     assert any("1 row without g" in note for note in result.notes)
 
 
+def test_a_weighted_table_one_counts_rows_and_gives_two_levels_one_difference():
+    mapper = {**DESCRIBE, "by": "g", "weights": "w", "weighting": "sampling"}
+    result = run(mapper, flag=[0, 1, 0, 1], sex=["f", "m", "f", "m"], g=[0, 0, 1, 1], w=[3, 1, 1, 3])
+    assert [list(row.values()) for row in result.tables["table_one"].rows()] == [
+        ["flag[1]", "2 (50.0%)", "1 (25.0%)", "1 (75.0%)", "0.71"],
+        ["sex[f]", "2 (50.0%)", "1 (75.0%)", "1 (25.0%)", ""],
+        ["sex[m]", "2 (50.0%)", "1 (25.0%)", "1 (75.0%)", "0.71"],
+    ]
+    assert [label.get_text() for label in result.plot("balance").axes[0].get_yticklabels()] == ["flag", "sex[m]"]
+
+
 def test_table_one_pools_rare_levels_and_descriptives_keeps_them():
     result = run(DESCRIBE, name=[*(f"n{k:02}" for k in range(40)), "n39"])
     assert result.tables["table_one"].rows()[-2:] == [
@@ -201,6 +212,11 @@ def test_a_warning_names_the_cause(mapper, columns, code, empty):
 def test_bad_input_is_refused(mapper, columns, words):
     with pytest.raises(metafw.InputError, match=words):
         run(mapper, **columns)
+
+
+def test_a_cluster_in_two_partitions_is_refused():
+    with pytest.raises(metafw.InputError, match="span partitions"):
+        fit(TABLE, {**VALIDATE, "response": "binary", "cluster": "id"}, partitioner="visit")
 
 
 @pytest.mark.parametrize("mapper", [DESCRIBE, CURVES, VALIDATE])

@@ -52,10 +52,11 @@ kaplan_meier <- function(d, m) {
     s <- summary(fit, times = m$times); own <- function(x) if (is.matrix(x)) x[, 2] else x
     rows <- data.frame(estimate = own(if (is.null(m$cause)) s$surv else s$pstate), std_error = own(s$std.err), ci_low = own(s$lower), ci_high = own(s$upper))
     # summary gives the number at risk at the next time that it has, which with late entry is another.
-    rows$at_risk <- sapply(s$time, function(t) sum(g$W[g[[m$time]] >= t & (if (is.null(m$entry)) TRUE else g[[m$entry]] < t)]))
+    present <- sapply(s$time, function(t) g[[m$time]] >= t & (if (is.null(m$entry)) TRUE else g[[m$entry]] < t))
+    rows$at_risk <- c(g$W %*% present); rows$rows_at_risk <- colSums(present)
     if (!is.null(m$cause)) rows[rows$estimate == 0, c("ci_low", "ci_high")] <- 0
     out$curves <- c(out$curves, by_term(structure(rows, row.names = within(as.character(s$time), name))))
-    if (is.null(m$cause)) out$medians[[if (name == "") "all" else name]] <- setNames(as.list(s$table[c("events", "median", "0.95LCL", "0.95UCL")]), c("events", "estimate", "ci_low", "ci_high"))
+    if (is.null(m$cause)) out$medians[[if (name == "") "all" else name]] <- setNames(c(sum(g[[m$event]]), as.list(s$table[c("median", "0.95LCL", "0.95UCL")])), c("events", "estimate", "ci_low", "ci_high"))
   }
   if (is.null(m$by)) return(out)
   y <- outcome(event == max(m$cause, 1)); group <- factor(d[[m$by]])
