@@ -47,7 +47,7 @@ def _halfway(falling: Floats) -> list[int]:
 
 
 def curves_of(mapper: Options, table: LifeTable, level: float) -> Rounds[list[Curve]]:
-    survival: Floats = np.cumprod(ratio(table.survivors, table.at_risk, 1.0), axis=0)
+    survival = np.asarray(np.cumprod(ratio(table.survivors, table.at_risk, 1.0), axis=0), float)
     rises = np.vstack([np.ones_like(survival[:1]), survival[:-1]]) * ratio(table.moves[EVENT], table.at_risk, 0.0)
     if mapper.cause is None and mapper.repeats:
         errors = survival * np.sqrt(np.cumsum(ratio(table.events, table.at_risk * table.survivors, 0.0), axis=0))
