@@ -159,12 +159,19 @@ def test_no_partition_is_named_needlessly(estimates):
     assert notes_on(estimates, "fixed_effects") == notes_on(estimates, "random_effects") == []
 
 
-def test_a_regression_is_combined_again_without_the_partition():
+def test_a_partition_with_nearly_all_the_weight_is_named_though_the_others_differ():
+    rows = pl.DataFrame({"y": [0.0, *np.linspace(0.4, 1.6, 8)], "v": [1e-5, *[0.01] * 8]})
+    (note,) = metafw.run({"mapper": ESTIMATES, "reducer": "fixed_effects"}, rows).notes
+    assert note.startswith('Partition "1" alone')
+
+
+@pytest.mark.parametrize("kind", ["dlsa", "exact"])
+def test_a_regression_is_combined_again_without_the_partition(kind):
     rows = study().with_columns(
         part=pl.col("id") % 6, y=pl.col("y") + 2 * pl.col("x") * (pl.col("id") % 6 == 4) + pl.col("id") % 6
     )
     result, others = (
-        fit(own, {"kind": "glm", "formula": "y ~ x"}, "dlsa", "part") for own in (rows, rows.remove(part=4))
+        fit(own, {"kind": "glm", "formula": "y ~ x"}, kind, "part") for own in (rows, rows.remove(part=4))
     )
     (note,) = [note for note in result.notes if "alone moves" in note]
     assert note.startswith('Partition "4" alone moves x by')
