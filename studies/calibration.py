@@ -4,11 +4,12 @@ import re
 from collections.abc import Iterator
 from functools import partial
 
+import attrs
 import numpy as np
 
 import metafw
 from metafw import Floats
-from studies.designs import DESIGNS, MODELS, REDUCERS, Design, Model, table
+from studies.designs import DESIGNS, DIFFERENCES, MODELS, REDUCERS, Design, Model, table
 from studies.runs import fit
 from studies.study import Draws, Record, Row, Setting, Table
 
@@ -18,6 +19,7 @@ _HOLDS = 0.07
 _NO_EXCUSE = {"heterogeneity", "hansen"}
 # These name the model that was fitted, which is true in every replication.
 _STATEMENTS = {"stratified-by-partition", "unpenalised"}
+_WITH_SPECIFIC = ("gaussian", "binomial", "poisson", "negative binomial", "ordinal", "multinomial")
 
 
 def replicate(model: Model, seed: int) -> Record:
@@ -32,13 +34,18 @@ def replicate(model: Model, seed: int) -> Record:
 
 def _outcomes(model: Model, design: Design, seed: int) -> Iterator[tuple[str, Floats]]:
     data, mapper = table(model, design, seed), {**model.mapper, **design.options}
-    partitioner = {"kind": "random", "count": design.partitions}
+    partitioner = design.partitioner
     pooled = fit(data, mapper, model.reducers[0], partitioner)
     for reducer in model.reducers:
         result = pooled if reducer == model.reducers[0] else fit(data, mapper, reducer, partitioner)
         codes = set(result.warning_codes) - _STATEMENTS
         near = bool(np.all(np.abs(result.estimate - pooled.estimate) <= pooled.std_error))
         yield reducer, np.array([_missed(model, result), bool(codes - _NO_EXCUSE), bool(codes) and near], float)
+
+
+def replicate_differences(model: Model, seed: int) -> Record:
+    exact = attrs.evolve(model, reducers=("exact",))
+    return {name: dict(_outcomes(exact, design, seed))["exact"] for name, design in DIFFERENCES.items()}
 
 
 def _missed(model: Model, result: metafw.Result) -> float:
@@ -61,6 +68,13 @@ def _report(name: str, draws: Draws) -> list[Row]:
     return [[name, *map(worst, REDUCERS)]]
 
 
+def _report_differences(name: str, draws: Draws) -> list[Row]:
+    def shares(missed: Floats, excused: Floats, warned: Floats) -> str:
+        return f"{100 * np.mean(missed * (1 - excused)):.0f} / {100 * excused.mean():.0f}"
+
+    return [[name, *(shares(*draws[design].T) for design in DIFFERENCES)]]
+
+
 TABLES = [
     Table(
         "Silent misses and needless warnings",
@@ -70,5 +84,18 @@ TABLES = [
             Setting(f"calibration-{re.sub('[, ]+', '-', name)}", partial(replicate, model), partial(_report, name))
             for name, model in MODELS.items()
         ],
-    )
+    ),
+    Table(
+        "Partitions that differ, and two-way clusters",
+        "Under `exact`, in percent: silent misses / runs with a warning other than that partitions disagree.",
+        ("model", *DIFFERENCES),
+        [
+            Setting(
+                f"differences-{name.replace(' ', '-')}",
+                partial(replicate_differences, MODELS[name]),
+                partial(_report_differences, name),
+            )
+            for name in _WITH_SPECIFIC
+        ],
+    ),
 ]

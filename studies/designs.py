@@ -13,7 +13,7 @@ import polars as pl
 from scipy import special, stats
 
 from metafw import Floats
-from studies.runs import Block
+from studies.runs import BY_SITE, Block
 
 SLOPES = {"x1": 0.5, "x2": -0.3, "x3": 0.0}
 REDUCERS = ("exact", "dlsa", "fixed_effects", "random_effects", "rao_cd", "average")
@@ -24,13 +24,24 @@ _BATCH = 20
 
 @attrs.frozen(kw_only=True)
 class Design:
-    """`options` are added to the mapper's. In a `rare` design about one row in fifty has an event."""
+    """`options` are added to the mapper's. In a `rare` design about one row in fifty has an event.
+
+    With `sites`, the partitions are those, and `x1` is higher at some; `site_effect` is what that adds to their
+    intercepts. The rows of each of the `waves` share a part too, across the clusters.
+    """
 
     rows: int
     partitions: int
     cluster_size: int = 1
     rare: bool = False
+    sites: bool = False
+    site_effect: float = 0.0
+    waves: int = 0
     options: Block = attrs.field(factory=dict)
+
+    @property
+    def partitioner(self) -> Block:
+        return BY_SITE if self.sites else {"kind": "random", "count": self.partitions}
 
 
 DESIGNS = {
@@ -40,6 +51,17 @@ DESIGNS = {
     "many clusters": Design(rows=4_000, partitions=4, cluster_size=4, options={"cluster": "id"}),
     "few events": Design(rows=3_000, partitions=8, rare=True),
     "survey": Design(rows=3_000, partitions=4, options={"weights": "w", "weighting": "sampling"}),
+}
+_OWN_INTERCEPTS = {"specific": "(Intercept)"}
+# These are for `exact` alone.
+DIFFERENCES = {
+    "`specific`, 8 sites": Design(rows=2_000, partitions=8, sites=True, site_effect=0.5, options=_OWN_INTERCEPTS),
+    "`specific`, 60 sites": Design(rows=900, partitions=60, sites=True, site_effect=0.5, options=_OWN_INTERCEPTS),
+    "confounding sites": Design(rows=2_000, partitions=8, sites=True, site_effect=0.5),
+    "sites alike": Design(rows=1_200, partitions=40, sites=True),
+    "two-way clusters": Design(
+        rows=2_500, partitions=4, cluster_size=50, waves=50, options={"cluster": ["id", "wave"], "small_sample": True}
+    ),
 }
 
 
@@ -76,13 +98,18 @@ class Model:
 def table(model: Model, design: Design, seed: int) -> pl.DataFrame:
     """`x2` is 0 or 1. Half the variance of the predictors and of the error is shared within a cluster."""
     rng, ids = np.random.default_rng(seed), np.arange(design.rows) // design.cluster_size
-    x1, x2, x3, error = (rng.normal(size=(4, ids[-1] + 1))[:, ids] + rng.normal(size=(4, design.rows))) / np.sqrt(2)
-    x = {"x1": x1, "x2": (x2 > 0) * 1.0, "x3": x3}
-    eta = np.sum([SLOPES[name] * x[name] for name in SLOPES], axis=0)
+    shared, waves = rng.normal(size=(4, ids[-1] + 1))[:, ids], np.arange(design.rows) % max(design.waves, 1)
+    if design.waves:
+        shared = (shared + rng.normal(size=(4, design.waves))[:, waves]) / np.sqrt(2)
+    x1, x2, x3, error = (shared + rng.normal(size=(4, design.rows))) / np.sqrt(2)
+    sites = np.arange(design.rows) * design.partitions // design.rows
+    levels = np.linspace(-1, 1, design.partitions)[sites] * design.sites
+    x = {"x1": x1 + levels, "x2": (x2 > 0) * 1.0, "x3": x3}
+    eta = np.sum([SLOPES[name] * x[name] for name in SLOPES], axis=0) + design.site_effect * levels
     response = model.response(Draw(eta, special.ndtr(error), design.rare, rng))
     others = {"id": ids, "pair": np.arange(design.rows) // 2, "w": rng.lognormal(size=design.rows)}
     others |= {"batch": np.arange(design.rows) // _BATCH, "period": np.arange(design.rows) % 7}
-    return pl.DataFrame({**x, **others, **response})
+    return pl.DataFrame({**x, **others, "site": sites, "wave": waves, **response})
 
 
 def _gaussian(draw: Draw) -> dict[str, Any]:

@@ -24,6 +24,9 @@ class Profiles(Capability):
     provides = frozenset({"profile"})
 
     @abstractmethod
+    def common_terms(self, schema: Schema, layout: Layout) -> Sequence[str]: ...
+
+    @abstractmethod
     def common(self, fits: "Fits") -> "Fits":
         """The fits of the terms that the partitions share, with the given ones as their `whole`."""
 

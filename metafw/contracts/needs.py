@@ -60,7 +60,8 @@ class Columns:
     """The source's named columns. `reserved` are those that the partitioner reads.
 
     `derived` has the columns that each derived one is computed from. `at_site`, the rows are one site's, and a
-    category's labels would have to be agreed with the others.
+    category's labels would have to be agreed with the others. An `uneven` source may have columns that are not
+    among the `names`, in other files or at other sites.
     """
 
     source: str
@@ -68,6 +69,7 @@ class Columns:
     reserved: tuple[str, ...] = ()
     derived: Mapping[str, Sequence[str]] = attrs.field(factory=dict)
     at_site: bool = attrs.field(default=False, kw_only=True)
+    uneven: bool = attrs.field(default=False, kw_only=True)
 
     def __contains__(self, name: str) -> bool:
         return bool(positions_of(name, self.names))
@@ -135,6 +137,7 @@ class Needs:
     further predictors, each handed back only if its optional column has a gap; a gap then counts as a value.
     For each column in `what_ifs`, a partition holds the `what_if` of those uses that are derived from it. `derived`
     is handed back in the `Schema`. A cluster that `may_span` partitions can do so under a reducer that pools.
+    A partition `may_lack` some spare columns altogether; where it has one, the mapper drops the rows that do not.
     """
 
     uses: tuple[Use, ...]
@@ -145,6 +148,7 @@ class Needs:
     repeats: bool = True
     cluster: str | None = None
     may_span: bool = False
+    may_lack: tuple[str, ...] = ()
     predictors: tuple[tuple[str, ...], ...] = ()
     gaps: Mapping[str, str] = attrs.field(factory=dict)
     dummies: bool = False

@@ -21,13 +21,15 @@ class Scan:
 
     A reader of text may parse the columns in `numeric` as Float64, and leaves the others as text. `sample` is
     true when only the first frame is wanted, and a small one will do. The columns in `labels` serve only as
-    categories or keys, so their cells say nothing of how numbers are written.
+    categories or keys, so their cells say nothing of how numbers are written. A share of a table that is
+    `padded` gives nulls for an `optional` column that it lacks.
     """
 
     columns: tuple[str, ...]
     numeric: frozenset[str] = frozenset()
     sample: bool = False
     labels: frozenset[str] = frozenset()
+    optional: frozenset[str] = frozenset()
 
 
 class Share(ABC):
@@ -90,6 +92,7 @@ class Table:
     rows: int | None = None
     version: str | None = None
     simulated: bool = False
+    padded: bool = False
 
 
 @plugin

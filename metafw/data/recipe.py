@@ -158,7 +158,16 @@ class Recipe:
         census = self.types.census
         numeric = {name for name, one in census.items() if one.kind == "number" and not one.long_ids}
         columns = self.columns or self.spare
-        return Scan(columns, frozenset(numeric - verbatim), labels=frozenset(columns).difference(self.typed))
+        labels = frozenset(columns).difference(self.typed)
+        return Scan(columns, frozenset(numeric - verbatim), labels=labels, optional=self._optional)
+
+    @cached_property
+    def _optional(self) -> frozenset[str]:
+        """The source columns that every analysis that reads them can do without."""
+        views = self.sharing or [self]
+        spared = [{view.ids[name] for name in view.needs.may_lack} - view.inputs for view in views]
+        needed = (set(view.columns) - own for view, own in zip(views, spared, strict=True))
+        return frozenset(self.columns).difference(*needed)
 
     @cached_property
     def by(self) -> tuple[str, ...]:

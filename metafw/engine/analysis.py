@@ -2,7 +2,9 @@
 
 import attrs
 
-from metafw.contracts.fits import Fits
+from metafw.contracts.fits import Fits, Profiles
+from metafw.contracts.mapper import Layout
+from metafw.contracts.needs import Schema
 from metafw.contracts.rounds import relayed
 from metafw.engine.assemble import assemble, check_tests, reading_of
 from metafw.engine.plan import Plan
@@ -10,6 +12,7 @@ from metafw.engine.rounds import reduction
 from metafw.engine.stages import Stages
 from metafw.engine.visits import Visits
 from metafw.results.result import Result
+from metafw.spec.model import Analysis
 
 _ABOUT_ROWS = ("predict", "derive", "where", "missing")
 
@@ -18,7 +21,7 @@ def analysed(plan: Plan, stages: Stages) -> Visits[Result]:
     analysis, archive, reading = plan.analysis, stages.visitor.session.archive, reading_of(plan, stages.ingested)
     with analysis.blaming("mapper"):
         yield from stages.prepared()
-        check_tests(analysis, stages.view.catalogue.layout.terms)
+        check_names(analysis, stages.view.catalogue.schema, stages.view.catalogue.layout)
         summaries = list((yield from stages.summaries(archive.kept, pooling=analysis.reducer.uses_pooled)))
         catalogue, by = stages.view.catalogue, analysis.partitioner.columns().values()
         fits = attrs.evolve(
@@ -31,6 +34,13 @@ def analysed(plan: Plan, stages: Stages) -> Visits[Result]:
     details = (yield from stages.description()) if estimate.description is None else {}
     reading = attrs.evolve(reading, notes=[*reading.notes, *stages.journal.notes], details=details)
     return assemble(analysis, fits, estimate, rounds, reading)
+
+
+def check_names(analysis: Analysis, schema: Schema, layout: Layout) -> None:
+    """Tests and contrasts are of the terms that the partitions share."""
+    with analysis.blaming("mapper"):
+        terms = model.common_terms(schema, layout) if (model := Profiles.of(analysis.mapper)) else layout.terms
+    check_tests(analysis, terms)
 
 
 def without_source(result: Result) -> Result:

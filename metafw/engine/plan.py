@@ -91,12 +91,13 @@ def make_plan(
     with analysis.blaming("reducer"):
         beside = tuple(analysis.reducer.uses(attrs.evolve(columns, at_site=site)))
         reserved = (*columns.reserved, *(columns.require(use.column, use.option) for use in beside))
-    columns = attrs.evolve(columns, reserved=reserved)
+    columns = attrs.evolve(columns, reserved=reserved, uneven=table.padded and (site or len(table.shares) > 1))
     with analysis.blaming("mapper"):
         # Sites may hold their columns in different orders, and default predictors must not depend on it.
         columns = attrs.evolve(columns, names=tuple(sorted(columns.names)), at_site=True) if site else columns
         needs = analysis.mapper.needs(columns)
         needs = attrs.evolve(needs, uses=(*needs.uses, *beside))
+        names = attrs.evolve(names, ids={**names.ids, **{name: name for name in needs.may_lack if name not in columns}})
         if needs.cluster:
             columns.require(needs.cluster, "cluster")
             partitioner, pieces = partitioner.for_clusters(needs.cluster), pieces and pieces.for_clusters(needs.cluster)

@@ -94,12 +94,4 @@ def require_terms(names: Sequence[str], terms: Sequence[str], predictors: Sequen
 def sparing(needs: Needs, spare: Sequence[str]) -> Needs:
     """With these columns allowed to be missing."""
     uses = (attrs.evolve(use, spare=True, required=False) if use.column in spare else use for use in needs.uses)
-    return attrs.evolve(needs, uses=tuple(uses))
-
-
-def without(needs: Needs, absent: Sequence[str]) -> Needs:
-    """For a source that does not have these columns. Nothing there would tell a category's levels."""
-    for use in (use for use in needs.uses if use.column in absent and use.role == "category"):
-        remedy = "give each level a 0/1 column, and list those under specific"
-        raise OptionError("specific", f"a site may lack a number, but {quoted(use.column)} is a category; {remedy}")
-    return attrs.evolve(needs, uses=tuple(use for use in needs.uses if use.column not in absent))
+    return attrs.evolve(needs, uses=tuple(uses), may_lack=tuple(spare))

@@ -9,7 +9,7 @@ import attrs
 from metafw.contracts.needs import Columns, Needs, Rule, Schema, Use, same_name
 from metafw.contracts.options import Plugin, option, plugin
 from metafw.errors import OptionError, quoted
-from metafw.regression.choice import Choice, sparing, without
+from metafw.regression.choice import Choice, sparing
 from metafw.regression.effects.subgroups import subgroup_uses
 from metafw.regression.formula import Formula, Term, parse_formula
 from metafw.regression.formula.computing import in_columns
@@ -195,11 +195,8 @@ class RegressionOptions(Plugin, ABC):
             columns.require(self.together[1], self.together[0])
         if any(use.column == self.outcome and use.role == "number" for use in own) and self.parsed.factor_response:
             raise OptionError("formula", f"this {self.kind} model's response is a number; remove factor() from it")
-        if columns.at_site and (absent := self.choice.absent(self.predictors or (), columns)):
-            return without(self._needs(attrs.evolve(columns, names=(*columns.names, *absent)), own, others), absent)
-        return self._needs(columns, own, others)
-
-    def _needs(self, columns: Columns, own: tuple[Use, ...], others: tuple[str, ...]) -> Needs:
+        if columns.uneven and self.specific:
+            columns = attrs.evolve(columns, names=(*columns.names, *self.choice.absent(self.predictors or (), columns)))
         formula = parse_formula(self.formula, others) if self.formula else Formula()
         for name in formula.mentioned:
             columns.require(name, "formula")
@@ -226,8 +223,7 @@ class RegressionOptions(Plugin, ABC):
         )
         needs = self._with_categories(in_columns(formula, needs), formula, columns)
         self.choice.check(predictors, columns)
-        # A site's guards must count the very rows that are used, so there a gap drops its row as usual.
-        return needs if columns.at_site else sparing(needs, self.columns_to_spare(predictors))
+        return sparing(needs, self.columns_to_spare(predictors))
 
     def columns_to_spare(self, predictors: Sequence[Term]) -> list[str]:
         """Those that a partition may lack altogether."""

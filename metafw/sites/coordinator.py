@@ -11,8 +11,8 @@ from metafw.contracts.fits import Fits
 from metafw.contracts.needs import Schema
 from metafw.contracts.rounds import Question, answered, total
 from metafw.contracts.summary import OK, Request, Summary
-from metafw.engine.analysis import without_source
-from metafw.engine.assemble import Reading, assemble, check_tests
+from metafw.engine.analysis import check_names, without_source
+from metafw.engine.assemble import Reading, assemble
 from metafw.engine.codec import Codec
 from metafw.engine.likeness import difference
 from metafw.engine.rounds import Round, answer_class, reduction
@@ -98,7 +98,7 @@ def _gathered(analysis: Analysis, files: dict[str, SiteFile]) -> Fits:
     with first.trusting(), analysis.blaming("mapper"):
         schema = Schema.from_json(first.content["schema"])
         layout = analysis.mapper.layout(schema)
-    check_tests(analysis, layout.terms)
+    check_names(analysis, schema, layout)
     for file in (files[name] for name in names):
         with file.trusting():
             if odd := set(file.content["terms"]) ^ set(layout.terms):

@@ -25,6 +25,7 @@ from metafw.foundation.cautions import Caution
 from metafw.foundation.files import Json, check_folder, plain
 from metafw.sites.files import SiteFile, digest, document_of, model_of, write_document
 from metafw.sites.guards import MAX_ROUNDS, MIN_ROWS, Limits, Objection
+from metafw.sites.lacking import with_present_required
 from metafw.sites.ledger import Ledger, usual_path
 from metafw.sites.levels import undeclared
 from metafw.sites.pieces import partitioner_for
@@ -59,7 +60,7 @@ class Site:
         with Session(analysis) as session, analysis.blaming("mapper"):
             table = open_table(analysis, None, session.scratch)
             plan = make_plan(analysis, table, site=True, pieces=partitioner_for(analysis))
-            (stages,) = load(session, [plan], levels=checked)
+            (stages,) = load(session, [with_present_required(session, plan)], levels=checked)
             stages.alone(stages.prepared())
             site = cls(
                 name=name, analysis=analysis, stages=stages, reading=reading_of(plan, stages.ingested), **settings

@@ -83,6 +83,7 @@ class FileShare(metafw.Share):
             for name, value in self.location.constants.items()
             if name in scan.columns and name not in header
         }
+        constants |= {name: None for name in scan.optional - constants.keys() if not positions_of(name, header)}
         positions = {name: self._position(name, header) for name in scan.columns if name not in constants}
         quantities = [name for name in positions if name not in scan.labels]
         self.conventions.learn({name: self.first_cells(positions[name]) for name in quantities}, scan.labels)

@@ -72,6 +72,7 @@ class File(metafw.Source):
             name=f"{first.name} (and {others:,} more)" if others else first.name,
             columns=first.columns(),
             shares=tuple(shares),
+            padded=True,
             rows=sum(count or 0 for count in counts)
             if counts and None not in counts and len(counts) == len(shares)
             else None,

@@ -75,6 +75,14 @@ def test_any_kind_of_predictor_may_be_lacking(term, column):
     np.testing.assert_allclose(result.predict(rows), expected.predict(constant))
 
 
+@pytest.mark.parametrize("family", ["poisson", "negative_binomial"])
+def test_a_term_that_varies_only_where_there_are_no_events_has_no_estimate(family):
+    rows = ROWS.with_columns(flag=pl.col("flag") * (pl.col("state") < 4))
+    result = run(rows, {**COUNTS, "family": family}, "state")
+    assert result.details["collinear"] == ["flag"]
+    assert result.to_polars("specific")["estimate"].is_null().to_list() == [True] * 4 + [False] * 11
+
+
 def test_one_row_and_a_level_that_a_partition_lacks():
     rows = ROWS.with_columns(year=pl.when(pl.int_range(240) == 0).then(1).otherwise("year"))
     rows = rows.filter((pl.col("year") != 2003) | (pl.col("group") != "c"))
@@ -193,6 +201,7 @@ def test_many_small_partitions_bias_a_logit_and_a_warning_says_so():
         ({"specific": "age"}, {}, '"age" is not among the model\'s predictors'),
         ({"specific": "flga"}, {}, 'did you mean "flag"'),
         ({"specific": [OWN, "x", "flag"]}, {}, "no term in common"),
+        ({}, {"contrasts": {"twice": "2 * x"}}, r"contrasts\.twice"),
         ({"intercept": False}, {}, "no intercept"),
         ({"absorb": "firm"}, {}, "beside absorb"),
         ({**LOGISTIC, "firth": True}, {}, "Firth"),
@@ -212,11 +221,29 @@ def unsaved(monkeypatch):
     monkeypatch.setattr("metafw.sites.coordinator.save_folder", lambda result, out: None)
 
 
-def test_strict_sites_reach_the_answer_of_one_run(tmp_path, unsaved):
+@pytest.mark.parametrize("year", [2001, 2002])
+@pytest.mark.parametrize("suffix", ["csv", "parquet"])
+def test_a_file_need_not_have_the_column(tmp_path, year, suffix):
+    for (name,), rows in ROWS.group_by("year"):
+        getattr(rows.drop(["x"] * (name == year)), f"write_{suffix}")(tmp_path / f"{name}.{suffix}")
+    expected = run(ROWS.with_columns(x=pl.when(pl.col("year") != year).then("x")), LINEAR)
+    assert every_term(run(sorted(tmp_path.iterdir()), LINEAR)) == every_term(expected)
+    with pytest.raises(metafw.InputError, match='no column "x"'):
+        run(sorted(tmp_path.iterdir()), {**LINEAR, "specific": OWN})
+
+
+def test_a_site_counts_only_the_rows_that_have_its_specific_predictor(tmp_path):
+    rows = study(600).with_columns(z=pl.when(pl.int_range(600) < 3).then("z"))
+    with pytest.raises(metafw.InputError, match="only 3 usable rows"):
+        Study(tmp_path, {**LINEAR, "formula": "y ~ x + z", "specific": "z"}, rows=rows).map("east")
+
+
+@pytest.mark.parametrize("absent", [[], ["z"]])
+def test_strict_sites_reach_the_answer_of_one_run(tmp_path, unsaved, absent):
     rows = study(600).with_columns(z=pl.when(pl.col("site") != "east", pl.col("visit") > 0).then("z"))
     mapper = {**LOGISTIC, "formula": "binary ~ x + z", "specific": [OWN, "z"], "cluster": "id", "effects": "x"}
     sites = Study(tmp_path, mapper, rows=rows, strict=True)
-    rows.filter(site="east").drop("z").write_parquet(tmp_path / "east.parquet")
+    rows.filter(site="east").drop(absent).write_parquet(tmp_path / "east.parquet")
     result, expected = sites.finish(), run(rows, mapper, "site")
     assert result.rows == expected.rows
     np.testing.assert_allclose(*(list(every_term(one).values()) for one in (result, expected)), rtol=1e-7)

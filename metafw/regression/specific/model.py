@@ -1,6 +1,7 @@
 """What `specific` asks of a regression, and the few things in which models differ about it."""
 
 from collections.abc import Iterable, Sequence
+from itertools import compress
 from typing import Any
 
 import attrs
@@ -82,6 +83,9 @@ class Specifics(Predictions, Profiles):
         others = [parts for parts in schema.predictors if not self.terms_of([parts], schema, layout).any()]
         needed = self.choice.inputs(name for parts in others for name in parts)
         return [name for name in self.columns_to_spare(schema.predictors) if name not in needed]
+
+    def common_terms(self, schema: Schema, layout: Layout) -> Sequence[str]:
+        return list(compress(layout.terms, ~self.specific_terms(schema, layout))) if self.specific else layout.terms
 
     def common(self, fits: Fits) -> Fits:
         if not self.specific or not (own := self.specific_terms(fits.schema, fits.layout)).any():
