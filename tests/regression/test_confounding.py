@@ -36,6 +36,13 @@ def test_every_model_with_an_intercept_has_it(name):
     assert CODE not in run(ALIKE, mapper).warning_codes
 
 
+@pytest.mark.parametrize("reducer", ["dlsa", "fixed_effects", "random_effects", "average"])
+def test_a_one_round_answer_has_it_if_it_pools(reducer):
+    mapper = {"kind": "glm", "family": "binomial", "formula": "admitted ~ male", "weights": "count"}
+    result = fit(SPECS / "data/berkeley.csv", mapper, reducer, "dept", executor="serial")
+    assert (CODE in result.warning_codes) == (reducer in ("dlsa", "fixed_effects"))
+
+
 def test_it_is_silent_where_nothing_is_confounded():
     rng, mapper = np.random.default_rng(1), {"kind": "glm", "formula": "y ~ x"}
     site = np.repeat(np.arange(6), 100)

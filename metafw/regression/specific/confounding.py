@@ -15,7 +15,7 @@ from metafw.contracts.estimate import Estimate
 from metafw.contracts.fits import Fits
 from metafw.contracts.rounds import Question, Rounds, relayed, total
 from metafw.contracts.statistic import statistic, summed
-from metafw.contracts.summary import INCOMPLETE, OK, Evaluation, Request
+from metafw.contracts.summary import INCOMPLETE, OK, Evaluation, LocalFit, Request
 from metafw.errors import counted
 from metafw.foundation.arrays import Floats, Indices, Mask
 from metafw.foundation.cautions import Caution
@@ -85,6 +85,16 @@ class Watch:
     def over(self, solving: Rounds[Estimate]) -> Rounds[Estimate]:
         return relayed(solving, self._answers)
 
+    def over_summaries(self, estimate: Estimate) -> None:
+        """For an answer that took no such rounds. It is judged only if it is about the pooled one, as not all are."""
+        if not self._large:
+            return
+        theta = one_step(self.fits)[0]
+        if np.any((self.fits.reported @ theta - estimate.estimate) ** 2 > estimate.variance):
+            return
+        each = (_moved(local, theta) for local in self.fits.locals)
+        self.latest = total(Compared(at, Within.of(at, self.split)) for at in each)
+
     def _answers(self, asked: Any) -> Rounds[Iterable[Any]]:
         if self._near or not isinstance(asked, Request) or (self.fits.robust and not asked.variability):
             return (yield asked)
@@ -133,7 +143,7 @@ class Watch:
         beyond = distributions.quantile(1 - _CHANCE / max(compared.sum(), 1) / 2)
         if not (compared := compared & (np.abs(steps) > beyond * np.sqrt(excess * chance))).any():
             return
-        pooled, better = estimate.estimate[common], self._from_separate_fits()
+        pooled, better = estimate.estimate[common], self._from_separate_fits() if self._large else None
         values = pooled + steps if better is None else better
         sizes = np.nan_to_num(compared * np.abs(values - pooled) / np.sqrt(estimate.variance[common]))
         if sizes[worst := int(sizes.argmax())] > 1:
@@ -146,13 +156,15 @@ class Watch:
                 f" partition.{more} {remedy}",
             )
 
-    def _from_separate_fits(self) -> Floats | None:
-        """None unless nearly all rows are in partitions that are large and have one."""
-        fits, statuses = self.fits, [summary.status for summary in self.fits.summaries]
-        sound = np.isin(statuses, [OK, INCOMPLETE]) & (fits.sizes >= _ROWS_FOR_EACH_TERM * self.split.size)
-        if fits.sizes[sound].sum() < _NEARLY_ALL * fits.sizes.sum():
-            return None
-        within = common_fits(fits, self.split)
+    @property
+    def _large(self) -> bool:
+        """Whether nearly all rows are in partitions that have a good fit of their own."""
+        sizes, statuses = self.fits.sizes, [summary.status for summary in self.fits.summaries]
+        sound = np.isin(statuses, [OK, INCOMPLETE]) & (sizes >= _ROWS_FOR_EACH_TERM * self.split.size)
+        return bool(sizes[sound].sum() >= _NEARLY_ALL * sizes.sum())
+
+    def _from_separate_fits(self) -> Floats:
+        within = common_fits(self.fits, self.split)
         return within.reported @ one_step(within)[0]
 
     def _steps(self, found: Compared, estimate: Estimate) -> tuple[Floats, Floats, Mask]:
@@ -170,3 +182,11 @@ class Watch:
             # These sums know only of clusters within a partition, and of one way.
             chance *= np.maximum(estimate.variance[self.split.common] / own, 1.0)
         return apart @ within.at.score - pooled @ at.score, np.abs(chance), np.asarray(known)
+
+
+def _moved(local: LocalFit, theta: Floats) -> Evaluation:
+    """A partition's sums at θ, by its quadratic. The score that it gains is shared equally among its units."""
+    at, score = local.at, local.target - local.at.sensitivity @ theta
+    if at.variability is None:
+        return attrs.evolve(at, score=score)
+    return attrs.evolve(at, score=score, variability=at.variability + np.outer(score, score) / (at.units or np.inf))

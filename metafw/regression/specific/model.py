@@ -100,14 +100,20 @@ class Specifics(Predictions, Profiles):
             raise OptionError("specific", f"these partitions mean nothing, so nor would terms of their own; {remedy}")
         if fits.whole is not fits:
             return specific_fit(fits, Split.of(self.specific_terms(fits.schema, fits.whole.layout)), solving)
+        return self._watched(watch, solving) if (watch := self._watch(fits)) else solving
+
+    def _watch(self, fits: Fits) -> Watch | None:
         intercepts = self.intercepts(fits.layout)
         if fits.arbitrary or len(fits.names) < 2 or intercepts.all() or not intercepts.any():
-            return solving
-        return self._watched(Watch(fits, Split.of(intercepts), due=not self.capped), solving)
+            return None
+        return Watch(fits, Split.of(intercepts), due=not self.capped)
 
     def _watched(self, watch: Watch, solving: Rounds[Estimate]) -> Rounds[Estimate]:
-        estimate = yield from watch.over(solving)
-        remedy = f'To compare rows within partitions, set specific: "{INTERCEPT}".'
+        return self._with_confounding(watch, (yield from watch.over(solving)))
+
+    def _with_confounding(self, watch: Watch, estimate: Estimate) -> Estimate:
+        reducer = ", with the exact reducer" * (estimate.final is None)
+        remedy = f'To compare rows within partitions, set specific: "{INTERCEPT}"{reducer}.'
         if self.replacing(specific=(INTERCEPT,)).against_specific:
             remedy = "This model has no specific terms, so add the partitions' column as a categorical predictor."
         excess = self.excess_variance(watch.fits, estimate)
@@ -126,4 +132,7 @@ class Specifics(Predictions, Profiles):
         if isinstance(estimate, WithOwnTerms):
             tables = {**estimate.tables, "specific": table_of(estimate.own, estimate, fits.level)}
             estimate = attrs.evolve(estimate, tables=tables, model={**estimate.model, "specific": stored(estimate.own)})
+        elif estimate.final is None and estimate.covariance.ndim == 2 and (watch := self._watch(fits)):
+            watch.over_summaries(estimate)
+            estimate = self._with_confounding(watch, estimate)
         return super().conclude(fits, estimate)

@@ -69,11 +69,10 @@ class GLM(FamilyRegression[Any]):
 
     @property
     def against_specific(self) -> str:
+        remedy = "write factor(site) or x:factor(site) in a formula instead"
         if self.absorb:
-            return (
-                "it cannot stand beside absorb; absorb the partitions' column too, and write slopes as x:factor(site)"
-            )
-        return "Firth's penalty ties all the terms together; write them as x:factor(site) instead" * self.firth
+            return f"it cannot stand beside absorb; absorb the partitions' column too, or {remedy}"
+        return f"Firth's penalty ties all the terms together; {remedy}" if self.firth else ""
 
     @property
     def is_quasi(self) -> bool:
@@ -82,7 +81,8 @@ class GLM(FamilyRegression[Any]):
     @property
     def separation_remedy(self) -> str:
         family = self.response_family
-        return "set firth: true" if family.penalised and family.canonical and not (self.firth or self.absorb or self.specific) else ""
+        possible = family.penalised and family.canonical and not (self.firth or self.absorb or self.specific)
+        return "set firth: true" if possible else ""
 
     @property
     def overdispersion_remedy(self) -> str:

@@ -93,7 +93,8 @@ class Mixed(FamilyRegression[None]):
 
     @property
     def against_specific(self) -> str:
-        return "the variances of a mixed model rest on all the terms at once; write those as x:factor(site) instead"
+        remedy = "write factor(site) or x:factor(site) in a formula instead"
+        return f"the variances of a mixed model rest on all the terms at once; {remedy}"
 
     @property
     def together(self) -> tuple[str, str]:

@@ -70,9 +70,8 @@ class Quantile(Regression[None], metafw.HasNuisance):
 
     @property
     def against_specific(self) -> str:
-        return (
-            "a partition's own terms need a smooth loss, which a quantile lacks; write them as x:factor(site) instead"
-        )
+        remedy = "write factor(site) or x:factor(site) in a formula instead"
+        return f"a partition's own terms need a smooth loss, which a quantile lacks; {remedy}"
 
     @property
     def robust_variance(self) -> Sandwich:
