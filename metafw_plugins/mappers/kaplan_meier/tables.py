@@ -132,7 +132,7 @@ class Tables:
             )
         if (doubt := table.doubt.max()) > _COARSE:
             yield Caution(
-                "coarse-times",
+                "coarse-curves",
                 f"With so many groups and times, up to {min(doubt, 1):.0%} of those at risk had to share one time,"
                 " so the curves are approximate. Use fewer groups, or round the times with source.derive.",
             )

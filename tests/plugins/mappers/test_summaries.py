@@ -119,7 +119,7 @@ def test_curves_keep_their_answer_among_more_times_than_cells(options, monkeypat
         np.testing.assert_allclose(column(gathered, table, field), column(whole, table, field), rtol=within)
 
     monkeypatch.setattr(surviving, "_MOST_SUMS", 0)
-    assert fit(rows, mapper).warning_codes == ["coarse-times"]
+    assert fit(rows, mapper).warning_codes == ["coarse-curves"]
 
 
 def test_times_that_differ_by_rounding_are_tied():
