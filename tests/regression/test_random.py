@@ -43,7 +43,30 @@ def test_a_draw(name, seed):
     assert result.converged
     check_effects(draw, result)
     check_arrangement(draw, result)
-    check_units(draw, result)
+    if seed % 3 == 1:
+        check_own_terms(draw)
+    # As in R, the repair of a two-way covariance depends on the columns' units.
+    if not is_repaired(result):
+        check_units(draw, result)
+
+
+def is_repaired(result):
+    return any("negative eigenvalues" in remark for remark in (*result.notes, *result.warnings))
+
+
+def check_own_terms(draw):
+    """`specific` is the model with a dummy for each partition."""
+    if not (pair := draw.with_own_terms()):
+        return
+    own, dummies = pair[0].fit(draw.table, {"kind": "column", "by": "region"}), pair[1].fit(draw.table, ONE)
+    common = [dummies.names.index(name) for name in own.names]
+    assert_close(own.estimate / own.std_error, dummies.estimate[common] / own.std_error, draw.within)
+    assert own.fit.get("aic", 0) == pytest.approx(dummies.fit.get("aic", 0), rel=draw.within)
+    if not (is_repaired(own) or is_repaired(dummies)):
+        assert_close(own.std_error / dummies.std_error[common], 1 + 0 * own.estimate, draw.within)
+        errors = np.where((errors := column_of(dummies.effects, "std_error")) == 0, 1.0, errors)
+        for field in ("estimate", "std_error"):
+            assert_close(*(column_of(one.effects, field) / errors for one in (own, dummies)), draw.within, field)
 
 
 @pytest.mark.parametrize(("name", "seed"), [(name, seed) for name in MODELS for seed in range(TIMES)])
@@ -167,7 +190,7 @@ def comparable(result):
 
 
 def causes(result):
-    return sorted(set(result.warning_codes) - {"heterogeneity"})
+    return sorted(set(result.warning_codes) - {"heterogeneity", "confounded-by-partition"})
 
 
 def leaves(value, place=()):

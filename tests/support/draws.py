@@ -28,7 +28,7 @@ OTHER_TERMS = [
 ]
 SHARED_OPTIONS = [
     [{}, {}, {"weights": "w"}, *({"weights": "size", "weighting": kind} for kind in ("precision", "sampling"))],
-    [{}, {}, {"variance": "robust"}, {"cluster": "id"}, {"cluster": "firm"}],
+    [{}, {}, {"variance": "robust"}, {"cluster": "id"}, {"cluster": "firm"}, {"cluster": ["firm", "period"]}],
     [{}, {}, {"small_sample": True}],
     [{}, {}, {"standardize": True}],
 ]
@@ -42,6 +42,7 @@ def rows(count, seed):
         firm=firm,
         dose=np.array([0, 1, 2.5])[firm % 3],
         region=firm % 4,
+        period=np.arange(count) % 41,
         flag=rng.integers(2, size=count),
         size=rng.uniform(0.5, 2, count),
         exposure=rng.normal(0, 0.2, count),
@@ -92,7 +93,7 @@ class Draw:
         return cls(mapper, table, 1e6, 1e-6, rng)
 
     def partitioner(self):
-        """Any of these keeps a firm whole, and so each id."""
+        """Where a model needs that, any of these keeps a firm whole, and so each id."""
         return self.rng.choice(
             [
                 {"kind": "random", "count": self.rng.randint(2, 7), "by": "firm"},
@@ -102,12 +103,30 @@ class Draw:
         )
 
     def _splitting_firms(self):
-        if not (self.mapper.get("cluster") or self.mapper.get("group")):
+        whole = self.mapper["kind"] in ("gee", "mixed", "validate")
+        if not (whole and (self.mapper.get("cluster") or self.mapper.get("group"))):
             yield {"kind": "column", "by": self.rng.choice(["flag", "group", "binary", "grade"])}
             yield {
                 "kind": "blocks",
                 "size": self.rng.choice([len(self.table) - 1, len(self.table) // 11, len(self.table) // 3]),
             }
+
+    def with_own_terms(self):
+        """Two draws of one model: with `specific` terms for each region, and with dummies. None if it has no such."""
+        slope = self.rng.choice(["", "size"])
+        formula = " + ".join(filter(None, [self.mapper["formula"], slope]))
+        mapper = {**self.mapper, "formula": formula}
+        if mapper["kind"] == "cox":
+            own = {"baseline": "partition", "specific": ["(Intercept)", *filter(None, [slope])]}
+            dummies = {"formula": f"{formula} + strata(region)" + " + size:factor(region)" * bool(slope)}
+        elif mapper["kind"] == "ordinal":
+            own = {"formula": f"{self.mapper['formula']} + size", "specific": "size"}
+            dummies = {"formula": f"{own['formula']} + size:factor(region)"}
+        else:
+            own = {"specific": ["(Intercept)", *filter(None, [slope])]}
+            dummies = {"formula": f"{formula} + factor(region)" + " + size:factor(region)" * bool(slope)}
+        mapper = {key: value for key, value in mapper.items() if key not in ("ph_test", "standardize")}
+        return [attrs.evolve(self, mapper=mapper | one) for one in (own, dummies)] if _accepted(mapper | own) else None
 
     def fit(self, table, partitioner):
         spec = {"source": {"derive": DERIVE}, "mapper": self.mapper, "partitioner": partitioner}
