@@ -9,6 +9,9 @@ from metafw.contracts.exposure import RowWeights
 from metafw.foundation.arrays import Floats
 from metafw.regression.sample import Sample
 
+# A tally with a cell that is too small for any site to send.
+NEVER_SENT = np.array([[0.0], [1e-9]])
+
 
 def weighted_rows(sample: Sample[Any], weights: Sequence[Floats], scores: Sequence[Floats]) -> RowWeights:
     """A weight that is no frequency adds to how much its row stands out."""

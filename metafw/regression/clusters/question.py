@@ -14,6 +14,7 @@ from metafw.errors import OptionError
 from metafw.foundation.arrays import Floats, Indices, Keys
 from metafw.numerics.basis import Basis
 from metafw.regression.design import Design
+from metafw.regression.exposure import NEVER_SENT
 from metafw.regression.leverage import Centring
 from metafw.regression.sample import Sample, runs
 from metafw.regression.views import number_keys
@@ -55,8 +56,7 @@ class SumByCluster(Question[ByCluster]):
     centring: Centring
 
     def cells(self, mapper: Any, data: Any) -> Mapping[str, Floats]:
-        """Ids count as a cell too small for any site to send."""
-        return {"the ids of clusters": np.array([[0.0], [1e-9]])}
+        return {"the ids of clusters": NEVER_SENT}
 
     @np.errstate(all="ignore")
     def answer(self, mapper: Any, data: Sample[Any]) -> ByCluster:

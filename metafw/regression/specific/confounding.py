@@ -21,6 +21,7 @@ from metafw.foundation.arrays import Floats, Indices, Mask
 from metafw.foundation.cautions import Caution
 from metafw.numerics import distributions
 from metafw.numerics.linalg import Inverse
+from metafw.regression.exposure import NEVER_SENT
 from metafw.regression.pooled import one_step
 from metafw.regression.specific.arrowhead import Arrow, Split, common_fits
 
@@ -63,10 +64,7 @@ class Compare(Question[Compared]):
         return Compared(at, Within.of(at, Split.of(np.isin(np.arange(len(at.score)), self.intercepts))))
 
     def cells(self, mapper: Any, data: Any) -> Mapping[str, Floats]:
-        return self.request.cells(mapper, data)
-
-    def row_weights(self, mapper: Any, data: Any) -> Any:
-        return self.request.row_weights(mapper, data)
+        return {"the pieces of its rows": NEVER_SENT}
 
 
 @attrs.define(eq=False)

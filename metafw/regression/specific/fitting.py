@@ -22,7 +22,7 @@ def specific_fit(fits: Fits, split: Split, solving: Rounds[Estimate]) -> Rounds[
     own = OwnTerms.of(fits, split, estimate, at, dispersion)
     _check_lacking(own)
     # The solver counted only the common terms against a dispersion.
-    factor = dispersion / at.dispersion(rank) if dispersion > 0 and not fits.robust else 1.0 + 0 * dispersion
+    factor = np.nan if np.isnan(dispersion) else 1.0 if fits.robust else dispersion / at.dispersion(rank)
     estimate = attrs.evolve(
         estimate, covariance=estimate.covariance * factor, converged=estimate.converged and not own.unconverged.any()
     )

@@ -18,6 +18,8 @@ from metafw.regression.specific.arrowhead import Arrow, Split
 from metafw.regression.specific.question import FitOwn, OwnFit
 from metafw.regression.specific.spanning import SharedNoise
 
+_NOTHING = Evaluation.undefined(0)
+
 
 @attrs.frozen(eq=False, kw_only=True)
 class Piece:
@@ -48,10 +50,7 @@ class Piece:
 def _in_the_limit(arrow: Arrow) -> Evaluation:
     """The loss that is still to go is about the step times the score. So it does not matter where a partition stops."""
     at = arrow.profile()
-    return at if at.loss is None else attrs.evolve(at, loss=at.loss - arrow.step @ arrow.at.score[arrow.split.own])
-
-
-_NOTHING = Evaluation.undefined(0)
+    return at if at.loss is None else attrs.evolve(at, loss=at.loss - float(arrow.step @ arrow.at.score[arrow.split.own]))
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -82,10 +81,16 @@ class Profiler:
     def _answers(self, asked: Any) -> Rounds[Iterable[Any]]:
         if isinstance(asked, SumByCluster) and isinstance(asked.question, Request):
             return [(yield from self._summed_by_cluster(asked, asked.question))]
-        if not isinstance(asked, Request) or attrs.fields_dict(type(asked)).keys() != attrs.fields_dict(Request).keys():
+        if not self._can_stand_for(asked):
             remedy = "put the partitions' column among the predictors instead, as a category"
             raise OptionError("specific", f"{self.fits.mapper.kind} has a solver that cannot allow for it; {remedy}")
         return [(yield from self.profile(asked))]
+
+    def _can_stand_for(self, asked: Any) -> bool:
+        """A `FitOwn` carries a request's usual fields, and the name of its class if the mapper lists that."""
+        if not isinstance(asked, Request) or len(attrs.fields(type(asked))) > len(attrs.fields(Request)):
+            return False
+        return type(asked) in self.fits.mapper.questions or type(asked).answer is Request.answer
 
     @np.errstate(all="ignore")
     def _questions(self, request: Request) -> list[Question[Any]]:
