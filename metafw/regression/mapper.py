@@ -94,7 +94,7 @@ class Regression(
     @property
     def robust_variance(self) -> Sandwich:
         """The variance that the model has if it is `robust`."""
-        first, *others = self.clusters or [None]
+        first, *others = self.cluster_columns or [None]
         if others:
             return TwoWay(cluster=first, second=str(others[0]), small_sample=self.small_sample)
         return Sandwich(cluster=first, small_sample=self.small_sample)
@@ -104,10 +104,10 @@ class Regression(
         return self.robust_variance if self.robust else Variance()
 
     def adapted(self, setting: Setting) -> Adapts:
-        if len(self.clusters) > 1 and setting.at_sites:
+        if len(self.cluster_columns) > 1 and setting.at_sites:
             problem = "two-way clusters span sites, and adding up their scores would send their ids, which no site may"
             raise OptionError("cluster", f"{problem}; name one column, whose clusters each lie within a site")
-        if len(self.clusters) > 1 and not setting.pools:
+        if len(self.cluster_columns) > 1 and not setting.pools:
             problem = f"two-way clusters span partitions, which {setting.reducer} takes to be independent"
             raise OptionError("cluster", f"{problem}; use the exact reducer")
         return super().adapted(setting)
@@ -160,7 +160,7 @@ class Regression(
     def _cluster_keys(self, partition: Partition, clusters: Indices | None) -> tuple[Keys, ...]:
         if self.needs_whole_clusters or clusters is None:
             return ()
-        first, *others = map(partition.keys, self.clusters)
+        first, *others = map(partition.keys, self.cluster_columns)
         return first[clusters[:-1]], *others
 
     def _moments(self, partition: Partition, frequencies: Floats | None) -> Sums:

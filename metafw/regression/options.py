@@ -53,8 +53,8 @@ class RegressionOptions(Plugin, ABC):
     effects_by: str | None = option("A column: the effects within each of its values.", default=None, compared=False)
 
     def __attrs_post_init__(self) -> None:
-        if len(self.clusters) < 2:
-            object.__setattr__(self, "cluster", next(iter(self.clusters), None))
+        if len(self.cluster_columns) < 2:
+            object.__setattr__(self, "cluster", next(iter(self.cluster_columns), None))
         if self.variance is None:
             robust = self.cluster or self.weighting == "sampling" or self.small_sample
             object.__setattr__(self, "variance", "robust" if robust else "model")
@@ -64,7 +64,7 @@ class RegressionOptions(Plugin, ABC):
     def problems(self) -> Iterator[OptionError]:
         if self.cluster and self.variance == "model":
             yield OptionError("variance", "a fit with a cluster is always robust; remove one of the two")
-        if len(self.clusters) > 2 or (len(self.clusters) == 2 and same_name(*self.clusters)):
+        if len(self.cluster_columns) > 2 or (len(self.cluster_columns) == 2 and same_name(*self.cluster_columns)):
             yield OptionError("cluster", "give one column, or two different ones")
         if self.weighting == "sampling" and self.variance == "model":
             yield OptionError("variance", "a fit with sampling weights is always robust; remove this option")
@@ -100,7 +100,7 @@ class RegressionOptions(Plugin, ABC):
             yield OptionError("intercept", f"this {self.kind} model has no intercept; something else takes its place")
         elif not self.has_free_shift and None not in (said, self.intercept) and said != self.intercept:
             yield OptionError("intercept", "it contradicts the formula")
-        if self.choice.has_intercept and not (self.has_intercept or self.has_free_shift):
+        if self.specific_choice.has_intercept and not (self.has_intercept or self.has_free_shift):
             yield OptionError("specific", "this model has no intercept; give it one, or leave (Intercept) out here")
 
     def _formula_problems(self, formula: Formula) -> Iterator[OptionError]:
@@ -124,7 +124,7 @@ class RegressionOptions(Plugin, ABC):
         return parse_formula(self.formula) if self.formula else Formula()
 
     @property
-    def choice(self) -> Choice:
+    def specific_choice(self) -> Choice:
         """What `specific` names."""
         return Choice(self.specific, self.parsed)
 
@@ -154,16 +154,16 @@ class RegressionOptions(Plugin, ABC):
     @property
     def together(self) -> tuple[str, str | None]:
         """The option that names the column whose equal values must share a partition, and that column."""
-        return "cluster", next(iter(self.clusters), None)
+        return "cluster", next(iter(self.cluster_columns), None)
 
     @property
-    def clusters(self) -> tuple[str, ...]:
+    def cluster_columns(self) -> tuple[str, ...]:
         return (self.cluster,) if isinstance(self.cluster, str) else tuple(self.cluster or ())
 
     @property
     def needs_whole_clusters(self) -> bool:
         """Whether the estimates themselves rest on which rows are `together`, and not only their sandwich."""
-        return not self.clusters or self.together != ("cluster", self.clusters[0])
+        return not self.cluster_columns or self.together != ("cluster", self.cluster_columns[0])
 
     @property
     def stratified_by_partition(self) -> bool:
@@ -190,13 +190,17 @@ class RegressionOptions(Plugin, ABC):
     def needs(self, columns: Columns) -> Needs:
         own = tuple(self.own_uses())
         taken = [name for use in own for name in self.parsed.inputs(use.column)]
-        others = columns.others([*taken, *filter(None, (self.weights, self.together[1])), *self.clusters], self.exclude)
+        others = columns.others(
+            [*taken, *filter(None, (self.weights, self.together[1])), *self.cluster_columns], self.exclude
+        )
         if self.together[1]:
             columns.require(self.together[1], self.together[0])
         if any(use.column == self.outcome and use.role == "number" for use in own) and self.parsed.factor_response:
             raise OptionError("formula", f"this {self.kind} model's response is a number; remove factor() from it")
         if columns.uneven and self.specific:
-            columns = attrs.evolve(columns, names=(*columns.names, *self.choice.absent(self.predictors or (), columns)))
+            columns = attrs.evolve(
+                columns, names=(*columns.names, *self.specific_choice.absent(self.predictors or (), columns))
+            )
         formula = parse_formula(self.formula, others) if self.formula else Formula()
         for name in formula.mentioned:
             columns.require(name, "formula")
@@ -210,7 +214,7 @@ class RegressionOptions(Plugin, ABC):
                 *own,
                 *(Use(name, self._key("predictors")) for name in names),
                 *subgroup_uses(self.effects_by),
-                *(Use(name, "cluster", "key") for name in self.clusters[1:]),
+                *(Use(name, "cluster", "key") for name in self.cluster_columns[1:]),
             ),
             rules=tuple(self.rules()),
             weights=self.weights,
@@ -222,7 +226,7 @@ class RegressionOptions(Plugin, ABC):
             by_margins=bool(self.formula),
         )
         needs = self._with_categories(in_columns(formula, needs), formula, columns)
-        self.choice.check(predictors, columns)
+        self.specific_choice.check(predictors, columns)
         return sparing(needs, self.columns_to_spare(predictors))
 
     def columns_to_spare(self, predictors: Sequence[Term]) -> list[str]:
@@ -232,9 +236,9 @@ class RegressionOptions(Plugin, ABC):
         others = [
             *(use.column for use in self.own_uses()),
             *filter(None, [self.weights_column, self.together[1]]),
-            *self.clusters,
+            *self.cluster_columns,
         ]
-        return self.choice.columns_to_spare(predictors, others)
+        return self.specific_choice.columns_to_spare(predictors, others)
 
     def _with_categories(self, needs: Needs, formula: Formula, columns: Columns) -> Needs:
         declared = self._declared([use.column for use in needs.uses if use.role in ("any", "category")], columns)

@@ -241,9 +241,9 @@ class MapperChecks:
 
 def _plain(mapper: Regression[Any]) -> Regression[Any]:
     """Without the options that take rounds of metafw's own, and so are no part of a partition's fit."""
-    if not (mapper.specific or mapper.effects_by or mapper.clusters[1:]):
+    if not (mapper.specific or mapper.effects_by or mapper.cluster_columns[1:]):
         return mapper
-    return mapper.replacing(specific=(), effects_by=None, cluster=next(iter(mapper.clusters), None))
+    return mapper.replacing(specific=(), effects_by=None, cluster=next(iter(mapper.cluster_columns), None))
 
 
 def _run(mapper: Mapper[Any], data: Any, reducer: str | None = None, partitioner: Mapping[str, Any] = WHOLE) -> Result:

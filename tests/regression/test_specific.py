@@ -1,6 +1,7 @@
 """Terms of each partition's own: R's fit with a dummy for each, and the same with few rows, gaps and sites."""
 
 import json
+import re
 
 import likelihoods
 import numpy as np
@@ -52,6 +53,15 @@ def test_a_partition_without_events_has_no_intercept_and_predicts_none():
     assert result.converged
     assert result.predict(ROWS)[none].max() < 1e-4
     np.testing.assert_array_equal(np.isnan(result.predict(ROWS, "link")), none)
+
+
+@pytest.mark.parametrize("options", [{}, {"cluster": "year"}])
+def test_firth_gives_a_partition_without_events_an_intercept(options):
+    mapper = {**COUNTS, "firth": True, **options}
+    result = run(ROWS, mapper, "state")
+    dummies = run(ROWS, {**mapper, "formula": "count ~ 0 + factor(state) + x + flag", "specific": []}, 1)
+    expected = {re.sub(r"state\[(.*)]", r"(Intercept) | \1", name): own for name, own in every_term(dummies).items()}
+    np.testing.assert_allclose([every_term(result)[name] for name in expected], list(expected.values()), 1e-4, 1e-5)
 
 
 def test_a_partition_may_lack_a_predictor_and_the_others_drop_their_gaps():
@@ -120,11 +130,12 @@ class Leaning(EstimatingFunction):
         {**REGRESSIONS["glm"], "cluster": "visit", "small_sample": True, "weights": "w"},
         {**REGRESSIONS["glm"], "family": "gamma", "response": "amount", "standardize": True},
         {**REGRESSIONS["gee"], "family": "poisson", "response": "count"},
+        REGRESSIONS["firth"],
         REGRESSIONS["multinomial"],
         {"kind": likelihoods.Tobit, "response": "count", "variance": "robust"},
         {"kind": Leaning, "response": "y"},
     ],
-    ids=["subgroups", "spanning", "gamma", "gee", "multinomial", "likelihood", "estimating function"],
+    ids=["subgroups", "spanning", "gamma", "gee", "firth", "multinomial", "likelihood", "estimating function"],
 )
 def test_effects_and_predictions_are_those_of_the_model_with_dummies(mapper):
     rows, mapper = study(480), {**mapper, "effects": ["z", "x"]}
@@ -204,7 +215,6 @@ def test_many_small_partitions_bias_a_logit_and_a_warning_says_so():
         ({}, {"contrasts": {"twice": "2 * x"}}, r"contrasts\.twice"),
         ({"intercept": False}, {}, "no intercept"),
         ({"absorb": "firm"}, {}, "beside absorb"),
-        ({**LOGISTIC, "firth": True}, {}, "Firth"),
         ({"kind": "quantile"}, {}, "smooth loss"),
         ({"kind": "mixed", "group": "firm"}, {}, "mixed model"),
         ({"kind": "cox", "formula": "Surv(amount, event) ~ x + flag", "baseline": "common"}, {}, "risk sets"),

@@ -22,7 +22,7 @@ _SUMS = ("scores", "weights", "squares")
 
 def by_key(fits: Fits) -> bool:
     """Whether V is more than the sum of the partitions' own."""
-    return isinstance(fits.mapper, RegressionOptions) and (fits.spanning or len(fits.mapper.clusters) > 1)
+    return isinstance(fits.mapper, RegressionOptions) and (fits.spanning or len(fits.mapper.cluster_columns) > 1)
 
 
 def with_whole_clusters(fits: Fits, at: Evaluation, again: Rounds[Evaluation]) -> Rounds[Evaluation]:

@@ -97,8 +97,8 @@ def _incidental_bias(estimate: WithOwnTerms) -> Iterator[str]:
         yield Caution(
             "incidental-parameters",
             f"The partitions are small for terms of their own, which in this model may bias the common terms by about"
-            f" {share:.0%}, or {biases.max():.1f} standard errors. Use the mixed mapper, or merge"
-            " small partitions.",
+            f" {share:.0%}, or {biases.max():.1f} standard errors. Merge small partitions, or for a logit"
+            " use firth or the mixed mapper.",
         )
 
 

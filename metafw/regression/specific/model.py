@@ -62,10 +62,10 @@ class Specifics(Predictions, Profiles):
         return True
 
     def specific_terms(self, schema: Schema, layout: Layout) -> Mask:
-        parameters = self.choice.parameters(schema.predictors)
+        parameters = self.specific_choice.parameters(schema.predictors)
         require_terms(parameters, layout.terms, schema.predictors)
-        own = self.terms_of(self.choice.predictors(schema.predictors), schema, layout)
-        own |= terms_called(parameters, layout.terms) | (self.intercepts(layout) & self.choice.has_intercept)
+        own = self.terms_of(self.specific_choice.predictors(schema.predictors), schema, layout)
+        own |= terms_called(parameters, layout.terms) | (self.intercepts(layout) & self.specific_choice.has_intercept)
         if own.all():
             remedy = "list fewer, or read each partition's separate fit in the result's partitions"
             raise OptionError("specific", f"it leaves the partitions no term in common; {remedy}")
@@ -81,7 +81,7 @@ class Specifics(Predictions, Profiles):
             return []
         layout = Layout(terms=tuple(terms))
         others = [parts for parts in schema.predictors if not self.terms_of([parts], schema, layout).any()]
-        needed = self.choice.inputs(name for parts in others for name in parts)
+        needed = self.specific_choice.inputs(name for parts in others for name in parts)
         return [name for name in self.columns_to_spare(schema.predictors) if name not in needed]
 
     def common_terms(self, schema: Schema, layout: Layout) -> Sequence[str]:

@@ -50,7 +50,9 @@ class Piece:
 def _in_the_limit(arrow: Arrow) -> Evaluation:
     """The loss that is still to go is about the step times the score. So it does not matter where a partition stops."""
     at = arrow.profile()
-    return at if at.loss is None else attrs.evolve(at, loss=at.loss - float(arrow.step @ arrow.at.score[arrow.split.own]))
+    return (
+        at if at.loss is None else attrs.evolve(at, loss=at.loss - float(arrow.step @ arrow.at.score[arrow.split.own]))
+    )
 
 
 @attrs.frozen(eq=False, kw_only=True)

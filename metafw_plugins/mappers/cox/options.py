@@ -68,7 +68,7 @@ class CoxOptions(Regression[FollowUp]):
     def against_specific(self) -> str:
         if self._common:
             return "common risk sets tie the partitions together; set baseline: partition, or write x:factor(site)"
-        slopes = len(self.specific) > self.choice.has_intercept
+        slopes = len(self.specific) > self.specific_choice.has_intercept
         return "ph_test is of common terms only; test a fit that has x:factor(site) instead" * (self.ph_test and slopes)
 
     @property

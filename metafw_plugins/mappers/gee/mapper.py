@@ -65,7 +65,7 @@ class GEE(FamilyRegression[Structure | None]):
 
     def problems(self) -> Iterator[OptionError]:
         yield from super().problems()
-        if len(self.clusters) != 1:
+        if len(self.cluster_columns) != 1:
             problem = "a working correlation is within one column's clusters"
             yield OptionError("cluster", f"{problem}; name one, or use the glm mapper for two-way clusters")
         if self._ordered and self.time is None:

@@ -13,12 +13,21 @@ from metafw_plugins import _released
 from metafw_plugins.mappers.glm.deviance import Response, null_loss
 from metafw_plugins.mappers.glm.fitting import Fitting, Model
 
-_PENALTY = "penalty"
+_PENALTY, _COMMON = "penalty", "inverse of the common terms"
 
 
 def _penalised(at: Evaluation, inverse: Inverse) -> Evaluation:
-    penalty = np.linalg.slogdet(inverse.source[np.ix_(inverse.kept, inverse.kept)])[1] / 2
-    return attrs.evolve(at, loss=(at.loss or 0.0) - penalty, sums={**at.sums, _PENALTY: np.array([penalty])})
+    return _less(at, _half_log_determinant(inverse))
+
+
+def _half_log_determinant(inverse: Inverse) -> float:
+    return float(np.linalg.slogdet(inverse.source[np.ix_(inverse.kept, inverse.kept)])[1] / 2)
+
+
+def _less(at: Evaluation, penalty: float) -> Evaluation:
+    """With that much more of a penalty taken off the loss."""
+    sums = {**at.sums, _PENALTY: at.sums.get(_PENALTY, np.zeros(1)) + penalty}
+    return attrs.evolve(at, loss=(at.loss or 0.0) - penalty, sums=sums)
 
 
 def _adjusted(model: Model, sample: Sample[Any], theta: Floats, at: Evaluation, inverse: Floats) -> Evaluation:
@@ -54,6 +63,30 @@ class Adjusted(Request):
         return data.answer(self, sums)
 
 
+@attrs.frozen(eq=False, kw_only=True)
+class AdjustedWithin(Request):
+    """The same beside specific terms, where |S| is the product of the own blocks' and the Schur complement's.
+
+    The nuisance has the inverse of that complement, and the loss has its part of the penalty as a tangent there.
+    """
+
+    def answer(self, mapper: Model, data: Sample[Any]) -> Evaluation:
+        assert data.specific is not None
+        own, inward, common = data.specific, data.inward(self.basis), self.nuisance[_COMMON]
+
+        def sums(theta: Floats) -> Evaluation:
+            if not (at := mapper.replacing(firth=False).sums_at(data, theta, self.nuisance, self.variability)).finite:
+                return at
+            information, free = inward.T @ at.sensitivity @ inward, mapper.own_directions(data).any(axis=1)
+            block = Inverse.of(information * np.outer(free, free))
+            following = (np.eye(len(own)) - block.matrix @ information)[:, ~own]
+            shared = following @ common @ following.T
+            at = _adjusted(mapper, data, theta, at, inward @ (block.matrix + shared) @ inward.T)
+            return _less(at, _half_log_determinant(block) + float(np.sum(shared * information)) / 2)
+
+        return data.answer(self, sums)
+
+
 class Firth(Fitting):
     """Hat values need S⁻¹ of all rows, so each step takes two rounds."""
 
@@ -82,7 +115,19 @@ class Firth(Fitting):
             at = yield from ask(_released.as_begun(fits, request.recast(Adjusted, inverse=inverse.matrix)))
             return _penalised(at, inverse)
 
-        return pooled_newton(fits, tolerance=tolerance, rounds=rounds, capped=True, evaluate=evaluate)
+        latest = Inverse.of(fits.local_total.sensitivity)
+
+        def beside_own_terms(request: Request) -> Rounds[Evaluation]:
+            """A partition's own terms depend on S⁻¹ of all rows, so that is taken from the round before."""
+            nonlocal latest
+            at = yield from ask(request.recast(AdjustedWithin, nuisance={**request.nuisance, _COMMON: latest.matrix}))
+            if not at.finite:
+                return at
+            tangent, latest = float(np.sum(latest.matrix * at.sensitivity)) / 2, Inverse.of(at.sensitivity)
+            return _less(at, _half_log_determinant(latest) - tangent)
+
+        chosen = beside_own_terms if self.model.specific else evaluate
+        return pooled_newton(fits, tolerance=tolerance, rounds=rounds, capped=True, evaluate=chosen)
 
     def measures(
         self, fits: Fits, estimate: Estimate, at: Evaluation, response: Response

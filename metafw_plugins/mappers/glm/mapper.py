@@ -9,7 +9,7 @@ from metafw.regression import Sample
 from metafw_plugins import _released
 from metafw_plugins.mappers.glm.absorb import QUESTIONS, Absorbed, stored_shifts
 from metafw_plugins.mappers.glm.families import NegativeBinomial
-from metafw_plugins.mappers.glm.firth import Adjusted, Firth, Unadjusted
+from metafw_plugins.mappers.glm.firth import Adjusted, AdjustedWithin, Firth, Unadjusted
 from metafw_plugins.mappers.glm.fitting import Fitting
 from metafw_plugins.mappers.glm.model import FamilyRegression
 from metafw_plugins.mappers.glm.negative_binomial import Careful, Overdispersed
@@ -20,7 +20,7 @@ class GLM(FamilyRegression[Any]):
     """A generalised linear model: linear, logistic, probit, Poisson, negative binomial or gamma regression."""
 
     kind = "glm"
-    questions = (*QUESTIONS, Unadjusted, Adjusted, Careful)
+    questions = (*QUESTIONS, Unadjusted, Adjusted, AdjustedWithin, Careful)
 
     absorb: Sequence[str] = metafw.option(
         "Columns whose levels each get a fixed effect, which is not shown.", default=(), compared=False
@@ -69,10 +69,12 @@ class GLM(FamilyRegression[Any]):
 
     @property
     def against_specific(self) -> str:
-        remedy = "write factor(site) or x:factor(site) in a formula instead"
-        if self.absorb:
-            return f"it cannot stand beside absorb; absorb the partitions' column too, or {remedy}"
-        return f"Firth's penalty ties all the terms together; {remedy}" if self.firth else ""
+        remedy = "absorb the partitions' column too, and write any slopes as x:factor(site) in a formula"
+        return f"it cannot stand beside absorb; {remedy}" if self.absorb else ""
+
+    @property
+    def biased_by_own_terms(self) -> bool:
+        return super().biased_by_own_terms and not self.firth
 
     @property
     def is_quasi(self) -> bool:
@@ -81,7 +83,7 @@ class GLM(FamilyRegression[Any]):
     @property
     def separation_remedy(self) -> str:
         family = self.response_family
-        possible = family.penalised and family.canonical and not (self.firth or self.absorb or self.specific)
+        possible = family.penalised and family.canonical and not (self.firth or self.absorb)
         return "set firth: true" if possible else ""
 
     @property

@@ -78,7 +78,8 @@ class FamilyOptions(Regression[Extra], Generic[Extra]):
         """Least squares is not, and nor is a model of counts by intercepts, which only scale a partition's means."""
         family = self.response_family
         return not (
-            family.linear or (family.counts and family.canonical and len(self.specific) == self.choice.has_intercept)
+            family.linear
+            or (family.counts and family.canonical and len(self.specific) == self.specific_choice.has_intercept)
         )
 
     @property

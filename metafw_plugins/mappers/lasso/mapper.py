@@ -39,8 +39,8 @@ class GLMLasso(FamilyRegression[Indices | None], metafw.HasSelection):
         """Each row's fold. Dealing rows in the order of their values' hash makes it independent of their order."""
         if self.penalty != "cv":
             return None
-        if self.clusters:
-            return np.unique(partition.keys(self.clusters[0]), return_inverse=True)[1] % self.folds
+        if self.cluster_columns:
+            return np.unique(partition.keys(self.cluster_columns[0]), return_inverse=True)[1] % self.folds
         hashes = np.zeros(partition.rows, np.uint64)
         for name in sorted(partition.schema.numeric):
             hashes = kernels.mix(hashes ^ partition.numbers(name).view(np.uint64), 0)

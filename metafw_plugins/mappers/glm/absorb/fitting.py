@@ -125,7 +125,7 @@ class Absorbed(Fitting):
         cluster = None if fits.spanning else self.model.together[1]
         known = self.columns.index(cluster) if cluster in self.columns else 0 if fits.at_sites else None
         point = yield from first_point(fits.basis, len(self.columns), known, poisson=poisson)
-        by_key = self.model.small_sample and (fits.spanning or len(self.model.clusters) > 1)
+        by_key = self.model.small_sample and (fits.spanning or len(self.model.cluster_columns) > 1)
         within = (yield from ask(questions.FindHomes())).within if by_key else None
         counts = yield from Counts.at(point, fits.sizes.sum(), within)
         projections = np.zeros((point.table.size, size))
@@ -206,7 +206,9 @@ class Absorbed(Fitting):
     def _spends_units(self, fits: Fits, counts: Counts, units: float) -> bool:
         """Levels that lie within the clusters cost those nothing, and then there are at least as many of them."""
         if self.model.cluster:
-            return set(self.model.clusters).isdisjoint(self.columns) and _MOST_SPENT * units < counts.rank < units
+            return (
+                set(self.model.cluster_columns).isdisjoint(self.columns) and _MOST_SPENT * units < counts.rank < units
+            )
         if self.model.weighting == "sampling":
             units = min(units, sum(summary.notes[EFFECTIVE][0] for summary in fits.summaries))
             return counts.rank > _MOST_SPENT * units
