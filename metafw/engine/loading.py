@@ -48,14 +48,16 @@ def load(
     An `in_memory` table stays there if it fits. `levels` gives any that were agreed with other sites. A plan that the
     rows turn out not to suit is reported as `failed`, and gets no stages.
     """
-    with plans[0].analysis.blaming("mapper"), session.ingest(plans[0].table, in_memory=in_memory) as ingest:
-        ingest.bundled = any(Bundles.of(plan.analysis.mapper) for plan in plans)
+    bundling = [bool(Bundles.of(plan.analysis.mapper)) for plan in plans]
+    with (
+        plans[0].analysis.blaming("mapper"),
+        session.ingest(plans[0].table, in_memory=in_memory, bundled=all(bundling)) as ingest,
+    ):
+        ingest.bundled = any(bundling)
         if not (loaded := _read(ingest, plans, levels, failed)):
             return []
     references = loaded[0].ingested.references
-    workers = loaded[0].ingested.workers or session.workers(
-        references, in_memory=in_memory, bundled=all(Bundles.of(plan.analysis.mapper) for plan in plans)
-    )
+    workers = loaded[0].ingested.workers or session.workers(references, in_memory=in_memory, bundled=all(bundling))
     visitor, table, staged = Visitor(session, workers, references), uuid.uuid4().hex, []
     for number, (plan, ingested, (catalogue, counts)) in enumerate(loaded):
         mapper = plan.analysis.mapper
