@@ -1,8 +1,17 @@
 """Sorted atoms and bins: merging, thinning, and counting rows between knots."""
 
-from libc.stdint cimport int64_t
+from libc.stdint cimport int32_t, int64_t
 
 import numpy as np
+
+
+cdef extern from "grid.h" nogil:
+    enum: FEW_KNOTS
+    ctypedef struct Grid:
+        Py_ssize_t squares
+        int32_t *firsts
+    int lay_grid(Grid *, const double *, Py_ssize_t)
+    void bins_on_grid(const Grid *, const double *, Py_ssize_t, const double *, Py_ssize_t, int64_t *)
 
 # Searches that run side by side, so that one's wait for memory is another's turn.
 cdef enum:
@@ -87,6 +96,8 @@ def bins_of(const double[::1] x not None, const double[::1] knots not None):
     cdef Py_ssize_t present[LANES]
     if not size:
         return np.isnan(x).astype(np.int64)
+    if 2 * size < rows and size < 2 ** 24 and by_grid(x, knots, bins):
+        return bins.base
     with nogil:
         while row < rows:
             count = 0
@@ -96,6 +107,21 @@ def bins_of(const double[::1] x not None, const double[::1] knots not None):
             if count:
                 search(&x[0], present, count, &knots[0], size, &bins[0])
     return bins.base
+
+
+cdef bint by_grid(const double[::1] x, const double[::1] knots, int64_t[::1] bins) except -1:
+    """Whether the knots are even enough for that."""
+    cdef Py_ssize_t size = knots.shape[0]
+    cdef const double[::1] padded = np.append(knots, [np.nan] * (FEW_KNOTS + 1))
+    cdef int32_t[::1] firsts = np.empty(4 * size + 257, np.int32)
+    cdef Grid grid
+    cdef bint even
+    grid.squares, grid.firsts = firsts.shape[0] - 1, &firsts[0]
+    with nogil:
+        even = lay_grid(&grid, &padded[0], size)
+        if even:
+            bins_on_grid(&grid, &padded[0], size, &x[0], x.shape[0], &bins[0])
+    return even
 
 
 cdef inline void search(const double *x, const Py_ssize_t *rows, Py_ssize_t count, const double *knots, Py_ssize_t left,

@@ -13,10 +13,12 @@ enum { PARSED, UNSURE, NO_MEMORY };
 /* A tile's rows fill one word of a validity bitmap. */
 enum { TILE_ROWS = 64, MEMO_BITS = 13, TEXT = sizeof(View) };
 
-/* `width` is 1, 2, 4 or 8 for numbers, and TEXT for views. `buffers` is what Arrow is given. */
+/* `width` is 1, 2, 4 or 8 for numbers, and TEXT for views. A column is `varied` once many of its cells have been
+   no small integers. `marker` has the bytes of a short one that it has had. `buffers` is what Arrow is given. */
 typedef struct {
     ptrdiff_t position;
-    int width;
+    int width, varied;
+    uint32_t marker, marker_span;
     int64_t nulls, text_size, text_room;
     uint8_t *valid, *values, *text;
     const void *buffers[4];
@@ -29,7 +31,7 @@ typedef struct {
 
 /* `mark` is the decimal mark, or -1. `memo` has the values of short cells seen before. */
 typedef struct {
-    int mark;
+    int mark, plain_digits;
     Markers markers;
     Memo memo[1 << MEMO_BITS];
 } Notation;
@@ -94,9 +96,21 @@ INLINED Memo *memo_of(Notation *notation, uint64_t key) {
     return notation->memo + (key * 0x9E3779B97F4A7C15u >> (64 - MEMO_BITS));
 }
 
+/* A cell that is too long is not remembered. */
+INLINED int recall_number(Notation *notation, const uint8_t *text, const int32_t *delimiters, double *value) {
+    uint64_t key = LOW_BYTE_FIRST && delimiters[1] >= 8 && delimiters[1] - delimiters[0] <= 8 ? key_of(text, delimiters) : 0;
+    Memo *memo = memo_of(notation, key);
+    if (key && memo->key == key) return *value = memo->value, 1;
+    const uint8_t *start = text + (delimiters[0] + 1), *end = text + delimiters[1];
+    int quickly = key && start < end && !is_marker(&notation->markers, start, end) && read_short_numeral(start, end, notation->mark, value);
+    if (!quickly && !read_number(notation, start, end, value)) return 0;
+    if (key) memo->key = key, memo->value = *value;
+    return 1;
+}
+
 /* Row i's cell lies between the delimiters at before[i * stride] and the next place. */
 VECTORISED int read_numbers(Notation *notation, const uint8_t *text, const int32_t *before, ptrdiff_t stride, ptrdiff_t n,
-                         double *tile) {
+                            double *tile) {
     uint64_t unknown = 0;
     if (!LOW_BYTE_FIRST || before[1] < 8) unknown = ~unknown >> (64 - n);
     else
@@ -106,16 +120,55 @@ VECTORISED int read_numbers(Notation *notation, const uint8_t *text, const int32
             const Memo *memo = memo_of(notation, key);
             tile[i] = memo->value, unknown = 2 * unknown + (memo->key != key);
         }
-    for (; unknown; unknown &= unknown - 1) {
-        const int32_t *own = before + lowest_bit(unknown) * stride;
-        double *value = tile + lowest_bit(unknown);
-        uint64_t key = LOW_BYTE_FIRST && own[1] >= 8 && own[1] - own[0] <= 8 ? key_of(text, own) : 0;
-        Memo *memo = memo_of(notation, key);
-        if (key && memo->key == key) *value = memo->value;
-        else if (!read_number(notation, text + (own[0] + 1), text + own[1], value)) return UNSURE;
-        if (key) memo->key = key, memo->value = *value;
-    }
+    for (; unknown; unknown &= unknown - 1)
+        if (!recall_number(notation, text, before + lowest_bit(unknown) * stride, tile + lowest_bit(unknown))) return UNSURE;
     return PARSED;
+}
+
+/* A full tile of flags, counts and gaps, side by side in vectors: each cell that is empty, the column's marker, or an
+   integer of two characters at most. Returns a bit for each other cell. A gap is INT32_MIN. */
+INLINED uint64_t read_small_integers(const Column *column, const uint8_t *text, const int32_t *before, ptrdiff_t stride,
+                                     int32_t *__restrict tile) {
+    uint32_t words[TILE_ROWS], spans[TILE_ROWS], marker = column->marker, marker_span = column->marker_span;
+    uint32_t marker_bytes = marker_span > 1 ? UINT32_MAX << 8 * (5 - marker_span) : 0;
+    int32_t masks[TILE_ROWS];
+    uint8_t known[TILE_ROWS];
+    for (int i = 0; i < TILE_ROWS; i++, before += stride) spans[i] = before[1] - before[0], memcpy(words + i, text + before[1] - 4, 4);
+    /* Conditions are masks of all ones, or the compiler would branch on them. */
+    for (int i = 0; i < TILE_ROWS; i++) {
+        int32_t span = spans[i], units = (words[i] >> 24) ^ '0', tens = ((words[i] >> 16 & 255) ^ '0') & -(span == 3);
+        int32_t gap = -(span == 1) | (-(span == (int32_t)marker_span) & -((words[i] & marker_bytes) == marker));
+        int32_t negative = -(tens == ('-' ^ '0')) & -(units != 0), value = (-units & negative) | ((10 * tens + units) & ~negative);
+        masks[i] = gap | (-((span | 1) == 3) & -(units < 10) & (-(tens < 10) | negative));
+        tile[i] = (INT32_MIN & gap) | (value & ~gap);
+    }
+    for (int i = 0; i < TILE_ROWS; i++) known[i] = (uint8_t)masks[i];
+    return matches(known, 0);
+}
+
+/* Whether the tile has only integers that fit the column as it is, most of them small. It is then stored, and `valid`
+   has a bit for each that is present. Anything else is left to `read_numbers`. */
+VECTORISED int stored_as_integers(Column *column, Notation *notation, const uint8_t *text, const int32_t *before,
+                                  ptrdiff_t stride, ptrdiff_t first, uint64_t *valid) {
+    int32_t tile[TILE_ROWS], most = column->width == 1 ? INT8_MAX : column->width == 2 ? INT16_MAX : INT32_MAX;
+    uint64_t others = read_small_integers(column, text, before, stride, tile);
+    for (int numbers = 0; others; others &= others - 1) {
+        const int32_t *own = before + lowest_bit(others) * stride;
+        uint32_t span = own[1] - own[0], word;
+        double value;
+        if (!recall_number(notation, text, own, &value) || fabs(value) > most) return 0;
+        if (value == value && value != (int32_t)value) return 0;
+        if (value == value && ++numbers > TILE_ROWS / 2) return column->varied = 1, 0;
+        tile[lowest_bit(others)] = value == value ? (int32_t)value : INT32_MIN;
+        memcpy(&word, text + own[1] - 4, 4);
+        if (value != value && span <= 5) column->marker = word & UINT32_MAX << 8 * (5 - span), column->marker_span = span;
+    }
+    uint8_t present[TILE_ROWS], *out = column->values + first * column->width;
+    for (int i = 0; i < TILE_ROWS; i++) present[i] = tile[i] != INT32_MIN;
+    if (column->width == 1) for (int i = 0; i < TILE_ROWS; i++) ((int8_t *)out)[i] = (int8_t)(tile[i] > INT8_MIN ? tile[i] : INT8_MIN);
+    else if (column->width == 2) for (int i = 0; i < TILE_ROWS; i++) ((int16_t *)out)[i] = (int16_t)(tile[i] > INT16_MIN ? tile[i] : INT16_MIN);
+    else memcpy(out, tile, sizeof tile);
+    return *valid = matches(present, 1), 1;
 }
 
 /* A text of up to 8 bytes that needs no unquoting, which is most labels and ids, becomes a view without a copy. */
@@ -156,7 +209,8 @@ INLINED int read_text(Column *column, const uint8_t *start, const uint8_t *end, 
 INLINED int read_tile(Column *column, Notation *notation, const uint8_t *text, const int32_t *before, ptrdiff_t stride,
                       ptrdiff_t first, ptrdiff_t n, ptrdiff_t rows) {
     uint8_t present[TILE_ROWS] = {0};
-    int status = PARSED;
+    uint64_t valid;
+    int status = PARSED, small = column->width < 8 && !column->varied && notation->plain_digits && n == TILE_ROWS && first;
     if (column->width == TEXT) {
         View *views = (View *)column->values + first;
         for (ptrdiff_t i = 0; i < n; i++, before += stride) {
@@ -165,16 +219,26 @@ INLINED int read_tile(Column *column, Notation *notation, const uint8_t *text, c
             if ((status = read_text(column, text + (before[0] + 1), text + before[1], views + i))) return status;
             present[i] = views[i].length > 0;
         }
-    } else {
+        valid = matches(present, 1);
+    } else if (!(small && stored_as_integers(column, notation, text, before, stride, first, &valid))) {
         double tile[TILE_ROWS];
         if ((status = read_numbers(notation, text, before, stride, n, tile))) return status;
         for (ptrdiff_t i = 0; i < n; i++) present[i] = tile[i] == tile[i];
-        status = store_numbers(column, tile, first, n, rows);
+        status = store_numbers(column, tile, first, n, rows), valid = matches(present, 1);
     }
-    uint64_t valid = matches(present, 1);
     for (int byte = 0; byte < 8; byte++) column->valid[first / 8 + byte] = (uint8_t)(valid >> 8 * byte);
     column->nulls += n - bits_set(valid);
     return status;
+}
+
+/* Whether no marker is a small integer, such as -9 or 99. */
+static int has_plain_digits(const Markers *markers) {
+    for (int value = -9; value < 110; value++) {
+        char text[16];
+        int length = snprintf(text, sizeof text, value < 100 ? "%d" : "%02d", value % 100);
+        if (is_marker(markers, (const uint8_t *)text, (const uint8_t *)text + length)) return 0;
+    }
+    return LOW_BYTE_FIRST;
 }
 
 /* The text is `rows` records, each of `cells` cells. `places` has room for a tile's, and SPARE more. */
@@ -183,7 +247,7 @@ VECTORISED int read_columns(const uint8_t *text, ptrdiff_t size, uint8_t separat
     int32_t bits_of[256][8];
     list_bits(bits_of);
     Delimiters found = {text, size, separator, places, 1, .bits_of = bits_of};
-    places[0] = -1;
+    places[0] = -1, notation->plain_digits = rows >= 2 * TILE_ROWS && has_plain_digits(&notation->markers);
     for (ptrdiff_t first = 0; first < rows; first += TILE_ROWS) {
         ptrdiff_t n = rows - first < TILE_ROWS ? rows - first : TILE_ROWS;
         if (!find_records(&found, n, cells)) return UNSURE;

@@ -17,6 +17,18 @@ typedef struct {
     int repeats, counted;
 } Responding;
 
+/* One more than the last of n rows' clusters, or -1 unless they are numbered from `first` as they appear.
+   It clears `in_order` if a cluster's rows are apart. */
+VECTORISED ptrdiff_t clusters_end(const int32_t *clusters, ptrdiff_t n, ptrdiff_t first, int *in_order) {
+    uint32_t steps = 0;
+    ptrdiff_t end = first;
+    for (ptrdiff_t i = 1; i < n; i++) steps |= (uint32_t)clusters[i] - (uint32_t)clusters[i - 1];
+    if (steps <= 1 && clusters[0] == first && clusters[n - 1] >= first) return (ptrdiff_t)clusters[n - 1] + 1;
+    for (ptrdiff_t i = 0; i < n; end += clusters[i++] == end)
+        if (clusters[i] < first || clusters[i] > end) return -1;
+    return *in_order = 0, end;
+}
+
 /* Runs a statement for each k under n, from four stretches in turn, so that a cluster's rows do not wait for each other. */
 #define INTERLEAVED(n, ...)                                          \
     do {                                                             \
@@ -27,6 +39,13 @@ typedef struct {
         }                                                            \
         for (k = 4 * quarter; k < (n); k++) { __VA_ARGS__; }         \
     } while (0)
+
+/* Fills in `slots` and `tallies` for the rows from `first` up to `end`. Without clusters they are all in the one given. */
+VECTORISED void tally_slots(Responding y, ptrdiff_t first, ptrdiff_t end, ptrdiff_t cluster, uint32_t *__restrict slots,
+                            uint32_t *__restrict tallies) {
+    for (ptrdiff_t i = first; i < end; i++) slots[i] = 2 * (uint32_t)(y.clusters ? y.clusters[i] : cluster) + y.codes[i];
+    INTERLEAVED(end - first, tallies[slots[first + k]]++);
+}
 
 /* The sums of `influence_sums` begin with Σqqᵀ, Σq⁴ and the units. These are the places of the others. */
 #define ROWS(m) ((m) * (m) + (m) + 1)

@@ -6,7 +6,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 
-#include "dispatch.h"
+#include "bits.h"
 
 enum { LONGEST_NUMERAL = 80, DIGITS_IN_A_WORD = 19 };
 
@@ -15,16 +15,20 @@ static const double POWERS_OF_TEN[] = {1e0,  1e1,  1e2,  1e3,  1e4,  1e5,  1e6, 
 
 INLINED int is_digit(uint8_t byte) { return (uint8_t)(byte - '0') < 10; }
 
+/* Eight digits' values, one in each byte. Neighbours are joined into pairs, fours and eight. */
+INLINED uint32_t joined_digits(uint64_t digits) {
+    digits = (digits * 10 + (digits >> 8)) & 0x00FF00FF00FF00FFu;
+    digits = (digits * 100 + (digits >> 16)) & 0x0000FFFF0000FFFFu;
+    return (uint32_t)(digits * 10000 + (digits >> 32));
+}
+
 /* Appends the digits at `at` to `whole`, which wraps around after 19 of them, and returns where they end. */
 INLINED const uint8_t *after_digits(const uint8_t *at, const uint8_t *end, uint64_t *whole) {
     uint64_t sum = *whole;
     for (; LOW_BYTE_FIRST && end - at >= 8; at += 8) {
         uint64_t digits = word_at(at) ^ 0x3030303030303030u;
         if ((digits | (digits + 0x7676767676767676u)) & 0x8080808080808080u) break;
-        /* Neighbours are joined into pairs, fours and eight. */
-        digits = (digits * 10 + (digits >> 8)) & 0x00FF00FF00FF00FFu;
-        digits = (digits * 100 + (digits >> 16)) & 0x0000FFFF0000FFFFu;
-        sum = sum * 100000000 + (uint32_t)(digits * 10000 + (digits >> 32));
+        sum = sum * 100000000 + joined_digits(digits);
     }
     for (; at < end && is_digit(*at); at++) sum = sum * 10 + (*at - '0');
     *whole = sum;
@@ -57,6 +61,23 @@ static double by_library(const uint8_t *at, const uint8_t *end, int exponent) {
         if (is_digit(*at)) *next++ = (char)*at;
     snprintf(next, 16, "e%d", exponent);
     return strtod(digits, NULL);
+}
+
+/* Whether the text, of 1 to 8 bytes, is digits with at most a minus and one decimal `mark`. It reads the 8 bytes before
+   the end as one word, and has no branch on the number of digits. */
+INLINED int read_short_numeral(const uint8_t *at, const uint8_t *end, int mark, double *value) {
+    int negative = *at == '-', length = (int)(end - at) - negative;
+    if (!length || FLT_EVAL_METHOD) return 0;
+    uint64_t digits = (word_at(end - 8) ^ 0x3030303030303030u) & UINT64_MAX << 8 * (8 - length);
+    uint64_t others = (digits | (digits + 0x7676767676767676u)) & 0x8080808080808080u;
+    int places = others ? 7 - lowest_bit(others) / 8 : 0;
+    if (others) {
+        if ((others & (others - 1)) || end[-1 - places] != mark || length == 1) return 0;
+        uint64_t whole = (others >> 7) - 1;
+        digits = (digits & whole) << 8 | (digits & ~whole << 8);
+    }
+    *value = copysign(joined_digits(digits) / POWERS_OF_TEN[places], -negative);
+    return 1;
 }
 
 /* Whether the text is a sign, digits with at most one decimal `mark`, and an exponent. A negative mark is none. */

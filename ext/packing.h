@@ -87,6 +87,16 @@ VECTORISED void tally_stored(const uint8_t *in, ptrdiff_t n, int width, const ui
     for (ptrdiff_t i = 0; i < n; i++) counts[cell[i]]++;
 }
 
+/* out[i] = table[start + value] for integers of one or two bytes, if all those lie within its size; it says whether. */
+VECTORISED int look_up_stored(const uint8_t *in, ptrdiff_t n, int width, const int64_t *table, int64_t start, ptrdiff_t size,
+                              int64_t *__restrict out) {
+    int low = INT16_MAX, high = INT16_MIN, gaps = 0;
+    EACH_STORED(low = value < low ? value : low; high = value > high ? value : high; gaps |= missing)
+    if (n && (gaps || start < -low || start >= size - high)) return 0;
+    EACH_STORED(out[i] = table[start + value]; (void)missing)
+    return 1;
+}
+
 /* Integers as those of the same or a greater `length`. */
 VECTORISED void lengthen(const uint8_t *__restrict in, ptrdiff_t n, int width, int length, void *__restrict out) {
     if (width == length) memcpy(out, in, n * width);

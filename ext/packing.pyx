@@ -16,6 +16,7 @@ cdef extern from "packing.h" nogil:
     enum: TALLY_COPIES, STRIDE
     void stored_range(const uint8_t *, Py_ssize_t, int, int *)
     void tally_stored(const uint8_t *, Py_ssize_t, int, const uint8_t *, int, uint32_t *)
+    int look_up_stored(const uint8_t *, Py_ssize_t, int, const int64_t *, int64_t, Py_ssize_t, int64_t *)
     void lengthen(const uint8_t *, Py_ssize_t, int, int, void *)
     void gather(const uint8_t *, const int64_t *, Py_ssize_t, int, uint8_t *)
     void gather_stretches(const uint8_t *, Py_ssize_t, const int64_t *, const int64_t *, Py_ssize_t, int, uint8_t *)
@@ -102,6 +103,10 @@ cdef struct Cursor:
     Py_ssize_t done, used
 
 
+cdef inline Cursor from_piece(Cursor at, Py_ssize_t s) noexcept nogil:
+    return Cursor(at.data, at.offsets + s, at.sizes + s, at.widths + s, at.decimals + s, 0, 0)
+
+
 cdef void read(Cursor *at, Py_ssize_t n, double *out) noexcept nogil:
     """The next n values, which must be there."""
     cdef Py_ssize_t count
@@ -115,7 +120,7 @@ cdef void read(Cursor *at, Py_ssize_t n, double *out) noexcept nogil:
             divide(out, count, TENS[at.decimals[0]])
         n, out, at.done = n - count, out + count, at.done + count
         if at.done == at.sizes[0]:
-            at[0] = Cursor(at.data, at.offsets + 1, at.sizes + 1, at.widths + 1, at.decimals + 1, 0, 0)
+            at[0] = from_piece(at[0], 1)
 
 
 @cython.final
@@ -177,7 +182,10 @@ cdef class Packed:
         cdef bint inside = True
         with nogil:
             for s in range(self.pieces):
-                left = self.start.sizes[s]
+                at, left = from_piece(self.start, s), self.start.sizes[s]
+                if 0 < at.widths[0] <= 2 and not at.decimals[0] and inside:
+                    inside = look_up_stored(at.data + at.offsets[0], left, <int>at.widths[0], &table[0], starts[s], table.shape[0], &out[0] + first)
+                    first, left = first + left, 0
                 while left and inside:
                     n = min(left, <Py_ssize_t>TILE)
                     read(&at, n, tile)

@@ -45,6 +45,8 @@ cdef extern from "screening.h" nogil:
     Ranks rank_beside(Listed, Responding, Py_ssize_t, double *, double *)
     void screen_partition(Listed, Responding, const double *, Py_ssize_t, Py_ssize_t, int, Workspace *, double *)
     void sum_influences(Listed, Responding, const double *, const double *, Py_ssize_t, double *, double *)
+    void tally_slots(Responding, Py_ssize_t, Py_ssize_t, Py_ssize_t, uint32_t *, uint32_t *)
+    Py_ssize_t clusters_end(const int32_t *, Py_ssize_t, Py_ssize_t, int *)
     void sum_cells(const int64_t *, Py_ssize_t, Responding, Py_ssize_t, int64_t *, double *)
     void count_cells(Listed, Responding, const int64_t *, Py_ssize_t, Py_ssize_t, uint32_t *)
     void counted_cell_sums(const uint32_t *, Responding, double, double, double *)
@@ -72,22 +74,25 @@ cdef class Responses:
     cdef object order
     cdef readonly object values, weights, sizes, clusters
 
-    def __cinit__(self, const double[::1] y not None, const double[::1] weights, const int32_t[::1] clusters, bint repeats,
+    def __cinit__(self, Coded y not None, const double[::1] weights, const int32_t[::1] clusters, bint repeats,
                   const int64_t[::1] sizes not None):
-        self.rows, self.count, self.memory, self.held = y.shape[0], sizes.shape[0], Memory(), [y, weights]
+        self.rows, self.count, self.memory, self.held = y.rows, sizes.shape[0], Memory(), [weights]
         if (weights is not None and weights.shape[0] != self.rows) or (clusters is not None and clusters.shape[0] != self.rows):
             raise ValueError("the response, the weights and the clusters differ in length")
         if not (self.count and 0 < np.min(sizes) <= np.max(sizes) <= self.rows == np.sum(sizes)):
             raise ValueError("the sizes must be positive, and add up to the rows")
         self.weights, self.sizes, self.longest = None if weights is None else np.asarray(weights), np.asarray(sizes), np.max(sizes)
-        self.whole.values, self.whole.repeats = &y[0], repeats
+        self.whole.repeats = repeats
         if weights is not None:
             self.whole.weights = &weights[0]
-        self.code(Coded.of(y).ranked())
+        self.code(y.written_out().ranked())
         self.whole.counted = weights is None and repeats and len(self.values) <= 2
         self.divide(sizes, clusters)
         if self.whole.counted:
             self.tally()
+        else:
+            self.held.append(by_row := self.values[self.codes])
+            self.whole.values = first_of(by_row)
         self.within = self.whole
         if self.count > 1 and len(self.values) > 2:
             self.code_within(sizes)
@@ -96,19 +101,21 @@ cdef class Responses:
         """Only the values that occur get a code."""
         if y.present < self.rows:
             raise ValueError("the response has a gap")
-        cdef int32_t *codes = <int32_t *>y.listed.codes
+        cdef int32_t *codes
         cdef Py_ssize_t i
         cdef int64_t[::1] places
+        self.held.append(y)
+        self.values, self.whole.codes = y.values, y.listed.codes
         # The least and the greatest value do occur.
         if y.listed.size > 2:
-            places = np.zeros(y.listed.size, np.int64)
+            places, codes = np.zeros(y.listed.size, np.int64), self.memory.integers(self.rows)
             for i in range(self.rows):
-                places[codes[i]] = 1
-            y.values, places = y.values[places.base > 0], np.cumsum(places) - 1
+                places[y.listed.codes[i]] = 1
+            self.values, places = y.values[places.base > 0], np.cumsum(places) - 1
             for i in range(self.rows):
-                codes[i] = <int32_t>places[codes[i]]
-        self.held.append(y)
-        self.values, self.whole.codes, self.most_codes = y.values, codes, max(len(y.values), 2)
+                codes[i] = <int32_t>places[y.listed.codes[i]]
+            self.whole.codes = codes
+        self.most_codes = max(len(self.values), 2)
 
     @property
     def codes(self):
@@ -117,24 +124,19 @@ cdef class Responses:
 
     @property
     def counts(self):
+        if self.whole.counted:
+            return np.reshape(<const uint32_t[:2 * self.whole.end]>self.whole.tallies, (-1, 2)).sum(axis=0, dtype=float)[:len(self.values)]
         return np.bincount(self.codes, self.weights).astype(float)
 
     cdef divide(self, const int64_t[::1] sizes, const int32_t[::1] clusters):
         """Without clusters, each partition's rows are tallied as if it were one."""
-        cdef Py_ssize_t k, i, first_row = 0, first, end = 0
-        cdef int32_t highest, lowest
-        cdef bint in_order = True, skips = False
+        cdef Py_ssize_t k, first_row = 0, first, end = 0
+        cdef int in_order = True
         self.parts = <Part *>self.memory.take(self.count, sizeof(Part))
         for k in range(self.count):
             first, end = end, end + 1
-            if clusters is not None:
-                highest = lowest = clusters[first_row]
-                for i in range(first_row + 1, first_row + sizes[k]):
-                    in_order, skips = in_order & (clusters[i] >= highest), skips | (clusters[i] > <int64_t>highest + 1)
-                    highest, lowest = max(highest, clusters[i]), min(lowest, clusters[i])
-                if skips or not lowest == clusters[first_row] == first:
-                    raise ValueError("clusters must be numbered in order of first appearance, and not span partitions")
-                end = highest + 1
+            if clusters is not None and (end := clusters_end(&clusters[first_row], sizes[k], first, &in_order)) < 0:
+                raise ValueError("clusters must be numbered in order of first appearance, and not span partitions")
             self.parts[k] = Part(first_row, first_row + sizes[k], first, end, self.most_codes)
             first_row += sizes[k]
         self.whole.end = end
@@ -146,11 +148,10 @@ cdef class Responses:
     cdef tally(self):
         cdef uint32_t *slots = <uint32_t *>self.memory.integers(self.rows)
         cdef uint32_t *tallies = <uint32_t *>self.memory.take(2 * self.whole.end, sizeof(uint32_t), True)
-        cdef Py_ssize_t k, i
-        for k in range(self.count):
-            for i in range(self.parts[k].first_row, self.parts[k].end_row):
-                slots[i] = 2 * <uint32_t>(self.whole.clusters[i] if self.whole.clusters else k) + self.whole.codes[i]
-                tallies[slots[i]] += 1
+        cdef Py_ssize_t k
+        with nogil:
+            for k in range(self.count):
+                tally_slots(self.whole, self.parts[k].first_row, self.parts[k].end_row, k, slots, tallies)
         self.whole.slots, self.whole.tallies = slots, tallies
 
     cdef code_within(self, sizes):
@@ -174,7 +175,7 @@ cdef class Responses:
         tallies = np.asarray(<const uint32_t[:2 * self.whole.end]>self.whole.tallies)
         slots = np.flatnonzero(tallies)
         sizes = np.diff(np.searchsorted(slots, 2 * np.cumsum(self.clusters)), prepend=0)
-        return Responses(self.values[slots % 2], tallies[slots].astype(float), (slots // 2).astype(np.int32), True, sizes), slots // 2
+        return Responses(Coded.of(self.values[slots % 2]), tallies[slots].astype(float), (slots // 2).astype(np.int32), True, sizes), slots // 2
 
     cdef Coded beside(self, Coded x, bint by_cluster):
         if x.rows != self.rows:
@@ -297,6 +298,10 @@ cdef class Responses:
         if order is not None:
             cells, y, clusters, weights = cells[order], y[order], clusters[order], None if weights is None else weights[order]
         return cell_sums(cells, size, y, weights, clusters, self.whole.repeats)
+
+
+cdef const double *first_of(const double[::1] values) noexcept:
+    return &values[0]
 
 
 cdef atoms_of(const double[::1] values, const double *totals):

@@ -36,10 +36,11 @@ def items_of(pieces: Sequence[Piece]) -> list[Item]:
 
 @attrs.define(eq=False, kw_only=True)
 class Here:
-    """Up to `room` bytes of rows stay in memory."""
+    """Up to `room` bytes of rows stay in memory: all or none, unless it `keeps` the first of too many."""
 
     folder: Callable[[], Path]
     room: int
+    keeps: bool = False
     advance: Callable[[int], object] = lambda rows: None
 
     def each(self, task: Callable[[Share], T], items: Sequence[Item]) -> list[T]:
@@ -47,11 +48,11 @@ class Here:
 
     def read(self, reader: ShareReader, items: Sequence[Item]) -> Iterable[ShareReport | Misfit]:
         """One at a time, so that the shares after a misfit need not be read."""
-        spill = Spill(lambda: self.folder() / "rows", self.room)
+        spill = Spill(lambda: self.folder() / "rows", self.room, self.keeps)
         return (reader.read(item.piece, spill, self.advance) for item in items)
 
     def deal(self, items: Sequence[Item], count: int) -> list[list[Run]]:
-        spill = Spill(lambda: self.folder() / "dealt", self.room)
+        spill = Spill(lambda: self.folder() / "dealt", self.room, self.keeps)
         return _without_old_files(items, [deal(item.runs, count, spill) for item in items])
 
 

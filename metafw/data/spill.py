@@ -59,13 +59,13 @@ class Run:
 
 def read_into(out: Bytes, places: Sequence[Bytes | str], offsets: Sequence[int], lengths: Sequence[int]) -> None:
     """Fill `out` with these pieces, end to end. Pieces of one file are adjacent, so one is open at a time."""
-    view, pieces = out.data, zip(places, offsets, lengths, strict=True)
+    view, pieces = out, zip(places, offsets, lengths, strict=True)
     for path, run in itertools.groupby(pieces, lambda piece: piece[0] if isinstance(piece[0], str) else None):
         with _opened(path) if path else contextlib.nullcontext() as file:
             for place, offset, length in run:
                 if not isinstance(place, str):
-                    view[:length] = place[offset : offset + length].data
-                elif file and (file.seek(offset), file.readinto(view[:length])) != (offset, length):
+                    view[:length] = place[offset : offset + length]
+                elif file and (file.seek(offset), file.readinto(view[:length].data)) != (offset, length):
                     raise RunError(f"the scratch file {place} was cut short during the run")
                 view = view[length:]
 
@@ -79,10 +79,14 @@ def _opened(path: str) -> io.BufferedReader:
 
 @attrs.define(eq=False)
 class Spill:
-    """Keeps runs in memory while they fit in `room` bytes, and moves them all to the file `path()` once they do not."""
+    """Keeps runs in memory while they fit in `room` bytes, and moves them all to the file `path()` once they do not.
+
+    If it `keeps` those that did fit, only the later ones go to the file.
+    """
 
     path: Callable[[], Path]
     room: int
+    keeps: bool = False
     _held: list[Run] = attrs.field(factory=list)
     _file: Path | None = None
     _written: int = 0
@@ -92,6 +96,8 @@ class Spill:
         self.room -= len(run.place)
         if self.room < 0:
             self._write()
+        elif self.keeps:
+            self._held.clear()
         return run
 
     def _write(self) -> None:

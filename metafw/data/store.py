@@ -49,8 +49,8 @@ class Reference:
     @cached_property
     def data(self) -> Bytes:
         """Its stretches end to end, read once for all the analyses that visit it."""
-        if not isinstance(self.places[0], str):
-            return np.concatenate(self.places) if len(self.places) > 1 else self.places[0]
+        if len(self.places) == 1 and not isinstance(self.places[0], str):
+            return self.places[0]
         data = np.empty(self.lengths.sum(), np.uint8)
         read_into(data, self.places, self.offsets.tolist(), self.lengths.tolist())
         return data
@@ -83,7 +83,7 @@ class References(Sequence[Reference]):
         self.rows: Indices = np.add.reduceat(self._sizes, self._starts[:-1])
         self.row_bytes = int(np.abs(self._widths).sum(axis=1, dtype=np.int64).max())
         self.in_memory = not any(isinstance(run.place, str) for run in self._runs)
-        self.bytes_held = sum(len(run.place) for run in self._runs) if self.in_memory else 0
+        self.bytes_held = sum(len(run.place) for run in self._runs if not isinstance(run.place, str))
 
     def __len__(self) -> int:
         return len(self.names)
@@ -113,11 +113,11 @@ class References(Sequence[Reference]):
         runs, offsets, spans = self._run[own], self._offsets[own], self._spans[own]
         stretches = _adjoined(runs, offsets, spans) if len(positions) > 1 else None
         read, offsets, lengths, starts = stretches or (runs, offsets, spans, np.cumsum(spans) - spans)
-        places = [self._runs[run].place for run in read.tolist()]
-        if not isinstance(places[0], str):
+        places, offsets = [self._runs[run].place for run in read.tolist()], offsets.copy()
+        for k, place in enumerate(places if self.bytes_held else ()):
             # Only its own bytes, so that sending the reference to a worker does not send the others.
-            places = [place[first:end] for place, first, end in zip(places, offsets, offsets + lengths, strict=True)]
-            offsets = np.zeros_like(offsets)
+            if not isinstance(place, str):
+                places[k], offsets[k] = place[offsets[k] : offsets[k] + lengths[k]], 0
         return Reference(
             names=self.names[positions.start : positions.stop],
             places=places,

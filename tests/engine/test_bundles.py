@@ -54,15 +54,18 @@ def test_each_partition_gets_its_own_fit_and_all_the_same_answer(options, reduce
         np.testing.assert_allclose(read(together), read(apart), rtol=1e-7, atol=1e-12)
 
 
-def test_bundles_of_several_files_are_read_from_scratch_as_from_memory(tmp_path, monkeypatch):
+@pytest.mark.parametrize("room", [0, 25_000])
+def test_bundles_of_several_files_are_read_from_scratch_as_from_memory(room, tmp_path, monkeypatch):
     for k, rows in enumerate(ROWS.iter_slices(1100)):
         rows.write_parquet(tmp_path / f"{k}.parquet")
     spec = {"source": {"path": str(tmp_path / "*.parquet")}, "mapper": SCREEN, "executor": "serial"}
     spec |= {"partitioner": {"kind": "random", "count": 100, "by": "id"}, "reducer": "exact"}
-    in_memory, add = metafw.run(spec), spill.Spill.add
+    in_memory, opened, files = metafw.run(spec), spill._opened, []
     np.testing.assert_allclose(in_memory.estimate, fit(ROWS, SCREEN).estimate)
-    monkeypatch.setattr(spill.Spill, "add", lambda self, run: setattr(self, "room", 0) or add(self, run))
+    monkeypatch.setattr("metafw.engine.session._SMALL_JOB", room)
+    monkeypatch.setattr(spill, "_opened", lambda path: files.append(path) or opened(path))
     assert answer(metafw.run(spec)) == answer(in_memory)
+    assert files
 
 
 def test_a_run_resumes_inside_a_bundle(tmp_path, monkeypatch):

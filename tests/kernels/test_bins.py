@@ -47,3 +47,18 @@ def test_lengths_that_differ_are_refused():
         kernels.merge_atoms(one, one, one, one, two, one)
     with pytest.raises(ValueError, match="differ in length"):
         kernels.tally_bins(np.zeros(2, np.int64), 1, np.zeros(2, np.int64), one, one)
+
+
+@pytest.mark.parametrize("size", [1, 2, 9, 700])
+def test_many_values_find_their_bins_however_the_knots_lie(size):
+    rng = np.random.default_rng(size)
+    for drawn in [
+        rng.normal(size=size),
+        rng.lognormal(0, 1.5, size),
+        rng.lognormal(0, 50, size),
+        rng.uniform(-1, 1, size) * 1.7e308,
+    ]:
+        knots = np.unique(drawn)
+        x = np.concatenate([knots, np.nextafter(knots, np.inf), np.nextafter(knots, -np.inf), [np.inf, -np.inf, 0]])
+        expected = np.searchsorted(knots, x) + np.searchsorted(knots, x, "right")
+        assert kernels.bins_of(np.append(x, np.nan), knots).tolist() == [*expected, 2 * len(knots) + 1]

@@ -82,6 +82,26 @@ def test_a_column_widens_when_a_late_value_needs_it(last, dtype):
     assert (column.dtype, column.to_list()) == (dtype, values)
 
 
+@pytest.mark.parametrize("markers", [["NULL", "-"], ["NA", "#N/A!"], ["-9", "NULL"], ["07"]])
+@pytest.mark.parametrize("rare", ["-0", "+5", "100", "-128", "40000", "3000000000", "0.5", "1.", '"7"', " 7", "1e1"])
+def test_small_integers_and_gaps_are_read_as_any_number_is(markers, rare):
+    rng = random.Random(rare)
+    cells = rng.choices([*map(str, range(-9, 100)), "07", "00", *[""] * 20, *markers * 40], k=700)
+    for at in rng.sample(range(200, 700), 3):
+        cells[at] = rare
+
+    def read():
+        text = "".join(f"{cell},{cell}\n" for cell in cells).encode()
+        found = kernels.parse_cells(
+            text, ord(","), 2, 700, [(0, True), (1, True)], mark=b".", markers=[*map(str.encode, markers)]
+        )
+        return found and [pl.Series(column).to_list() for column in found]
+
+    assert read() == [[None if cell in ("", *markers) else float(cell.strip('"')) for cell in cells]] * 2
+    for cells[650] in ["xNULL", "ULL", "xNA", "1-", "--", "1:", "/", "a1", "1.2.3", "-."]:
+        assert read() is None
+
+
 def damaged(rng):
     """A table, perhaps cut short, ragged, with stray bytes or with a very long record; and its intended shape."""
     cells, rows, end = rng.choice([1, 2, 5, 70]), rng.choice([1, 2, 63, 64, 65, 130]), rng.choice(["\n", "\r\n"])

@@ -25,7 +25,7 @@ def codes_of(column):
 
 def responses(y, weights=None, clusters=None, sizes=None):
     clusters = None if clusters is None else clusters.astype(np.int32)
-    return kernels.Responses(y, weights, clusters, weights is None, np.array(sizes or [len(y)]))
+    return kernels.Responses(kernels.Coded.of(y), weights, clusters, weights is None, np.array(sizes or [len(y)]))
 
 
 @pytest.mark.parametrize("rows", [0, 1, 63, 64, 700, 9000])

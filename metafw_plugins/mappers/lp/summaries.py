@@ -8,7 +8,7 @@ import numpy as np
 import metafw
 from metafw import Floats, Schema, Summary, Sums
 from metafw_plugins.mappers.lp.categories import Explained, own_explained
-from metafw_plugins.mappers.lp.columns import Ranker, flagged
+from metafw_plugins.mappers.lp.columns import Ranker, flagged, ordered
 from metafw_plugins.mappers.lp.questions import CountValues, Margins, counted
 from metafw_plugins.mappers.lp.screening import Screened
 from metafw_plugins.mappers.lp.statistics import Ranked, Statistics, terms_of
@@ -46,7 +46,11 @@ def _about_rows(mapper: Ranker, units: Units) -> tuple[Floats, list[Sums]]:
     def total(values: Floats | metafw.Mask) -> Floats:
         return np.add.reduceat(values, np.cumsum(units.responses.sizes) - units.responses.sizes, dtype=float)
 
-    y, weights, rows = units.y, units.responses.weights, units.responses.sizes.astype(float)
+    y, weights, rows = (
+        ordered(units.partition, mapper.response),
+        units.responses.weights,
+        units.responses.sizes.astype(float),
+    )
     kinds = [y == 0, y == 1, (y != 0) & (y != 1)]
     if weights is None:
         n, columns = rows, [rows, total(y), *map(total, kinds)]

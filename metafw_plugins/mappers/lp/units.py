@@ -29,10 +29,11 @@ class Units:
     """The rows of a partition, or of several of these `sizes`."""
 
     def __init__(self, mapper: Ranker, partition: Partition, sizes: Indices | None = None) -> None:
-        self.partition, self.y = partition, np.ascontiguousarray(ordered(partition, mapper.response))
+        self.partition = partition
+        y, coding = _stored(partition, mapper.response, _packed(partition, mapper.response))
         self._runs = _Runs(partition, mapper.cluster) if mapper.cluster else None
         self.responses = kernels.Responses(
-            self.y,
+            coding(y),
             weights_of(mapper, partition),
             self._runs.by_row() if self._runs else None,
             mapper.repeats,
@@ -50,8 +51,7 @@ class Units:
         return self._latest[name]
 
     def _read(self, name: str) -> Beside:
-        offered = getattr(self.partition, "packed", None) if name in self.partition.schema.numeric else None
-        packed: kernels.Packed | None = offered(name) if offered else None
+        packed = _packed(self.partition, name)
         runs = self._runs if self._collapsed else None
         if packed and not (runs and runs.are_constant(packed.values(_FIRST_ROWS))) and (listed := packed.listed()):
             return Beside(kernels.Coded.of_listed(packed.rows, *listed), self.responses)
@@ -91,6 +91,12 @@ class _Runs:
         """Whether each run has one value, as far as the column goes."""
         bits = column.view(f"i{column.itemsize}")
         return not np.count_nonzero((bits[1:] != bits[:-1]) & self._goes_on[: len(bits) - 1])
+
+
+def _packed(partition: Partition, column: str) -> kernels.Packed | None:
+    """A number as it is stored, if the partition offers that."""
+    offered = getattr(partition, "packed", None) if column in partition.schema.numeric else None
+    return offered(column) if offered else None
 
 
 def _stored(
