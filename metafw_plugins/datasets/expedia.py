@@ -35,6 +35,8 @@ SEARCH_CORRELATION = (
     (-0.05, 0.00, -0.08, 1.00),
 )
 BOOKED_IF_RANKED, BOOKED_IF_SHUFFLED = 0.93, 0.13
+AMOUNTS_OF_HOTELS = ("price_usd", "prop_location_score2", "srch_query_affinity_score")
+AMOUNTS_OF_SEARCHES = ("visitor_hist_adr_usd", "orig_destination_distance")
 
 # Log relative chance of being chosen, set to give the published booking rates by group.
 STAR_APPEAL = (-0.78, -1.1, -0.4, 0.0, 0.41, 0.44)
@@ -272,6 +274,21 @@ def hotel_searches(block: Block) -> pl.DataFrame:
     return shown.with_columns(**_outcomes(rng, shown, chosen)).select(facts.COLUMNS)
 
 
+def unrounded_searches(block: Block) -> pl.DataFrame:
+    """As a program would write computed amounts: they take 17 digits to parse and 8 bytes to store, and have no ties."""
+    searches = hotel_searches(block)
+    of_row = searches["srch_id"].rle_id().to_numpy()
+
+    def jitter(count: int) -> Floats:
+        return 1 + block.rng.uniform(-1e-3, 1e-3, count)
+
+    return searches.with_columns(
+        *(pl.col(name) * jitter(block.rows) for name in AMOUNTS_OF_HOTELS),
+        *(pl.col(name) * jitter(block.rows)[of_row] for name in AMOUNTS_OF_SEARCHES),
+    )
+
+
 DATASETS = {
     "expedia": Dataset("Hotel searches in the 54 columns of Kaggle's Expedia file", 1_000_000, hotel_searches),
+    "expedia_unrounded": Dataset("The same, with five amounts at full precision", 1_000_000, unrounded_searches),
 }

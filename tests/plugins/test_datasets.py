@@ -244,6 +244,13 @@ def test_search_columns_are_constant_within_a_search(expedia: pl.DataFrame) -> N
     assert columns.drop("srch_query_affinity_score").n_unique() == expedia["srch_id"].n_unique()
 
 
+def test_unrounded_amounts_have_no_ties_and_still_belong_to_their_searches() -> None:
+    plain, unrounded = draw("expedia", 5_000), draw("expedia_unrounded", 5_000)
+    np.testing.assert_allclose(values(unrounded, "price_usd"), values(plain, "price_usd"), rtol=1e-3)
+    assert unrounded["price_usd"].is_unique().all()
+    assert unrounded.select("srch_id", "orig_destination_distance").n_unique() == plain["srch_id"].n_unique()
+
+
 def test_only_a_clicked_hotel_is_booked_and_billed(expedia: pl.DataFrame) -> None:
     assert values(expedia, "booking_bool").mean() == pytest.approx(0.0279, abs=0.0007)
     assert (expedia["click_bool"] >= expedia["booking_bool"]).all()
