@@ -22,6 +22,8 @@ RowFunction: TypeAlias = Callable[[Chosen], Callable[[Floats], Floats]]
 _FIRST_STEP = 2.0**-7
 # What is left after extrapolating from two steps is about the square of this.
 _AGREED = 1e-4
+# A step that leaves this much error tells nothing.
+_NO_BETTER = 0.5
 _EPSILON = float(np.finfo(float).eps)
 _PROBED_ROWS = 256
 # A formula's temporary arrays then stay in the processor's cache.
@@ -166,4 +168,6 @@ def _best_step(fault: Callable[[float], tuple[float, bool]]) -> float:
             if 4 * min(errors.values()) < min(error, 0.4):
                 break
             step *= (4.0 if error < 0.3 else 16.0) ** way
-    return min(errors, key=errors.__getitem__)
+    best = min(errors, key=errors.__getitem__)
+    # Where a row is fitted exactly there is no curvature in its scale, and a long step would find some far away.
+    return _FIRST_STEP if fault(_FIRST_STEP)[1] and errors[best] > _NO_BETTER else best

@@ -11,6 +11,7 @@ from scipy.special import expit, gammaln, log_ndtr
 
 import metafw
 from metafw.regression import Likelihood
+from metafw.regression.likelihood.rows import Observations, Point
 from metafw.testing import MapperChecks
 
 FORMULA = "~ x + income + group"
@@ -266,3 +267,12 @@ class TestConformance(MapperChecks):
         "weibull", formula="days ~ x + group + offset(shift)", weights="w", cluster=("id", "site"), specific=("x",)
     )
     data = ROWS
+
+
+@pytest.mark.parametrize("miss", [0.0, *10.0 ** np.arange(-15, -2)])
+def test_a_row_that_is_fitted_exactly_has_no_curvature_in_its_scale(miss):
+    """As the only row of a partition is, by its own intercept."""
+    point = Point(Tobit(response="y"), Observations(np.array([5.0]), {}), np.array([5.0 + miss]), np.array([2.0]))
+    z = miss / np.exp(2)
+    expected = [[-np.exp(-4), 2 * z / np.exp(2)], [2 * z / np.exp(2), -2 * z**2]]
+    assert_allclose(point.derivatives(point.values()).hessian[..., 0], expected, atol=1e-7)
