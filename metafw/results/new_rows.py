@@ -15,10 +15,10 @@ from metafw.contracts.source import Source, Table
 from metafw.data.batch import FrameBatch, in_slices
 from metafw.data.kinds import Mistyped
 from metafw.data.labels import Dictionary, Merged
-from metafw.data.levels import final_levels
+from metafw.data.levels import OTHER, final_levels
 from metafw.data.reading import with_guessed_kinds
 from metafw.data.recipe import Names, Recipe
-from metafw.errors import InputError
+from metafw.errors import InputError, listed, quoted, suggestion
 from metafw.foundation.arrays import Floats, Indices, Keys, Mask
 
 
@@ -76,7 +76,11 @@ def _codes(batch: FrameBatch, column: str, levels: Sequence[str]) -> Indices:
     codes = dictionary.encode(*batch.labels(column))
     dictionary.close(column, batch.source)
     found = Merged.of([dictionary], declared=levels)
-    return np.append(final_levels(found, column, levels, None)[1][found.recodes[0]], -1)[codes]
+    positions = final_levels(found, column, list(dict.fromkeys([*levels, OTHER])), None)[1]
+    if new := [label for label, position in zip(found.labels, positions, strict=True) if position == len(levels)]:
+        problem = f"the fit had no row where {quoted(column)} is {listed(map(quoted, new), 5)}"
+        raise InputError(f"cannot predict: {problem}{suggestion(new[0], levels)}")
+    return np.append(positions[found.recodes[0]], -1)[codes]
 
 
 def read_rows(

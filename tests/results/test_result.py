@@ -182,7 +182,7 @@ def test_a_row_that_lacks_a_predictor_gets_nan(logistic):
 
 def test_an_unseen_level_is_refused_unless_there_is_an_other(logistic):
     new = pl.DataFrame({"x": [0.0], "z": [0.0], "group": ["new"]})
-    with pytest.raises(metafw.InputError, match="new"):
+    with pytest.raises(metafw.InputError, match=r'no row where "group" is "new"; the choices are a, b, c$'):
         logistic.predict(new)
     pooled = fit(DATA, REGRESSIONS["glm"] | {"max_levels": {"group": 2}})
     assert pooled.predict(new, "link") == pytest.approx(pooled.estimate[0] + pooled["group[(other)]"].estimate)
