@@ -98,12 +98,17 @@ class FileShare(metafw.Share):
 
     def _unmarked(self, positions: Mapping[str, int], scan: Scan) -> Iterator[LabelledFrame]:
         frames = self.read(positions, scan)
-        if self.location.remote or (self.location.size() or _WORTH_A_THREAD) >= _WORTH_A_THREAD:
+        if not self._is_small:
             # With two frames asked for, the parser goes straight on to the next and does not wait to be woken.
             frames = prefetched(frames, ahead=1 if scan.sample else 2)
         for rows in frames:
             columns = [without_markers(values, self.markers, self._decimal(values.name)) for values in rows.frame]
             yield LabelledFrame(pl.DataFrame(columns), rows.labels)
+
+    @property
+    def _is_small(self) -> bool:
+        address = self.location.address
+        return not self.location.remote and os.path.isfile(address) and os.path.getsize(address) < _WORTH_A_THREAD
 
     def _decimal(self, column: str) -> Decimal | None:
         notation = self.conventions.of(column)
