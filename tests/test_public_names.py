@@ -22,7 +22,8 @@ KEPT = {
         Coded Matrix Packed Quoting Responses TimeTree are_tidy as_stored bins_of components doubles efron_sums
         factorize_texts group_posteriors hash_texts interleave is_plain joined lp_influences lp_moments
         lp_polynomials lp_response_influences
-        merge_atoms mix moments narrowed ordered_pivots pack parse_cells running_sums scan_records sweep
+        merge_atoms mix moments narrowed ordered_pivots pack pack_segments parse_cells piece_offsets
+         running_sums scan_records sweep
         tally_bins thin_atoms unpack unset_bytes without_point
     """,
 }

@@ -204,7 +204,7 @@ class Regression(
 
     def solve_locally(self, sample: Sample[Extra], start: Floats) -> Solution | None:
         newton = Newton(
-            tolerance=_tolerance(sample),
+            tolerance=_tolerance(sample, quadratic=self.converges_quadratically),
             limit=100,
             reported=raw_of(sample),
             capped=self.capped,
@@ -224,6 +224,11 @@ class Regression(
         if solution is None or solution.at.variability is not None or not self.wants_variability(sample):
             return solution
         return attrs.evolve(solution, at=self.sums_at(sample, solution.theta, solution.nuisance, True))
+
+    @property
+    def converges_quadratically(self) -> bool:
+        """True only if it is known to: S is the score's own derivative, and there are no nuisance parameters."""
+        return False
 
     def head_start(self, sample: Sample[Extra], start: Floats) -> Floats | None:
         """A point to try before `start`. The model need not be defined there."""
@@ -379,13 +384,14 @@ def _whole(weights: Floats) -> bool:
     return bool(np.all(np.abs(weights - np.rint(weights)) <= 1e-9 * weights))
 
 
-def _tolerance(sample: Sample[Extra]) -> float:
-    """In a large partition, a step of 0.2 standard errors hardly alters the sensitivity.
+def _tolerance(sample: Sample[Extra], *, quadratic: bool) -> float:
+    """In a large partition, a step of 0.2 standard errors hardly alters the sensitivity. Unless the convergence is
+    `quadratic`, it takes one of 0.01 to leave as little of the way.
 
     That is close enough for a reducer that goes on from there, as `exact` does, unless it weights by V.
     """
     refined = "evaluate" in sample.wanted and "variability" not in sample.wanted
-    return 0.2 if refined and len(sample.y) >= _MANY_ROWS else 1e-5
+    return (0.2 if quadratic else 0.01) if refined and len(sample.y) >= _MANY_ROWS else 1e-5
 
 
 def _status(solution: Solution, *, unfit: bool, incomplete: bool) -> str:

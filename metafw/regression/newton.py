@@ -220,7 +220,7 @@ class Newton:
             close = close or point.size**2 < 0.01 * within * before.size
         # Far out on a plateau a long step is small in standard errors too.
         short = not self.capped or longest <= 0.01 * max(1.0, np.abs(point.theta).max())
-        return bool(close and short) and _alike(renewed, point.nuisance, min(self.tolerance, 0.01))
+        return bool(close and short) and _alike(renewed, point.nuisance, self.tolerance)
 
     def _shortened(self, point: Solution) -> Floats:
         longest, reach = np.abs(point.step).max(), max(_REACH, np.abs(point.theta).max())

@@ -2,10 +2,26 @@
 
 from types import MappingProxyType
 
+import polars as pl
+
 import metafw
 import metafw_plugins
-from metafw.testing import MapperChecks
-from metafw_plugins import GEE, GLM, LP, Cox, Estimates, GLMLasso, Mixed, Multinomial, Ordinal, Quantile
+from metafw.testing import MapperChecks, sample_table
+from metafw_plugins import (
+    GEE,
+    GLM,
+    LP,
+    Cox,
+    Describe,
+    Estimates,
+    GLMLasso,
+    KaplanMeier,
+    Mixed,
+    Multinomial,
+    Ordinal,
+    Quantile,
+    Validate,
+)
 
 PREDICTORS = ("x", "z", "group")
 EXPECTED_INFORMATION = MappingProxyType(
@@ -118,6 +134,24 @@ class TestLinearMixed(MapperChecks):
 
 class TestLogisticMixed(MapperChecks):
     mapper = Mixed(family="binomial", response="binary", predictors=PREDICTORS, group="id")
+
+
+TABLE = sample_table(300).with_columns(
+    p=1 / (1 + (-pl.col("x")).exp()), entry=pl.col("time") // 3, end=pl.col("event") * (1 + pl.col("binary"))
+)
+SAMPLED = {"weights": "amount", "weighting": "sampling"}
+
+
+class TestDescribe(MapperChecks):
+    mapper, data = Describe(columns=["x", "count", "site"], by="group", **SAMPLED), TABLE
+
+
+class TestKaplanMeier(MapperChecks):
+    mapper, data = KaplanMeier(time="time", event="end", cause=1, entry="entry", by="group", **SAMPLED), TABLE
+
+
+class TestValidate(MapperChecks):
+    mapper, data = Validate(response="binary", prediction="p", cluster="id"), TABLE
 
 
 def test_no_mapper_is_left_out():

@@ -115,6 +115,10 @@ class GLM(FamilyRegression[Any]):
     def working_bytes(self, layout: Layout, columns: int) -> int:
         return super().working_bytes(layout, columns) + 24 * len(layout.terms) * bool(self.absorb)
 
+    @property
+    def converges_quadratically(self) -> bool:
+        return type(self.fitting) is Fitting and self.response_family.canonical
+
     def fits_alone(self, sample: Sample[Any]) -> bool:
         return self.fitting.fits_alone(sample)
 

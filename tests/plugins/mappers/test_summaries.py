@@ -9,8 +9,7 @@ from helpers import fit
 
 import metafw
 from metafw.spec.loading import load_spec
-from metafw.testing import MapperChecks, sample_table
-from metafw_plugins import Describe, KaplanMeier, Validate
+from metafw.testing import sample_table
 from metafw_plugins.mappers.describe import pooled as describing
 from metafw_plugins.mappers.kaplan_meier import pooled as surviving
 from metafw_plugins.mappers.validate import curves, discrimination
@@ -22,18 +21,6 @@ TABLE = sample_table(300).with_columns(
     p=1 / (1 + (-pl.col("x")).exp()), entry=pl.col("time") // 3, end=pl.col("event") * (1 + pl.col("binary"))
 )
 SAMPLED = {"weights": "amount", "weighting": "sampling"}
-
-
-class TestDescribe(MapperChecks):
-    mapper, data = Describe(columns=["x", "count", "site"], by="group", **SAMPLED), TABLE
-
-
-class TestKaplanMeier(MapperChecks):
-    mapper, data = KaplanMeier(time="time", event="end", cause=1, entry="entry", by="group", **SAMPLED), TABLE
-
-
-class TestValidate(MapperChecks):
-    mapper, data = Validate(response="binary", prediction="p", cluster="id"), TABLE
 
 
 def run(mapper, parts=2, **columns):
