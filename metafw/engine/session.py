@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from metafw.contracts.executor import Exchange, Workers
 from metafw.contracts.source import Table
@@ -29,6 +29,12 @@ _FEW_CORES = 4
 _USUAL_SHELVES, _ROWS_AND_SHELVES = 512 * 2**20, 576 * 2**20
 
 
+@functools.lru_cache(1)
+def _thread_pools(modules: int) -> ThreadpoolController:
+    """The search takes a tenth of a small run, and can find more only once more `modules` have been imported."""
+    return ThreadpoolController()
+
+
 class Session(contextlib.ExitStack):
     """Leaving it, for whatever reason, stops the workers and then removes the scratch folder."""
 
@@ -41,7 +47,7 @@ class Session(contextlib.ExitStack):
         self.in_memory = False
         self.callback(self._remove_scratch)
         # With one BLAS thread everywhere, sums are taken in the same order under every executor.
-        self.enter_context(threadpool_limits(1))
+        self.enter_context(_thread_pools(len(sys.modules)).limit(limits=1))
 
     def _remove_scratch(self) -> None:
         if self._scratch:
@@ -128,7 +134,7 @@ class Session(contextlib.ExitStack):
         ) as bar:
             yield bar.update
 
-    @property
+    @functools.cached_property
     def _room(self) -> int:
         return (self.analysis.executor.memory_bytes or usable_memory().available) // 4
 

@@ -19,6 +19,8 @@ Output = TypeVar("Output")
 
 # Items for each thread in a trial, and how many times that many make one worth while.
 _TRIAL, _TRIALS_WORTH = 8, 16
+# Seconds. After a map that was over so soon, the next begins without threads.
+_BRIEF = 0.03
 
 
 @metafw.plugin
@@ -60,31 +62,44 @@ class Process(metafw.Executor):
             yield pool
 
 
-@attrs.frozen
+@attrs.define
 class _Threads:
-    """The kernels release the GIL, so threads use the cores without copying any rows."""
+    """The kernels release the GIL, so threads use the cores without copying any rows.
+
+    Short tasks are mostly Python, and then threads only wait for each other.
+    """
 
     count: int
     shelf: Shelf
+    _last_was_brief: bool = False
 
     def map(self, task: Callable[[Item, Shelf], Output], items: Sequence[Item]) -> Iterator[Output]:
-        """Short tasks are mostly Python, and then threads only wait for each other. So both ways are tried."""
+        start, done = time.perf_counter(), 0
+        while self._last_was_brief and done < len(items) and time.perf_counter() - start < _BRIEF:
+            yield task(items[done], self.shelf)
+            done += 1
+        for output in self._quickest(task, items, range(done, len(items))):
+            self._last_was_brief = time.perf_counter() - start < _BRIEF
+            yield output
+
+    def _quickest(self, task: Callable[[Item, Shelf], Output], items: Sequence[Item], at: range) -> Iterator[Output]:
+        """Where there are many items, both ways are tried."""
         trial = _TRIAL * self.count
-        if len(items) < _TRIALS_WORTH * trial:
-            yield from self._together(task, items, range(len(items)))
+        if len(at) < _TRIALS_WORTH * trial:
+            yield from self._together(task, items, at)
             return
         start = time.perf_counter()
-        yield from self._together(task, items, range(trial))
+        yield from self._together(task, items, at[:trial])
         middle = time.perf_counter()
-        yield from self._alone(task, items, range(trial, trial + _TRIAL))
+        yield from self._alone(task, items, at[trial : trial + _TRIAL])
         quicker = self._alone if (time.perf_counter() - middle) * self.count < middle - start else self._together
-        yield from quicker(task, items, range(trial + _TRIAL, len(items)))
+        yield from quicker(task, items, at[trial + _TRIAL :])
 
     def _alone(self, task: Callable[[Item, Shelf], Output], items: Sequence[Item], at: range) -> Iterator[Output]:
         return (task(items[k], self.shelf) for k in at)
 
     def _together(self, task: Callable[[Item, Shelf], Output], items: Sequence[Item], at: range) -> Iterator[Output]:
-        if self.count == 1 or len(at) == 1:
+        if self.count == 1 or len(at) <= 1:
             yield from self._alone(task, items, at)
             return
         threads, pending = ThreadPoolExecutor(self.count), deque[Future[Output]]()
