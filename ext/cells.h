@@ -102,8 +102,9 @@ INLINED int recall_number(Notation *notation, const uint8_t *text, const int32_t
     Memo *memo = memo_of(notation, key);
     if (key && memo->key == key) return *value = memo->value, 1;
     const uint8_t *start = text + (delimiters[0] + 1), *end = text + delimiters[1];
-    int quickly = key && start < end && !is_marker(&notation->markers, start, end) && read_short_numeral(start, end, notation->mark, value);
-    if (!quickly && !read_number(notation, start, end, value)) return 0;
+    int is_short = key && start < end && !is_marker(&notation->markers, start, end);
+    if (!(is_short && read_short_numeral(start, end, notation->mark, value)) && !read_number(notation, start, end, value))
+        return 0;
     if (key) memo->key = key, memo->value = *value;
     return 1;
 }
@@ -133,12 +134,14 @@ INLINED uint64_t read_small_integers(const Column *column, const uint8_t *text, 
     uint32_t marker_bytes = marker_span > 1 ? UINT32_MAX << 8 * (5 - marker_span) : 0;
     int32_t masks[TILE_ROWS];
     uint8_t known[TILE_ROWS];
-    for (int i = 0; i < TILE_ROWS; i++, before += stride) spans[i] = before[1] - before[0], memcpy(words + i, text + before[1] - 4, 4);
+    for (int i = 0; i < TILE_ROWS; i++, before += stride)
+        spans[i] = before[1] - before[0], memcpy(words + i, text + before[1] - 4, 4);
     /* Conditions are masks of all ones, or the compiler would branch on them. */
     for (int i = 0; i < TILE_ROWS; i++) {
         int32_t span = spans[i], units = (words[i] >> 24) ^ '0', tens = ((words[i] >> 16 & 255) ^ '0') & -(span == 3);
         int32_t gap = -(span == 1) | (-(span == (int32_t)marker_span) & -((words[i] & marker_bytes) == marker));
-        int32_t negative = -(tens == ('-' ^ '0')) & -(units != 0), value = (-units & negative) | ((10 * tens + units) & ~negative);
+        int32_t negative = -(tens == ('-' ^ '0')) & -(units != 0);
+        int32_t value = (-units & negative) | ((10 * tens + units) & ~negative);
         masks[i] = gap | (-((span | 1) == 3) & -(units < 10) & (-(tens < 10) | negative));
         tile[i] = (INT32_MIN & gap) | (value & ~gap);
     }
@@ -165,8 +168,10 @@ VECTORISED int stored_as_integers(Column *column, Notation *notation, const uint
     }
     uint8_t present[TILE_ROWS], *out = column->values + first * column->width;
     for (int i = 0; i < TILE_ROWS; i++) present[i] = tile[i] != INT32_MIN;
-    if (column->width == 1) for (int i = 0; i < TILE_ROWS; i++) ((int8_t *)out)[i] = (int8_t)(tile[i] > INT8_MIN ? tile[i] : INT8_MIN);
-    else if (column->width == 2) for (int i = 0; i < TILE_ROWS; i++) ((int16_t *)out)[i] = (int16_t)(tile[i] > INT16_MIN ? tile[i] : INT16_MIN);
+    if (column->width == 1)
+        for (int i = 0; i < TILE_ROWS; i++) ((int8_t *)out)[i] = (int8_t)(tile[i] > INT8_MIN ? tile[i] : INT8_MIN);
+    else if (column->width == 2)
+        for (int i = 0; i < TILE_ROWS; i++) ((int16_t *)out)[i] = (int16_t)(tile[i] > INT16_MIN ? tile[i] : INT16_MIN);
     else memcpy(out, tile, sizeof tile);
     return *valid = matches(present, 1), 1;
 }

@@ -137,7 +137,8 @@ INLINED void sum_flag(Listed x, Responding y, const double *by_x, const double *
     INTERLEAVED(x.count, listed[y.slots[x.rows[k]]]++);
     for (ptrdiff_t slot = 2 * y.first; slot < 2 * y.end; slot += 2) {
         double n[4] = {listed[slot], listed[slot + 1], y.tallies[slot] - listed[slot], y.tallies[slot + 1] - listed[slot + 1]};
-        for (ptrdiff_t j = 0; j < m; j++) q[j] = n[0] * table[0][j] + n[1] * table[1][j] + n[2] * table[2][j] + n[3] * table[3][j];
+        for (ptrdiff_t j = 0; j < m; j++)
+            q[j] = n[0] * table[0][j] + n[1] * table[1][j] + n[2] * table[2][j] + n[3] * table[3][j];
         for (int kind = 0; kind < 4; kind++) totals[kind] += n[kind];
         add_unit(q, m, 1, out);
     }

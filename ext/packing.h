@@ -116,7 +116,8 @@ enum { STRIDE = 32 };
 #define STRIDDEN(bytes) \
     for (ptrdiff_t k = 0; k < count; k++) { \
         const uint8_t *first = in + order[starts[k]] * (bytes); \
-        if (UNLIKELY(order[starts[k]] + STRIDE > rows)) memcpy(out + starts[k] * (bytes), first, (starts[k + 1] - starts[k]) * (bytes)); \
+        if (UNLIKELY(order[starts[k]] + STRIDE > rows)) \
+            memcpy(out + starts[k] * (bytes), first, (starts[k + 1] - starts[k]) * (bytes)); \
         else memcpy(out + starts[k] * (bytes), first, STRIDE * (bytes)); \
     }
 

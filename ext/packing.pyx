@@ -184,7 +184,8 @@ cdef class Packed:
             for s in range(self.pieces):
                 at, left = from_piece(self.start, s), self.start.sizes[s]
                 if 0 < at.widths[0] <= 2 and not at.decimals[0] and inside:
-                    inside = look_up_stored(at.data + at.offsets[0], left, <int>at.widths[0], &table[0], starts[s], table.shape[0], &out[0] + first)
+                    inside = look_up_stored(at.data + at.offsets[0], left, <int>at.widths[0], &table[0], starts[s],
+                                            table.shape[0], &out[0] + first)
                     first, left = first + left, 0
                 while left and inside:
                     n = min(left, <Py_ssize_t>TILE)
@@ -250,7 +251,8 @@ cdef class Packed:
         cdef int32_t[:, ::1] out = np.empty((2, self.rows + 8), np.int32)
         with nogil:
             for s in range(self.pieces):
-                count += list_piece(at.data + at.offsets[s], at.sizes[s], <int>at.widths[s], <int32_t>row, &out[0, count], &out[1, count])
+                count += list_piece(at.data + at.offsets[s], at.sizes[s], <int>at.widths[s], <int32_t>row,
+                                    &out[0, count], &out[1, count])
                 row += at.sizes[s]
         return out.base[0, :count], out.base[1, :count], self.divisor()
 

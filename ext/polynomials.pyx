@@ -53,8 +53,9 @@ def lp_influences(const double[::1] counts not None, const double[::1] sums not 
     return out.base
 
 
-def lp_response_influences(const double[::1] counts not None, const double[::1] rho not None, const double[:, ::1] score_sums):
-    """For each atom of the response: its T₁, called Y, and then the part of a row's influence on each ρⱼ that depends on it.
+def lp_response_influences(const double[::1] counts not None, const double[::1] rho not None,
+                           const double[:, ::1] score_sums):
+    """For each atom of the response: its T₁, called Y, and the part of a row's influence on each ρⱼ that is its own.
 
     That part is A_y[(Tⱼ − ρⱼY)/sd(mid-rank)] − ρⱼY²/2, with A as in `lp_influences`. Its first term takes each atom's
     `score_sums` of Tⱼ. It is zero for two values, and is left out without them.

@@ -43,7 +43,8 @@ INLINED ptrdiff_t candidates(Listed x, Workspace *work) {
     }
     for (ptrdiff_t k = 0; k < x.count; k++) work->marks[x.codes[k] / 64] |= (uint64_t)1 << x.codes[k] % 64;
     for (ptrdiff_t word = 0; word * 64 < x.size; work->marks[word++] = 0)
-        for (uint64_t bits = work->marks[word]; bits; bits &= bits - 1) work->codes[found++] = (int32_t)(word * 64 + lowest_bit(bits));
+        for (uint64_t bits = work->marks[word]; bits; bits &= bits - 1)
+            work->codes[found++] = (int32_t)(word * 64 + lowest_bit(bits));
     return found;
 }
 
@@ -67,7 +68,8 @@ INLINED ptrdiff_t count_atoms(Listed x, Responding y, const double *values, Work
     for (ptrdiff_t i = 0, tried = candidates(x, work); i < tried; i++) {
         ptrdiff_t code = work->codes[i], zeros = 0, ones = 0;
         uint32_t *own = tally + 2 * code * copies;
-        for (int copy = 0; copy < copies; copy++) zeros += own[copy], ones += own[copies + copy], own[copy] = own[copies + copy] = 0;
+        for (int copy = 0; copy < copies; copy++)
+            zeros += own[copy], ones += own[copies + copy], own[copy] = own[copies + copy] = 0;
         work->codes[size] = (int32_t)code, work->counts[size] = (double)(zeros + ones), work->sums[size] = (double)ones;
         work->totals[2 * code] += zeros + ones, work->totals[2 * code + 1] += zeros * values[0] + ones * values[1];
         size += zeros + ones > 0, rows += zeros + ones, events += ones;
@@ -122,7 +124,8 @@ VECTORISED void screen_partition(Listed x, Responding y, const double *y_values,
     else size = count_atoms(x, y, y_values, work, &ranks, 1);
     out[0] = ranks.n, out[TAILS(m)] = ranks.tails[0], out[TAILS(m) + 1] = ranks.tails[1];
     if (!m) return;
-    Polynomials scores = {work->counts, size, ranks.distinct > 1 ? orders_of(size, m) : 0, work->scores, robust ? work->slopes : NULL};
+    ptrdiff_t orders = ranks.distinct > 1 ? orders_of(size, m) : 0;
+    Polynomials scores = {work->counts, size, orders, work->scores, robust ? work->slopes : NULL};
     orthonormalise(&scores);
     score_moments(&scores, work->sums, m, out + 1);
     if (!robust) return;

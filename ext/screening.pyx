@@ -71,7 +71,7 @@ cdef class Responses:
     cdef Py_ssize_t rows, count, longest, most_codes
     cdef Memory memory
     cdef list held
-    cdef object order
+    cdef bint in_order
     cdef readonly object values, weights, sizes, clusters
 
     def __cinit__(self, Coded y not None, const double[::1] weights, const int32_t[::1] clusters, bint repeats,
@@ -81,7 +81,8 @@ cdef class Responses:
             raise ValueError("the response, the weights and the clusters differ in length")
         if not (self.count and 0 < np.min(sizes) <= np.max(sizes) <= self.rows == np.sum(sizes)):
             raise ValueError("the sizes must be positive, and add up to the rows")
-        self.weights, self.sizes, self.longest = None if weights is None else np.asarray(weights), np.asarray(sizes), np.max(sizes)
+        self.weights = None if weights is None else np.asarray(weights)
+        self.sizes, self.longest = np.asarray(sizes), np.max(sizes)
         self.whole.repeats = repeats
         if weights is not None:
             self.whole.weights = &weights[0]
@@ -125,7 +126,7 @@ cdef class Responses:
     @property
     def counts(self):
         if self.whole.counted:
-            return np.reshape(<const uint32_t[:2 * self.whole.end]>self.whole.tallies, (-1, 2)).sum(axis=0, dtype=float)[:len(self.values)]
+            return self.tallies().reshape(-1, 2).sum(axis=0, dtype=float)[:len(self.values)]
         return np.bincount(self.codes, self.weights).astype(float)
 
     cdef divide(self, const int64_t[::1] sizes, const int32_t[::1] clusters):
@@ -142,7 +143,7 @@ cdef class Responses:
         self.whole.end = end
         if clusters is not None:
             self.held.append(clusters)
-            self.whole.clusters, self.order = &clusters[0], None if in_order else np.argsort(clusters, kind="stable")
+            self.whole.clusters, self.in_order = &clusters[0], in_order
             self.clusters = np.array([self.parts[k].end - self.parts[k].first for k in range(self.count)])
 
     cdef tally(self):
@@ -153,6 +154,9 @@ cdef class Responses:
             for k in range(self.count):
                 tally_slots(self.whole, self.parts[k].first_row, self.parts[k].end_row, k, slots, tallies)
         self.whole.slots, self.whole.tallies = slots, tallies
+
+    cdef tallies(self):
+        return np.asarray(<const uint32_t[:2 * self.whole.end]>self.whole.tallies)
 
     cdef code_within(self, sizes):
         """A small partition has few of the values, and its tables should have only those."""
@@ -172,10 +176,11 @@ cdef class Responses:
         """
         if not (self.whole.counted and self.whole.clusters):
             return None
-        tallies = np.asarray(<const uint32_t[:2 * self.whole.end]>self.whole.tallies)
+        tallies = self.tallies()
         slots = np.flatnonzero(tallies)
         sizes = np.diff(np.searchsorted(slots, 2 * np.cumsum(self.clusters)), prepend=0)
-        return Responses(Coded.of(self.values[slots % 2]), tallies[slots].astype(float), (slots // 2).astype(np.int32), True, sizes), slots // 2
+        y, clusters = Coded.of(self.values[slots % 2]), slots // 2
+        return Responses(y, tallies[slots].astype(float), clusters.astype(np.int32), True, sizes), clusters
 
     cdef Coded beside(self, Coded x, bint by_cluster):
         if x.rows != self.rows:
@@ -198,9 +203,11 @@ cdef class Responses:
         work.marks, work.codes = <uint64_t *>memory.take(x.size // 64, sizeof(uint64_t), True), memory.integers(atoms)
         work.totals, work.by_x = memory.doubles(2 * x.size, True), memory.doubles(2 * robustly * x.size, True)
         work.counts, work.sums = memory.doubles(atoms), memory.doubles(atoms)
-        work.scores, work.slopes = memory.doubles((order + SPARE_ROWS) * atoms), memory.doubles((robustly + SPARE_ROWS) * atoms)
+        work.scores = memory.doubles((order + SPARE_ROWS) * atoms)
+        work.slopes = memory.doubles((robustly + SPARE_ROWS) * atoms)
         work.y_counts, work.ranks = memory.doubles(self.most_codes), memory.doubles(self.most_codes)
-        work.score_sums, work.by_y = memory.doubles(robustly * self.most_codes), memory.doubles((robustly + 1) * self.most_codes)
+        work.score_sums = memory.doubles(robustly * self.most_codes)
+        work.by_y = memory.doubles((robustly + 1) * self.most_codes)
         work.by_cluster = self.by_cluster(memory, robustly)
         return work
 
@@ -257,7 +264,8 @@ cdef class Responses:
         """
         cdef Coded x = self.beside(column, True)
         cdef Py_ssize_t order = by_x.shape[1]
-        if order > MOST_ORDERS or (by_x.shape[0], by_x.shape[2], *by_value.shape) != (x.listed.size, 2, len(self.values), order + 1):
+        shapes = by_x.shape[0], by_x.shape[2], *by_value.shape
+        if order > MOST_ORDERS or shapes != (x.listed.size, 2, len(self.values), order + 1):
             raise ValueError("the tables must have a row for each value, and the same few orders")
         cdef const double[:, ::1] by_y = np.tile(by_value, (2, 1)) if len(self.values) == 1 else by_value
         cdef double[::1] out = np.empty(INFLUENCE_SUMS(order))
@@ -293,9 +301,10 @@ cdef class Responses:
         """
         if not len(cells) == len(y) == self.rows:
             raise ValueError("the cells and the response differ in length")
-        weights, order = self.weights, self.order
+        weights = self.weights
         clusters = np.asarray(<const int32_t[:self.rows]>self.whole.clusters) if self.whole.clusters else None
-        if order is not None:
+        if clusters is not None and not self.in_order:
+            order = np.argsort(clusters, kind="stable")
             cells, y, clusters, weights = cells[order], y[order], clusters[order], None if weights is None else weights[order]
         return cell_sums(cells, size, y, weights, clusters, self.whole.repeats)
 

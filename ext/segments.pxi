@@ -9,7 +9,8 @@ def pack(list columns not None, order, sizes, each=map):
     return pack_segments(columns, order, sizes, [False] * len(columns), each)[0]
 
 
-def pack_segments(list columns not None, const int64_t[::1] order not None, const int64_t[::1] sizes not None, sparse, each=map):
+def pack_segments(list columns not None, const int64_t[::1] order not None, const int64_t[::1] sizes not None, sparse,
+                  each=map):
     """(the bytes of `pack`, each segment's length), where the columns that are `sparse` leave out their gaps."""
     cdef Py_ssize_t rows = order.shape[0]
     if np.sum(sizes) != rows or (sizes.shape[0] and not 0 <= np.min(sizes) <= np.max(sizes) <= rows):
@@ -19,7 +20,11 @@ def pack_segments(list columns not None, const int64_t[::1] order not None, cons
     starts, positions = stretches_of(order), range(len(columns))
     lengths = np.multiply.outer(np.array([checked_width(column.itemsize) for column in columns], np.int64), sizes)
     chosen = [j for j in positions if sparse[j]]
-    thinned = dict(zip(chosen, each(lambda j: thinned_out(in_order(columns[j], order, starts), columns[j].itemsize, sizes, lengths[j]), chosen)))
+
+    def thin_out(j):
+        return thinned_out(in_order(columns[j], order, starts), columns[j].itemsize, sizes, lengths[j])
+
+    thinned = dict(zip(chosen, each(thin_out, chosen)))
     totals = lengths.sum(axis=0)
     out, places = np.empty(totals.sum(), np.uint8), np.cumsum(lengths, axis=0) - lengths + (np.cumsum(totals) - totals)
 

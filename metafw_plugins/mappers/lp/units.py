@@ -56,7 +56,7 @@ class Units:
         if packed and not (runs and runs.are_constant(packed.values(_FIRST_ROWS))) and (listed := packed.listed()):
             return Beside(kernels.Coded.of_listed(packed.rows, *listed), self.responses)
         stored, coding = _stored(self.partition, name, packed)
-        if runs and self._collapsed and runs.are_constant(stored[:_FIRST_ROWS]) and runs.are_constant(stored):
+        if runs and self._collapsed and runs.belongs_to_clusters(stored):
             return Beside(coding(stored[self._collapsed[1]]), self._collapsed[0])
         return Beside(coding(stored), self.responses)
 
@@ -69,9 +69,9 @@ class Units:
     @cached_property
     def _collapsed(self) -> tuple[kernels.Responses, Indices] | None:
         """Weighted rows that stand for all, and a row of the cluster of each."""
-        if not (self._runs and self._runs.are_long_clusters and (collapsed := self.responses.collapsed())):
+        if not (self._runs and self._runs.are_long and (collapsed := self.responses.collapsed())):
             return None
-        return collapsed[0], self._runs.starts[collapsed[1]]
+        return collapsed[0], self._runs.firsts[collapsed[1]]
 
 
 class _Runs:
@@ -80,17 +80,28 @@ class _Runs:
     def __init__(self, partition: Partition, cluster: str) -> None:
         keys = partition.keys(cluster)
         self._goes_on = keys[1:] == keys[:-1]
-        self.starts = np.flatnonzero(np.append(True, ~self._goes_on))
-        self._clusters, count = number_keys(keys[self.starts])
-        self.are_long_clusters = len(self.starts) == count <= len(keys) // _LONG_RUN
+        self._starts = np.flatnonzero(np.append(True, ~self._goes_on))
+        self._clusters, _ = number_keys(keys[self._starts])
+        self.are_long = len(self._starts) <= len(keys) // _LONG_RUN
+
+    @cached_property
+    def firsts(self) -> Indices:
+        """Each cluster's first row."""
+        return self._starts[np.diff(np.maximum.accumulate(self._clusters), prepend=-1) > 0]
 
     def by_row(self) -> NDArray[np.int32]:
-        return np.repeat(self._clusters.astype(np.int32), np.diff(self.starts, append=len(self._goes_on) + 1))
+        return np.repeat(self._clusters.astype(np.int32), np.diff(self._starts, append=len(self._goes_on) + 1))
 
     def are_constant(self, column: NDArray[Any]) -> bool:
         """Whether each run has one value, as far as the column goes."""
         bits = column.view(f"i{column.itemsize}")
         return not np.count_nonzero((bits[1:] != bits[:-1]) & self._goes_on[: len(bits) - 1])
+
+    def belongs_to_clusters(self, column: NDArray[Any]) -> bool:
+        if not (self.are_constant(column[:_FIRST_ROWS]) and self.are_constant(column)):
+            return False
+        bits, whole = column.view(f"i{column.itemsize}"), len(self.firsts) == len(self._starts)
+        return whole or np.array_equal(bits[self._starts], bits[self.firsts][self._clusters])
 
 
 def _packed(partition: Partition, column: str) -> kernels.Packed | None:

@@ -179,3 +179,34 @@ def test_a_subclass_with_its_own_fit_does_not_ignore_a_cluster():
 
     with pytest.raises(metafw.InputError, match="cluster: lp has a fit of its own"):
         fit(ROWS, Own(response="y", predictors=["x"], cluster="id"))
+
+
+@pytest.mark.parametrize("visits", [1, 2], ids=["together", "each cluster in two runs"])
+@pytest.mark.parametrize("partitions", [1, 70])
+def test_the_clusters_own_columns_give_the_same_answer_in_any_order_of_rows(visits, partitions):
+    """In long runs they are screened on a row or two of each cluster, and shuffled they cannot be."""
+    rng, runs = np.random.default_rng(0), 300 * visits
+    run = np.repeat(np.arange(runs), rng.integers(5, 30, runs))
+    search, level = run % 300, rng.normal(size=300)
+    columns = {
+        "search": search,
+        "booked": rng.random(len(run)) < 0.1 + 0.2 * (level[search] > 0),
+        "far": np.where(rng.random(300) < 0.8, np.nan, level)[search],
+        "nights": np.rint(level)[search],
+        "site": rng.integers(6, size=300)[search],
+        "of_run": rng.integers(4, size=runs)[run],
+        "nearly": np.append(level[search][:-1], 9).round(1),
+    }
+    rows = pl.DataFrame(columns, nan_to_null=True)
+    mapper = {"kind": "lp", "response": "booked", "cluster": "search", "categorical": ["site"], "missingness": True}
+    ours, shuffled = (
+        fit(own, mapper | {"order": 2}, "exact", partitions)
+        for own in (rows, rows.sample(fraction=1, shuffle=True, seed=1))
+    )
+    for read in [
+        lambda result: [result.estimate, result.std_error],
+        lambda result: result.partitions.estimate,
+        lambda result: result.tables["variables"].columns["statistic"],
+        lambda result: result.tables["shapes"].columns["std_error"],
+    ]:
+        np.testing.assert_allclose(read(ours), read(shuffled), rtol=1e-8, atol=1e-12)
