@@ -1,5 +1,6 @@
 """The partitions that new rows belong to, for a model that has terms of each one's own."""
 
+import itertools
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 
@@ -28,13 +29,9 @@ class Homes:
 
     @cached_property
     def levels(self) -> dict[str, tuple[str, ...]]:
-        """A label may have the separator in it, so each run of a name's parts may be one."""
-        parts = [name.split(_BETWEEN) for name in self.names]
-        runs = (
-            _BETWEEN.join(own[first:stop]) for own in parts for stop in range(len(own) + 1) for first in range(stop)
-        )
-        labels = tuple(self.names if len(self.uses) == 1 else dict.fromkeys(runs))
-        return {use.name: labels for use in self.uses}
+        """Each column has its own, since how labels are spelt depends on the others: 1 is true only among booleans."""
+        cuts = [cut for name in self.names for cut in _cuts(name, len(self.uses))]
+        return {use.name: tuple(dict.fromkeys(cut[k] for cut in cuts)) for k, use in enumerate(self.uses)}
 
     @cached_property
     def _positions(self) -> dict[str, int]:
@@ -42,9 +39,17 @@ class Homes:
 
     def of(self, rows: NewRows) -> Iterator[tuple[int, Indices]]:
         """Each partition's position, and those of its rows. A row may be in none."""
-        labels = self.levels[self.uses[0].name]
+        labels = self.levels.values()
         cells, index = np.unique([rows.codes(use.name) for use in self.uses], axis=1, return_inverse=True)
         groups = np.split(np.argsort(index.ravel(), kind="stable"), np.cumsum(np.bincount(index.ravel())))
         for codes, chosen in zip(cells.T, groups, strict=False):
-            if (k := self._positions.get(_BETWEEN.join(labels[code] for code in codes))) is not None:
+            name = _BETWEEN.join(own[code] for own, code in zip(labels, codes, strict=True))
+            if (k := self._positions.get(name)) is not None:
                 yield k, chosen
+
+
+def _cuts(name: str, count: int) -> Iterator[list[str]]:
+    """The ways to read a name as that many labels. A label may have the separator in it."""
+    parts = name.split(_BETWEEN)
+    for ends in itertools.combinations(range(1, len(parts)), count - 1):
+        yield [_BETWEEN.join(parts[first:stop]) for first, stop in itertools.pairwise([0, *ends, len(parts)])]

@@ -197,6 +197,26 @@ def test_new_rows_name_their_partition(tmp_path):
     np.testing.assert_allclose(by_file.predict(named), run(ROWS, LINEAR).predict(ROWS))
 
 
+@pytest.mark.parametrize("label", [pl.col("age") > 30, pl.format("{} / x", "flag")])
+def test_one_of_the_partitions_columns_may_be_a_boolean_or_have_a_slash(label):
+    rows = ROWS.with_columns(half=label)
+    result = run(rows, LINEAR | {"specific": OWN}, {"kind": "column", "by": ["half", "group"]})
+    dummies = run(rows, {"kind": "glm", "formula": "y ~ flag + x + factor(half) * group"}, 1)
+    np.testing.assert_allclose(result.predict(rows), dummies.predict(rows))
+
+
+@pytest.mark.parametrize("common", ["age", "group + age:group"])
+def test_a_hazard_with_specific_slopes_is_relative_to_terms_of_zero(common):
+    cox = {"kind": "cox", "formula": f"Surv(amount, event) ~ {common} + dose", "specific": "dose"}
+    dummies = {"kind": "cox", "formula": f"Surv(amount, event) ~ {common} + I(dose * (year == 2001))"}
+    dummies["formula"] += " + I(dose * (year == 2002)) + strata(year)"
+    rows = ROWS.filter(pl.col("year") < 2003)
+    found, expected = (
+        own.predict(rows, "link", interval="confidence") for own in (run(rows, cox), run(rows, dummies, 1))
+    )
+    np.testing.assert_allclose(found, expected, atol=1e-4)
+
+
 def test_many_small_partitions_bias_a_logit_and_a_warning_says_so():
     rows = study(600)
     assert "incidental-parameters" in run(rows, {**REGRESSIONS["glm"], "specific": OWN}, "id").warning_codes

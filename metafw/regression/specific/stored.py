@@ -22,12 +22,16 @@ def stored(own: OwnTerms) -> dict[str, Any]:
     )
     unsettled = {str(k): np.vstack([fit.flat, fit.receding]) for k, fit in enumerate(own.fits)}
     kept = ("lean", "common", "own", "cross")
+    # With no intercept to make up for centring, as in a Cox model, predictions need the reported origin.
+    whole, centred = own.whole, bool(own.whole.layout.unpenalised)
+    basis = whole.basis if centred else whole.reporting_basis
     return {
-        "terms": own.whole.layout.terms,
+        "terms": whole.layout.terms,
         "positions": own.split.own,
-        "by": own.whole.grouped_by,
-        "centre": own.whole.basis.centre,
-        "spread": own.whole.basis.spread,
+        "by": whole.grouped_by,
+        "centre": basis.centre,
+        "spread": basis.spread,
+        "to_basis": None if centred else whole.reported,
         "common": own.common,
         "own": np.where(own.unconverged[:, None], np.nan, own.own),
         "lacking": {str(k): np.flatnonzero(own.lacking[k]) for k in np.flatnonzero(own.lacking.any(axis=1))},
@@ -68,9 +72,10 @@ class StoredTerms:
         split, stored = self.split, self._stored
         unsettled = np.reshape(stored["unsettled"].get(str(k), ()), (-1, len(split.own)))
         receding = np.reshape(stored["receding"][k], (-1, split.size))
+        theta = split.joined(np.array(stored["own"][k], float), np.array(stored["common"], float))
         return Limit(
-            estimate=split.joined(np.array(stored["own"][k], float), np.array(stored["common"], float)),
-            receding=np.vstack([receding, split.joined(unsettled, np.zeros(len(split.common)))]),
+            estimate=self._in_basis(theta),
+            receding=self._in_basis(np.vstack([receding, split.joined(unsettled, np.zeros(len(split.common)))])),
             covariance=np.zeros((0, 0)),
             root=None,
         )
@@ -82,4 +87,10 @@ class StoredTerms:
         own, common = np.eye(self.split.size)[:, self.split.own], np.eye(self.split.size)[:, self.split.common]
         moved = common - own @ errors.lean[k]
         cross = own @ errors.cross[k] @ moved.T
-        return np.asarray(moved @ errors.common @ moved.T + cross + cross.T + own @ errors.own[k] @ own.T)
+        covariance = moved @ errors.common @ moved.T + cross + cross.T + own @ errors.own[k] @ own.T
+        return self._in_basis(self._in_basis(covariance).T)
+
+    def _in_basis(self, thetas: Floats) -> Floats:
+        """Along the last axis, from the basis of the fit."""
+        matrix = self._stored["to_basis"]
+        return thetas if matrix is None else np.asarray(thetas @ np.array(matrix, float).T)
