@@ -41,12 +41,20 @@ class GLMLasso(FamilyRegression[Indices | None], metafw.HasSelection):
             return None
         if self.cluster_columns:
             return np.unique(partition.keys(self.cluster_columns[0]), return_inverse=True)[1] % self.folds
-        hashes = np.zeros(partition.rows, np.uint64)
-        for name in sorted(partition.schema.numeric):
+        hashes, own = np.zeros(partition.rows, np.uint64), self._own_columns(partition.schema)
+        for name in sorted(own.intersection(partition.schema.numeric)):
             hashes = kernels.mix(hashes ^ partition.numbers(name).view(np.uint64), 0)
-        for name in sorted(partition.schema.levels):
+        for name in sorted(own.intersection(partition.schema.levels)):
             hashes = kernels.mix(hashes ^ partition.codes(name).view(np.uint64), 0)
         return np.argsort(np.argsort(hashes)) % self.folds
+
+    def _own_columns(self, schema: metafw.Schema) -> set[str]:
+        """As numbers or as factors. A column that is read only for a question about the fit must not change it."""
+        names = [*(use.column for use in self.own_uses()), *(name for parts in schema.predictors for name in parts)]
+        columns = {
+            own for name in [*names, self.weights, self.parsed.trials] if name for own in self.parsed.inputs(name)
+        }
+        return columns | {f"factor({name})" for name in columns}
 
     def fit(self, data: Sample[Indices | None]) -> Summary:
         if self._unbounded(data):

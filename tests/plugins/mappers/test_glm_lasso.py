@@ -96,3 +96,11 @@ def test_the_default_reducer_shows_what_was_selected(partitioner):
     if partitioner == 1:
         slope, deviation = np.polyfit(study()["x"], study()["y"], 1)[0], study()["x"].std(ddof=0)
         assert result["x"].sparse_estimate == pytest.approx(slope - 0.2 / deviation)
+
+
+def test_a_column_that_is_read_for_a_question_leaves_the_folds_alone():
+    rows, lasso = study(), {"kind": "glm_lasso", "formula": "y ~ x + z + w + visit"}
+    plain = fit(rows, lasso, "random_effects", "site", executor="serial")
+    reducer = {"kind": "random_effects", "moderators": "amount"}
+    asked = fit(rows, {**lasso, "effects": "x", "effects_by": "group"}, reducer, "site", executor="serial")
+    np.testing.assert_array_equal(asked.estimate, plain.estimate)
