@@ -217,6 +217,13 @@ MODELS = {
         suits=lambda design: not design.options,
         reducers=_EXACT,
     ),
+    "validate": Model(
+        mapper={"kind": "validate", "response": "y", "prediction": "chance"},
+        response=lambda draw: {**_binary(draw), "chance": draw.rate / (1 + draw.rate)},
+        suits=_any,
+        truth={"calibration_intercept": 0.0, "calibration_slope": 1.0},
+        reducers=_EXACT,
+    ),
     "cox": Model(
         mapper={"kind": "cox", "time": "time", "event": "event", "predictors": list(SLOPES)},
         response=_survival,

@@ -58,7 +58,8 @@ def test_the_calibration_study_has_every_mapper_and_every_reducer_with_intervals
         role: {kind for kind, (cls,) in found.items() if "metafw_plugins" in cls.__module__}
         for role, found in registry().classes.items()
     }
-    assert {model.mapper["kind"] for model in MODELS.values()} == kinds["mapper"]
+    # These two have no terms.
+    assert {model.mapper["kind"] for model in MODELS.values()} == kinds["mapper"] - {"describe", "kaplan_meier"}
     assert set(REDUCERS) == kinds["reducer"] - {"vote"}
     assert "| firth | " in printed("calibration", "--only", "calibration-firth", "--replications", 1)
 

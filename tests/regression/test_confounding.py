@@ -59,6 +59,15 @@ def test_it_is_silent_where_nothing_is_confounded():
     assert not any(CODE in result.warning_codes for result in quiet)
 
 
+def test_files_of_cases_and_of_controls_do_not_set_it_off():
+    assert CODE not in run(ALIKE.with_columns(site="binary"), REGRESSIONS["glm"]).warning_codes
+
+
+def test_small_partitions_of_a_nonlinear_model_give_only_the_direction():
+    rows = ALIKE.with_columns(site=(pl.col("x").rank() // 30), z=pl.col("z") / 10 + pl.col("x"))
+    assert "and lower with an intercept" in " ".join(run(rows, {**REGRESSIONS["glm"], "predictors": ["z"]}).warnings)
+
+
 def test_many_small_partitions_that_are_alike_do_not_set_it_off():
     rng = np.random.default_rng(2)
     site = np.repeat(np.arange(150), 12)

@@ -15,7 +15,7 @@ from metafw.contracts.estimate import Estimate
 from metafw.contracts.fits import Fits
 from metafw.contracts.rounds import Question, Rounds, relayed, total
 from metafw.contracts.statistic import statistic, summed
-from metafw.contracts.summary import INCOMPLETE, OK, Evaluation, LocalFit, Request
+from metafw.contracts.summary import INCOMPLETE, NOT_ALONE, OK, Evaluation, LocalFit, Request
 from metafw.errors import counted
 from metafw.foundation.arrays import Floats, Indices, Mask
 from metafw.foundation.cautions import Caution
@@ -26,7 +26,7 @@ from metafw.regression.pooled import one_step
 from metafw.regression.specific.arrowhead import Arrow, Split, common_fits
 
 _CHANCE = 0.01
-_ROWS_FOR_EACH_TERM, _NEARLY_ALL = 50, 0.9
+_ROWS_FOR_EACH_TERM, _NEARLY_ALL = 30, 0.9
 # A round is near enough to the answer once its step is under the first in standard errors, or the second in θ.
 _NEAR, _SHORT = 1.0, 0.01
 
@@ -71,12 +71,14 @@ class Compare(Question[Compared]):
 class Watch:
     """It follows a solver's rounds until one is near the answer, and keeps the `latest` comparison.
 
-    Where the model takes several steps, a comparison is not `due` until the next point is likely to be near.
+    Where the model takes several steps, a comparison is not `due` until the next point is likely to be near. In a
+    `linear` model one step is exact.
     """
 
     fits: Fits
     split: Split
     due: bool
+    linear: bool
     latest: Compared | None = None
     _near: bool = False
 
@@ -147,11 +149,14 @@ class Watch:
         if sizes[worst := int(sizes.argmax())] > 1:
             name, others = self.fits.layout.terms[common[worst]], np.count_nonzero(sizes > 1) - 1
             more = f" That moves {counted(int(others), 'other term')} too." * bool(others)
+            within = f"about {values[worst]:.3g}"
+            # In a nonlinear model a single step can be several standard errors off.
+            if better is None and not self.linear:
+                within = "higher" if steps[worst] > 0 else "lower"
             yield Caution(
                 "confounded-by-partition",
-                f"The partitions confound the pooled fit: {name} is {pooled[worst]:.3g} here, and"
-                f" {'roughly' if better is None else 'about'} {values[worst]:.3g} with an intercept for each"
-                f" partition.{more} {remedy}",
+                f"The partitions confound the pooled fit: {name} is {pooled[worst]:.3g} here, and {within} with an"
+                f" intercept for each partition.{more} {remedy}",
             )
 
     @property
@@ -188,3 +193,9 @@ def _moved(local: LocalFit, theta: Floats) -> Evaluation:
     if at.variability is None:
         return attrs.evolve(at, score=score)
     return attrs.evolve(at, score=score, variability=at.variability + np.outer(score, score) / (at.units or np.inf))
+
+
+def cut_by_response(fits: Fits) -> bool:
+    """As files of cases and of controls are: though they have the rows for it, none can estimate anything alone."""
+    tried = all(summary.status != NOT_ALONE for summary in fits.summaries)
+    return bool(tried and np.isnan(fits.variances).all() and np.median(fits.sizes) > 3 * len(fits.layout.terms))

@@ -11,7 +11,7 @@ from metafw.contracts.capabilities import Adapts, Setting
 from metafw.contracts.estimate import Estimate
 from metafw.contracts.fits import Fits, Profiles
 from metafw.contracts.mapper import Layout
-from metafw.contracts.needs import Schema
+from metafw.contracts.needs import Schema, same_name
 from metafw.contracts.options import plugin
 from metafw.contracts.rounds import Rounds
 from metafw.errors import OptionError
@@ -22,7 +22,7 @@ from metafw.regression.formula import Term
 from metafw.regression.predictions import Predictions
 from metafw.regression.sample import Sample
 from metafw.regression.specific.arrowhead import Split, common_fits
-from metafw.regression.specific.confounding import Watch
+from metafw.regression.specific.confounding import Watch, cut_by_response
 from metafw.regression.specific.effects import summed_at_own
 from metafw.regression.specific.findings import table_of
 from metafw.regression.specific.fitting import specific_fit
@@ -106,7 +106,15 @@ class Specifics(Predictions, Profiles):
         intercepts = self.intercepts(fits.layout)
         if fits.arbitrary or len(fits.names) < 2 or intercepts.all() or not intercepts.any():
             return None
-        return Watch(fits, Split.of(intercepts), due=not self.capped)
+        # Rows of one response have nothing to compare.
+        if any(same_name(name, self.outcome or "") for name in fits.grouped_by) or cut_by_response(fits):
+            return None
+        return Watch(fits, Split.of(intercepts), due=not self.capped, linear=self.least_squares)
+
+    @property
+    def least_squares(self) -> bool:
+        """Whether the score is linear in θ."""
+        return False
 
     def _watched(self, watch: Watch, solving: Rounds[Estimate]) -> Rounds[Estimate]:
         return self._with_confounding(watch, (yield from watch.over(solving)))

@@ -74,6 +74,10 @@ class FamilyOptions(Regression[Extra], Generic[Extra]):
         return 1e-4 if self.is_quasi and not self.response_family.dispersed else 0.0
 
     @property
+    def least_squares(self) -> bool:
+        return self.response_family.linear
+
+    @property
     def biased_by_own_terms(self) -> bool:
         """Least squares is not, and nor is a model of counts by intercepts, which only scale a partition's means."""
         family = self.response_family
