@@ -29,7 +29,10 @@ def peer(script: str, *arguments: Any) -> list[Any]:
 def expedia(track: Track) -> Iterator[str]:
     data = simulated("expedia", EXPEDIA_ROWS, ".csv", track.folder)
     tools = {"polars script": peer("polars_lp", "rank", data), "polars, parse alone": peer("polars_lp", "parse", data)}
-    return track.race("Expedia", {"metafw": run_spec("expedia", data), **tools})
+    yield from track.race("Expedia", {"metafw": run_spec("expedia", data), **tools})
+    data = simulated("expedia_unrounded", EXPEDIA_ROWS, ".csv", track.folder)
+    tools = {"metafw": run_spec("expedia", data), "polars, parse alone": peer("polars_lp", "parse", data)}
+    yield from track.race("Expedia, unrounded", tools)
 
 
 def airline(track: Track) -> Iterator[str]:
@@ -49,7 +52,8 @@ def partitions(track: Track) -> Iterator[str]:
 
 def analyses(track: Track) -> Iterator[str]:
     data = simulated("expedia", EXPEDIA_ROWS, ".csv", track.folder)
-    commands = {"the main job": run_spec("expedia", data), "five analyses": run_spec("expedia_five", data)}
+    five = run_spec("expedia_five", data)
+    commands = {"the first alone": [*five, "--only", "booking"], "five analyses": five}
     return track.race("Expedia", commands)
 
 
