@@ -1,3 +1,4 @@
+from . import regression as regression
 from .contracts.bundles import Bundles as Bundles
 from .contracts.capabilities import Adapts as Adapts
 from .contracts.capabilities import Describes as Describes

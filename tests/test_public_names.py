@@ -2,6 +2,8 @@
 
 import importlib
 import re
+import subprocess
+import sys
 from collections import defaultdict
 
 import pytest
@@ -10,7 +12,7 @@ from helpers import ROOT
 # These go on working, but are not for new code. A new public name goes here or in the table of docs/plugins.md.
 KEPT = {
     "metafw": """
-        answered total Header Indices Keys Mask MetafwError MISSING_KEY MOST_PARTITIONS Role Sums
+        answered regression total Header Indices Keys Mask MetafwError MISSING_KEY MOST_PARTITIONS Role Sums
     """,
     "metafw.regression": """
         BOUNDARY EFFECTIVE INTERCEPT MOST_TERMS Change Newton Refusals ScoreWeights Solution UnitMoments estimate_of
@@ -55,3 +57,7 @@ def test_the_example_package_uses_only_documented_names():
     used |= {("metafw", name) for name in re.findall(r"(?<!from )\bmetafw\.(\w+)", source)}
     assert ("metafw.regression", "EstimatingFunction") in used
     assert used <= {(module, name) for module, names in documented().items() for name in names}
+
+
+def test_a_base_class_is_reached_from_the_package_alone():
+    assert subprocess.run([sys.executable, "-c", "import metafw; metafw.regression.Likelihood"]).returncode == 0

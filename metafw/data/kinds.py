@@ -156,7 +156,8 @@ def as_kind(values: pl.Series, kind: Kind, share: Share, locate: Callable[[int],
         row = int((typed.is_null() & values.is_not_null()).arg_max() or 0)
         found = f"{locate(row)}: column {quoted(values.name)} holds {kind}s, but has {quoted(values[row])}"
         remedy = (
-            "correct it, add it to source.missing if it marks a missing value, or list the column under categorical"
+            "correct it, add it to source.missing if it marks a missing value, derive a number from the column,"
+            " or list it under categorical if it is a predictor"
         )
         raise Mistyped((values.name,), f"{found}; {remedy}")
     return typed
