@@ -275,7 +275,7 @@ def hotel_searches(block: Block) -> pl.DataFrame:
 
 
 def unrounded_searches(block: Block) -> pl.DataFrame:
-    """As a program would write computed amounts: they take 17 digits to parse and 8 bytes to store, and have no ties."""
+    """As a program would write computed amounts: 17 digits to parse, 8 bytes to store, and no ties."""
     searches = hotel_searches(block)
     of_row = searches["srch_id"].rle_id().to_numpy()
 
