@@ -13,6 +13,7 @@ from .contracts.estimate import shown_estimates as shown_estimates
 from .contracts.executor import Executor as Executor
 from .contracts.executor import Shelf as Shelf
 from .contracts.executor import Workers as Workers
+from .contracts.exposure import Over as Over
 from .contracts.exposure import RowWeights as RowWeights
 from .contracts.exposure import tally as tally
 from .contracts.fits import Fits as Fits

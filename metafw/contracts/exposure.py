@@ -1,12 +1,27 @@
 """What an answer could reveal, for a site's guards."""
 
 from collections.abc import Callable, Iterable, Sequence
+from typing import Literal, TypeAlias, get_args
 
 import attrs
 import numpy as np
 
 from metafw import kernels
 from metafw.foundation.arrays import Floats, Indices
+
+Rows: TypeAlias = Literal["rows", "cells", "no row", "one row"]
+
+
+@attrs.frozen
+class Over:
+    """Which `rows` stand behind each number of a field, and what it `tells`, in words for a privacy officer.
+
+    "rows" are all of them, or all with one value of one column; "cells" are the groups that the question counts in its
+    `cells`. A setting or a flag rests on "no row". An extreme or an id rests on "one row", and never leaves a site.
+    """
+
+    rows: Rows = attrs.field(validator=attrs.validators.in_(get_args(Rows)))
+    tells: str = attrs.field(validator=attrs.validators.min_len(1))
 
 
 def tally(columns: Sequence[Floats | Indices], weights: Floats | None) -> Floats:

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from metafw import kernels
+from metafw.contracts.exposure import Over
 from metafw.numerics.basis import Jacobian, congruent
 
 __all__ = ["key", "keyed", "largest", "merged_by", "rules_of", "statistic", "summed", "through"]
@@ -25,38 +26,38 @@ class Merge:
     terms: int = 0
 
 
-def _field(rule: Merge, default: Any) -> Any:
+def _field(rule: Merge, over: Over | None, default: Any) -> Any:
     default = attrs.Factory(default.copy) if isinstance(default, dict) else default
-    return attrs.field(default=default, metadata={Merge: rule})
+    return attrs.field(default=default, metadata={Merge: rule, Over: over})
 
 
 def _plus(a: Any, b: Any) -> Any:
     return a + b
 
 
-def summed(*, terms: int = 0, default: Any = attrs.NOTHING) -> Any:
+def summed(over: Over | None = None, *, terms: int = 0, default: Any = attrs.NOTHING) -> Any:
     """Numbers, arrays or other statistics that add up. With `terms` it is a vector or matrix like a score or S."""
-    return _field(Merge(_plus, terms=terms), default)
+    return _field(Merge(_plus, terms=terms), over, default)
 
 
-def largest(*, default: Any = attrs.NOTHING) -> Any:
+def largest(over: Over | None = None, *, default: Any = attrs.NOTHING) -> Any:
     """Element by element. A flag is true if it is in any partition."""
-    return _field(Merge(np.maximum), default)
+    return _field(Merge(np.maximum), over, default)
 
 
-def merged_by(combine: Combine, *, default: Any = attrs.NOTHING) -> Any:
+def merged_by(combine: Combine, over: Over | None = None, *, default: Any = attrs.NOTHING) -> Any:
     """Any other associative rule, such as `np.minimum`, or `min` for a setting that all partitions share."""
-    return _field(Merge(combine), default)
+    return _field(Merge(combine), over, default)
 
 
-def key() -> Any:
+def key(over: Over | None = None) -> Any:
     """An array of distinct values in rising order. A record has at most one."""
-    return _field(Merge(_plus, "key"), attrs.NOTHING)
+    return _field(Merge(_plus, "key"), over, attrs.NOTHING)
 
 
-def keyed(combine: np.ufunc = np.add) -> Any:
+def keyed(combine: np.ufunc = np.add, *, over: Over | None = None) -> Any:
     """An array with a row for each `key`. The rows of equal keys are combined."""
-    return _field(Merge(combine, "keyed"), attrs.NOTHING)
+    return _field(Merge(combine, "keyed"), over, attrs.NOTHING)
 
 
 def rules_of(cls: type) -> dict[str, Merge]:
@@ -69,7 +70,7 @@ def _statistic(cls: Any = None, /, *, kw_only: bool = False) -> Any:
 
     A rule applies to each item of a tuple and to each name of a mapping, and gives None if either side is None. Where
     fields depend on each other, a method `aligned(other)` may first put a record on the footing of both, and a method
-    `reduced()` may then make the merged one smaller.
+    `reduced()` may then make the merged one smaller. A site sends a field only if it says what it is `Over`.
     """
 
     def define(plain: Any) -> Any:
