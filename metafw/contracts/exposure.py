@@ -9,7 +9,7 @@ import numpy as np
 from metafw import kernels
 from metafw.foundation.arrays import Floats, Indices
 
-Rows: TypeAlias = Literal["rows", "cells", "no row", "one row"]
+Rows: TypeAlias = Literal["rows", "cells", "count", "no row", "one row"]
 
 
 @attrs.frozen
@@ -17,7 +17,8 @@ class Over:
     """Which `rows` stand behind each number of a field, and what it `tells`, in words for a privacy officer.
 
     "rows" are all of them, or all with one value of one column; "cells" are the groups that the question counts in its
-    `cells`. A setting or a flag rests on "no row". An extreme or an id rests on "one row", and never leaves a site.
+    `cells`. A "count" of rows goes as zero if it is small. A setting or a flag rests on "no row". An extreme or an id
+    rests on "one row", and never leaves a site.
     """
 
     rows: Rows = attrs.field(validator=attrs.validators.in_(get_args(Rows)))

@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Generic, Protocol, TypeVar
 import attrs
 
 from metafw.contracts.capabilities import Capable
+from metafw.contracts.exposure import Over
 from metafw.contracts.needs import Columns, Needs, Schema
 from metafw.contracts.options import Plugin, plugin
 from metafw.contracts.rounds import Question
@@ -71,10 +72,13 @@ class Partition(Protocol):
 class Mapper(Plugin, Capable, Generic[Data]):
     """What to read, the terms, and a partition's own fit. Anything more is a `Capability`.
 
-    Methods may be called from several threads at once.
+    Methods may be called from several threads at once. For a site's guards, `reveals` says which rows stand behind
+    a summary's "estimate" and each of its `notes`, and each of an evaluation's `sums` and `maxima`. A class adds to
+    those of its bases, and a name may have a `*`.
     """
 
     questions: ClassVar[tuple[type[Question[Any]], ...]] = ()
+    reveals: ClassVar[Mapping[str, Over]] = {}
     default_reducer: ClassVar[str] = "fixed_effects"
     default_partitioner: ClassVar[Mapping[str, Any]] = {"kind": "random"}
 

@@ -36,6 +36,14 @@ class Question(ABC, Generic[Answer]):
         """
         return {}
 
+    def withheld(self, answer: Answer, min_rows: int) -> Answer:
+        """A site's answer as it is to be sent, if it can do without the cells of fewer rows than that."""
+        return answer
+
+    def cells_sent(self, answer: Answer) -> Mapping[str, Floats]:
+        """In the place of `cells`, where the answer counts its own: the rows of each, after any were `withheld`."""
+        return {}
+
     def row_weights(self, mapper: Any, data: Any) -> RowWeights | None:
         """If the question decides how much each row counts. A strict site does not let that single a row out."""
         return None

@@ -1,24 +1,45 @@
 """What a site checks before it sends anything."""
 
 import functools
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, TypeVar
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import attrs
 import numpy as np
 
+from metafw.contracts.disclosure import fields_of, sendable
+from metafw.contracts.pooling import Withholds
 from metafw.contracts.reducer import RowQuestion
 from metafw.contracts.rounds import Question, total
+from metafw.contracts.summary import Summary
 from metafw.engine.questions import Measure, OfRows
 from metafw.engine.stages import Stages
 from metafw.errors import InputError, counted, listed, quoted
-from metafw.sites.measures import CountColumns, question_cells, small_columns, spreads_of
+from metafw.foundation.arrays import Floats
+from metafw.foundation.cautions import Caution
+from metafw.foundation.files import Json
+from metafw.regression import Regression
+from metafw.results.parts import RowCounts
+from metafw.sites.ledger import Ledger
+from metafw.sites.measures import (
+    Cell,
+    Cells,
+    CountColumns,
+    fewest_rows,
+    question_cells,
+    rows_spared,
+    spread_of_column,
+    spreads_of,
+)
+from metafw.sites.overlap import Mark, Marking, marks_in
 
 T = TypeVar("T")
 
 MIN_ROWS = 5
 MAX_ROUNDS = 100
 _ROWS_A_TERM = 3
+_OUTCOME_OPTIONS = ("response", "event")
 # In effective rows: one row then has 99% of a group's weight, or 95% of the change between two replies.
 _ALONE_IN_GROUP, _ALONE_IN_CHANGE = 1.02, 1.1
 
@@ -30,19 +51,24 @@ class Objection(InputError):
         super().__init__(message or cause)
         self.cause, self.step = cause, step
 
+    def warning(self, flag: str) -> Caution:
+        """For the user of a site that answers all the same, since it was started without that flag."""
+        return Caution("disclosure", f"With {flag} this would be refused: {self}.")
+
 
 @attrs.frozen(kw_only=True)
 class Limits:
     min_rows: int = MIN_ROWS
     max_rounds: int = MAX_ROUNDS
+    tight: bool = False
 
     @property
-    def _flag(self) -> str:
+    def flag(self) -> str:
         return f"fewer than {self.min_rows} rows could identify people; --min-rows sets that limit"
 
     def require_rows(self, site: str, rows: float) -> None:
         if rows < self.min_rows:
-            message = f"site {site} has only {counted(rows, 'usable row')}, and a summary of {self._flag}"
+            message = f"site {site} has only {counted(rows, 'usable row')}, and a summary of {self.flag}"
             raise Objection("it has too few usable rows", message)
 
     def require_levels(self, site: str, counts: dict[str, dict[str, float]]) -> None:
@@ -55,34 +81,20 @@ class Limits:
             remedy = 'Merge the level in source.derive, end its levels with "(other)", or drop its rows'
             raise Objection(
                 f"a level of {listed(dict.fromkeys(quoted(name) for name, _ in rare))} has too few rows. {remedy}",
-                f"site {site} has too few rows with {found}: a summary of {self._flag}. {remedy}",
+                f"site {site} has too few rows with {found}: a summary of {self.flag}. {remedy}",
             )
 
     def require_cells(self, site: str, stages: Stages, question: Question[Any]) -> None:
-        cells = _total(stages, _beside(question, question_cells)).found
-        if small := [
-            phrase
-            for phrase, own in cells.items()
-            if own is not None and np.any((own[1] > 0) & (own[1] < self.min_rows))
-        ]:
-            cause = (
-                f"it would send counts of fewer than {self.min_rows} rows, which could identify people, for"
-                f" {listed(small, 3)}. {question.remedy(stages.view.mapper)}"
-            )
-            reducer = stages.analysis.reducer.kind
-            message = f"site {site} cannot answer the {reducer} reducer: {cause}; --min-rows sets that limit"
-            raise Objection(cause, message, step=question.optional)
+        tallies = (guard := Guard(site, stages, self))._total(_beside(question, question_cells)).found
+        guard._require_cells(question, {phrase: own[1] for phrase, own in tallies.items() if own is not None})
 
     def about_columns(self, stages: Stages, rows: float) -> Iterator[Objection]:
-        """These hold of every reply."""
-        if self.min_rows < 2:
-            return
-        needs, terms = stages.ingested.recipe.needs, len(stages.view.catalogue.layout.terms)
-        if _ROWS_A_TERM * terms > rows:
-            yield Objection(f"its {counted(terms, 'term')} are more than a third of its rows; use fewer terms")
-        cells = _total(stages, OfRows(CountColumns(self.min_rows, needs.weights, needs.repeats).answer))
-        if small := small_columns(cells, self.min_rows):
-            yield Objection(f"{listed(small)} has a small cell, and {self._flag}. Merge values, or leave that out")
+        return Guard("", stages, self).about_columns()
+
+    def about_weights(
+        self, stages: Stages, question: Question[Any], earlier: Sequence[Question[Any]]
+    ) -> Iterator[Objection]:
+        return Guard("", stages, self).about_weights(question, earlier)
 
     def about_round(self, number: int) -> Iterator[Objection]:
         if number > self.max_rounds:
@@ -90,26 +102,179 @@ class Limits:
                 f"this is round {number:,}, and it answers {self.max_rounds:,} at most; --max-rounds sets that limit"
             )
 
-    def about_weights(
-        self, stages: Stages, question: Question[Any], earlier: Sequence[Question[Any]]
-    ) -> Iterator[Objection]:
-        if self.min_rows < 2:
+
+class Told(NamedTuple):
+    """In an officer's words; or the name of something in the `released` style, whose rows are unknown."""
+
+    what: str
+    released: bool
+
+
+@attrs.define(eq=False, slots=False)
+class Guard:
+    """Every summary and answer of one analysis passes through it. It keeps a list of what they have `told`."""
+
+    site: str
+    stages: Stages
+    limits: Limits
+    told: list[Told] = attrs.field(factory=list, init=False)
+    _passed: list[Cell] = attrs.field(factory=list, init=False)
+
+    @property
+    def smallest(self) -> Cell:
+        """Of the groups that are counted: the smallest that anything so far has told apart."""
+        levels = (
+            Cell(float(rows), f"{name} = {quoted(label)}")
+            for name, own in self._levels.items()
+            for label, rows in own.items()
+            if rows > 0
+        )
+        columns = (cell for crossed in (False, True) for cell in fewest_rows(self._columns, with_outcome=crossed))
+        return min(
+            [Cell(self.stages.ingested.weight, "all rows"), *levels, *columns, *self._passed], key=lambda own: own.rows
+        )
+
+    @functools.cached_property
+    def mark(self) -> Mark:
+        needs = self.stages.ingested.recipe.needs
+        return self._total(OfRows(Marking(needs.weights if needs.repeats else None)))
+
+    def require_rows(self) -> None:
+        self.limits.require_rows(self.site, self.stages.ingested.weight)
+        self.limits.require_levels(self.site, self._levels)
+
+    def about_columns(self) -> Iterator[Objection]:
+        """These hold of every reply."""
+        if self.limits.min_rows < 2:
+            return
+        terms = len(self.stages.view.catalogue.layout.terms)
+        if _ROWS_A_TERM * terms > self.stages.ingested.weight:
+            yield Objection(f"its {counted(terms, 'term')} are more than a third of its rows; use fewer terms")
+        if small := self._small(fewest_rows(self._columns, with_outcome=False)):
+            yield Objection(
+                f"{listed(small)} has a small cell, and {self.limits.flag}. Merge values, or leave that out"
+            )
+        weights = self.stages.ingested.recipe.needs.weights
+        # The coordinator gives the coefficients of a prediction, and so may choose what a weight is made of.
+        if weights and self.stages.analysis.source.predict:
+            spreads = self._total(OfRows(functools.partial(spread_of_column, weights)))
+            if spreads.least("all") < self.limits.min_rows:
+                yield Objection(f"its weights leave too few effective rows, and sums of {self.limits.flag}")
+
+    def cautions(self, ledger: Ledger) -> Iterator[Objection]:
+        """What only a tight site refuses."""
+        if (least := self.limits.min_rows) < 2:
+            return
+        if small := self._small(fewest_rows(self._columns, with_outcome=True)):
+            remedy = "Merge values, or leave that predictor out"
+            yield Objection(f"the table of {listed(small, 3)} has a small cell, and {self.limits.flag}. {remedy}")
+        if any(self.mark.differs_by_few(own, least) for own in marks_in(ledger)):
+            yield Objection(
+                "its rows differ by only a few from those of another analysis that it has answered, so the difference"
+                " of their sums would describe those people. Give both the same rows with source.where"
+            )
+
+    def heed_cautions(self, ledger: Ledger) -> list[Caution]:
+        """A tight site refuses; any other gets warnings for its own user."""
+        found = list(self.cautions(ledger))
+        if found and self.limits.tight:
+            raise Objection(found[0].cause, f"site {self.site} refuses under --tight: {found[0]}")
+        return [objection.warning("--tight") for objection in found]
+
+    def about_weights(self, question: Question[Any], earlier: Sequence[Question[Any]]) -> Iterator[Objection]:
+        if (least := self.limits.min_rows) < 2:
             return
         alike = [own for own in earlier if isinstance(own, RowQuestion) == isinstance(question, RowQuestion)]
-        spreads = _total(stages, _beside(question, spreads_of, alike))
-        if spreads.least("all") < self.min_rows:
-            yield Objection(f"the request leaves too few effective rows, and sums of {self._flag}", step=True)
-        elif spreads.least("group", self.min_rows) < _ALONE_IN_GROUP:
+        spreads, flag = self._total(_beside(question, spreads_of, alike)), self.limits.flag
+        if spreads.least("all") < least:
+            yield Objection(f"the request leaves too few effective rows, and sums of {flag}", step=True)
+        elif spreads.least("group", least) < _ALONE_IN_GROUP:
             yield Objection("the request puts all the weight of a group on one effective row", step=True)
-        elif spreads.least("change") < _ALONE_IN_CHANGE or spreads.least("changed") < self.min_rows:
-            yield Objection(f"the reply would differ from an earlier one in a few rows, and {self._flag}", step=True)
+        elif spreads.least("change") < _ALONE_IN_CHANGE or spreads.least("changed") < least:
+            yield Objection(f"the reply would differ from an earlier one in a few rows, and {flag}", step=True)
+
+    def row_counts(self, rows: RowCounts) -> Json:
+        """A few dropped rows go as a range, and count as never read, or a subtraction would give their number."""
+        few, spared = self._few(rows.dropped), self._few(self._spared)
+        dropped = {cause: count for cause, count in rows.dropped.items() if cause not in few}
+        used = rows.used - sum(spared.values())
+        ranges = {"few_dropped": {cause: [1, self.limits.min_rows - 1] for cause in few | spared}}
+        return {
+            "rows": attrs.asdict(RowCounts(used + sum(dropped.values()), used, dropped)),
+            **(ranges if few or spared else {}),
+        }
+
+    def summary(self, summary: Summary) -> Summary:
+        """As it may be sent."""
+        if mapper := Withholds.of(self.stages.analysis.mapper):
+            summary = mapper.withheld(summary, self.stages.view.catalogue.schema, self.limits.min_rows)
+        return self._declared(summary, has_cells=False, optional=False)
+
+    def answer(self, question: Question[T], answering: Callable[[], T]) -> T:
+        """As it may be sent."""
+        tallies = self._total(_beside(question, question_cells)).found
+        cells = self._require_cells(question, {phrase: own[1] for phrase, own in tallies.items() if own is not None})
+        answer = question.withheld(answering(), self.limits.min_rows)
+        cells += self._require_cells(question, sent := question.cells_sent(answer))
+        answer = self._declared(answer, has_cells=bool(tallies or sent), optional=question.optional)
+        self._passed = sorted([*self._passed, *cells])[:1]
+        return answer
+
+    def _require_cells(self, question: Question[Any], counts: Mapping[str, Floats]) -> list[Cell]:
+        cells = [Cell(float(own[own > 0].min()), phrase) for phrase, own in counts.items() if np.any(own > 0)]
+        if small := self._small(cells):
+            cause = (
+                f"it would send counts of fewer than {self.limits.min_rows} rows, which could identify people, for"
+                f" {listed(small, 3)}. {question.remedy(self.stages.view.mapper)}"
+            )
+            reducer = self.stages.analysis.reducer.kind
+            message = f"site {self.site} cannot answer the {reducer} reducer: {cause}; --min-rows sets that limit"
+            raise Objection(cause, message, step=question.optional)
+        return cells
+
+    def _declared(self, record: T, *, has_cells: bool, optional: bool) -> T:
+        mapper, guarded = self.stages.analysis.mapper, self.limits.min_rows > 1
+        record = sendable(record, mapper, self.limits.min_rows) if guarded else record
+        fields = list(fields_of(record, mapper))
+        for field in fields if guarded else ():
+            if cause := field.fault(has_cells=has_cells, tight=self.limits.tight):
+                raise Objection(cause, f"site {self.site} refuses: {cause}", step=optional)
+        told = (Told(field.over.tells, False) if field.over else Told(field.path, True) for field in fields)
+        self.told = list(dict.fromkeys([*self.told, *told]))
+        return record
+
+    def _small(self, cells: Iterable[Cell]) -> list[str]:
+        return list(dict.fromkeys(cell.phrase for cell in cells if cell.rows < self.limits.min_rows))
+
+    def _few(self, dropped: Mapping[str, int]) -> dict[str, int]:
+        return {cause: count for cause, count in dropped.items() if 0 < count < self.limits.min_rows}
+
+    @property
+    def _levels(self) -> dict[str, dict[str, float]]:
+        levels = self.stages.view.catalogue.schema.levels
+        return {name: dict(zip(levels[name], own, strict=True)) for name, own in self.stages.counts.items()}
+
+    @functools.cached_property
+    def _columns(self) -> Cells:
+        needs, mapper = self.stages.ingested.recipe.needs, self.stages.view.mapper
+        outcomes = [use.name for use in needs.uses if use.option in _OUTCOME_OPTIONS]
+        outcomes += [mapper.outcome or "", *mapper.parsed.survival[-1:]] if isinstance(mapper, Regression) else []
+        names = tuple(dict.fromkeys(filter(None, outcomes)))
+        return self._total(
+            OfRows(CountColumns(max(self.limits.min_rows, 2), needs.weights, needs.repeats, names).answer)
+        )
+
+    @functools.cached_property
+    def _spared(self) -> Counter[str]:
+        """The rows that the mapper itself leaves out."""
+        mapper = self.stages.view.mapper
+        return self._total(OfRows(rows_spared)) if isinstance(mapper, Regression) and mapper.specific else Counter()
+
+    def _total(self, measure: Measure[T]) -> T:
+        return total(self.stages.alone(self.stages.measured("checking", measure)))
 
 
 def _beside(question: Question[Any], measure: Callable[..., T], *arguments: Any) -> Measure[T]:
     """A measure of the question, on the rows in the form that it gets them in."""
     cls = OfRows if isinstance(question, RowQuestion) else Measure
     return cls(functools.partial(measure, question, *arguments))
-
-
-def _total(stages: Stages, measure: Measure[T]) -> T:
-    return total(stages.alone(stages.measured("checking", measure)))

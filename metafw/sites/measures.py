@@ -1,8 +1,9 @@
 """What a site measures on each of its partitions before it replies. Workers run these, so no polars here."""
 
 import itertools
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
@@ -16,11 +17,14 @@ from metafw.errors import quoted
 from metafw.foundation.arrays import Floats
 from metafw.regression import Regression
 from metafw.regression.formula.computing import computed
+from metafw.regression.specific.gaps import Gaps
 
 # A smaller change in the rows' weights is lost in the rounding of the sums.
 _ROUNDING = 1e-13
 # In the name of an interaction's cells, before the numbers that they are crossed with.
 _APART = "\0"
+# Before the name of a predictor's cells with the outcome.
+_WITH_OUTCOME = "\1"
 
 
 def _merged_tallies(a: Floats, b: Floats) -> Floats:
@@ -41,11 +45,15 @@ def question_cells(question: Question[Any], mapper: Any, data: Any) -> Cells:
 
 @attrs.frozen
 class CountColumns(Question[Cells]):
-    """The values of each number that has at most `most`, and the cells of each interaction of categories."""
+    """The values of each number that has at most `most`, and the cells of each interaction of categories.
+
+    A predictor is also crossed with each of the `outcomes`.
+    """
 
     most: int
     weights: str | None
     repeats: bool
+    outcomes: tuple[str, ...]
 
     def answer(self, mapper: Any, data: Partition) -> Cells:
         counts = data.numbers(self.weights) if self.weights and self.repeats else None
@@ -59,7 +67,14 @@ class CountColumns(Question[Cells]):
             ]
             names += [name for name in mapper.parsed.variables if name in used and name not in data.schema.levels]
         found = {name: self._values(data.numbers(name), counts) for name in names}
-        return Cells({**found, **dict(self._interactions(data, found, counts))})
+        terms = {":".join(parts): parts for parts in data.schema.predictors if len(parts) > 1}
+        terms |= {
+            f"{_WITH_OUTCOME}{quoted(':'.join(parts))} by {quoted(outcome)}": (*parts, outcome)
+            for outcome in self.outcomes
+            for parts in data.schema.predictors
+            if outcome not in parts and (outcome in data.schema.levels or found.get(outcome) is not None)
+        }
+        return Cells({**found, **dict(self._crossed(terms, data, found, counts))})
 
     def _values(self, numbers: Floats, counts: Floats | None) -> Floats | None:
         if len(np.unique(numbers[:1000])) > self.most + 1:
@@ -67,10 +82,14 @@ class CountColumns(Question[Cells]):
         values = kernels.atoms(numbers, numbers, counts)[:2]
         return values if values.shape[1] <= self.most else None
 
-    def _interactions(
-        self, data: Partition, found: Mapping[str, Floats | None], counts: Floats | None
+    def _crossed(
+        self,
+        terms: Mapping[str, Sequence[str]],
+        data: Partition,
+        found: Mapping[str, Floats | None],
+        counts: Floats | None,
     ) -> Iterator[tuple[str, Floats | None]]:
-        for parts in (parts for parts in data.schema.predictors if len(parts) > 1):
+        for term, parts in terms.items():
             factors = [data.codes(name) for name in parts if name in data.schema.levels]
             numbers = [name for name in dict.fromkeys(parts) if name not in data.schema.levels]
             few = [name for name in numbers if found[name] is not None]
@@ -78,24 +97,39 @@ class CountColumns(Question[Cells]):
             for chosen in itertools.chain.from_iterable(itertools.combinations(few[:4], k) for k in range(5)):
                 if len(factors) + len(chosen) > 1:
                     yield (
-                        _APART.join([":".join(parts), "", *chosen]),
+                        _APART.join([term, "", *chosen]),
                         tally([*factors, *map(data.numbers, chosen)], counts),
                     )
 
 
-def small_columns(cells: Cells, least: int) -> list[str]:
-    """A column that has one value in all but a few rows singles those out, like a two-valued one."""
+def rows_spared(mapper: Regression[Any], data: Partition) -> Counter[str]:
+    """By cause, the rows that lack a column which another site may lack altogether."""
+    notes = Gaps.of(data, mapper.columns_to_spare(data.schema.predictors)).notes
+    return Counter({cause: int(rows[0]) for cause, rows in notes.items()})
+
+
+class Cell(NamedTuple):
+    rows: float
+    phrase: str
+
+
+def fewest_rows(cells: Cells, *, with_outcome: bool) -> list[Cell]:
+    """The smallest cell of each column and interaction, or else of each predictor with the outcome.
+
+    A column that has one value in all but a few rows singles those out, like a two-valued one.
+    """
 
     def two_valued(name: str) -> bool:
         return (own := cells.found[name]) is not None and own.shape[1] <= 2
 
-    small = []
+    fewest = []
     for key, found in cells.found.items():
         name, *crossed = key.split(_APART)
-        if found is not None and found.size and all(map(two_valued, crossed[1:])):
-            fewest = found[1].min() if crossed else found[1].sum() - found[1].max()
-            small += [quoted(name)] * bool(0 < fewest < least)
-    return list(dict.fromkeys(small))
+        wanted = name.startswith(_WITH_OUTCOME) == with_outcome
+        if wanted and found is not None and found.size and all(map(two_valued, crossed[1:])):
+            rows = float(found[1].min() if crossed else found[1].sum() - found[1].max())
+            fewest += [Cell(rows, name[1:] if with_outcome else quoted(name))] * (rows > 0)
+    return fewest
 
 
 @attrs.frozen(eq=False)
@@ -145,6 +179,10 @@ class Spreads:
         """The fewest effective rows in any group of that many rows or more."""
         chosen = (own.effective[own.rows >= rows] for key, own in self.found.items() if key[0] == kind)
         return min((float(own.min(initial=np.inf)) for own in chosen), default=np.inf)
+
+
+def spread_of_column(name: str, mapper: Any, data: Partition) -> Spreads:
+    return Spreads({("all", 0, 0, 0): Spread.of(data.numbers(name), None)})
 
 
 @np.errstate(all="ignore")
