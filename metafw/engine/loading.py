@@ -42,11 +42,12 @@ def load(
     in_memory: bool = False,
     levels: Agreement = lambda ingested: {},
     failed: Failing = _raise,
+    begun: Sequence[Ingested] = (),
 ) -> list[Stages]:
     """Read the source into partitions, and start the workers. The plans have one source and one partitioner.
 
     An `in_memory` table stays there if it fits. `levels` gives any that were agreed with other sites. A plan that the
-    rows turn out not to suit is reported as `failed`, and gets no stages.
+    rows turn out not to suit is reported as `failed`, and gets no stages. `begun` is what `first_read` gave.
     """
     bundling = [bool(Bundles.of(plan.analysis.mapper)) for plan in plans]
     with (
@@ -54,7 +55,7 @@ def load(
         session.ingest(plans[0].table, in_memory=in_memory, bundled=all(bundling)) as ingest,
     ):
         ingest.bundled = any(bundling)
-        if not (loaded := _read(ingest, plans, levels, failed)):
+        if not (loaded := _read(ingest, plans, levels, failed, begun)):
             return []
     references = loaded[0].ingested.references
     workers = loaded[0].ingested.workers or session.workers(references, in_memory=in_memory, bundled=all(bundling))
@@ -77,6 +78,13 @@ def load(
     return staged
 
 
+def first_read(session: Session, plans: Sequence[Plan]) -> list[Ingested]:
+    """The pass alone, for a site that must name its labels before it can know the levels."""
+    with plans[0].analysis.blaming("mapper"), session.ingest(plans[0].table, in_memory=False) as ingest:
+        ingest.bundled = any(Bundles.of(plan.analysis.mapper) for plan in plans)
+        return ingest.run(Recipe.shared([with_what_ifs(plan.recipe, {}) for plan in plans]))
+
+
 @contextlib.contextmanager
 def _reporting(plan: Plan, role: str, failed: Failing) -> Iterator[None]:
     try:
@@ -86,20 +94,22 @@ def _reporting(plan: Plan, role: str, failed: Failing) -> Iterator[None]:
         failed(plan.name, error)
 
 
-def _read(ingest: Ingest, plans: Sequence[Plan], levels: Agreement, failed: Failing) -> list[_Loaded]:
+def _read(
+    ingest: Ingest, plans: Sequence[Plan], levels: Agreement, failed: Failing, begun: Sequence[Ingested]
+) -> list[_Loaded]:
     """What a derived category would be takes the levels, and so a second pass."""
     agreed: dict[str, Mapping[str, Sequence[str]]] = {}
 
-    def read(wanted: Sequence[tuple[Plan, Levels]]) -> Iterator[_Loaded]:
+    def read(wanted: Sequence[tuple[Plan, Levels]], found: Sequence[Ingested] = ()) -> Iterator[_Loaded]:
         recipe = Recipe.shared([with_what_ifs(plan.recipe, known) for plan, known in wanted])
-        for (plan, _), own in zip(wanted, ingest.run(recipe), strict=True):
+        for (plan, _), own in zip(wanted, found or ingest.run(recipe), strict=True):
             with _reporting(plan, "mapper", failed):
                 own.require_rows(plan.table.name)
                 if plan.name not in agreed:
                     agreed[plan.name] = levels(own)
                 yield _Loaded(plan, own, catalogue_of(plan.analysis, own, plan.wanted, agreed[plan.name]))
 
-    loaded = list(read([(plan, {}) for plan in plans]))
+    loaded = list(read([(plan, {}) for plan in plans], begun))
     found = [(plan, catalogued.catalogue.schema.levels) for plan, _, catalogued in loaded]
     return list(read(found)) if any(await_levels(plan.recipe, known) for plan, known in found) else loaded
 

@@ -28,7 +28,7 @@ def one_of(document: Mapping[str, Any], origin: Origin, executor: str, *, at_sit
     return analysis.adapted(at_sites=at_sites)
 
 
-def several_of(document: Mapping[str, Any], origin: Origin, executor: str) -> Analyses:
+def several_of(document: Mapping[str, Any], origin: Origin, executor: str, *, at_sites: bool = False) -> Analyses:
     faults = list[Fault]()
     source, members = plugin_of("source", document, {"kind": "file"}, []), {}
     shared = {key: value for key, value in document.items() if key not in (*DEFAULTS, "analyses")}
@@ -44,7 +44,7 @@ def several_of(document: Mapping[str, Any], origin: Origin, executor: str) -> An
     if faults or not isinstance(source, Source):
         raise _refusal(origin.message(*fault) for fault in faults)
     title = next(iter(members.values())).name
-    members = {name: attrs.evolve(member, name=name).adapted(at_sites=False) for name, member in members.items()}
+    members = {name: attrs.evolve(member, name=name).adapted(at_sites=at_sites) for name, member in members.items()}
     return Analyses(name=title, source=source, members=members, origin=origin)
 
 

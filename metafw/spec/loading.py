@@ -21,11 +21,16 @@ SpecLike: TypeAlias = str | os.PathLike[str] | Mapping[str, Any] | Spec
 
 
 def load_any(
-    spec: SpecLike, settings: Sequence[str] = (), data: Sequence[str] = (), executor: str = "process"
+    spec: SpecLike,
+    settings: Sequence[str] = (),
+    data: Sequence[str] = (),
+    executor: str = "process",
+    *,
+    at_sites: bool = False,
 ) -> Analysis | Analyses:
     """`settings` are "key=value" overrides, and `data` paths that replace the source. `executor` is a default."""
     document, origin = _document(spec, settings, data)
-    return (several_of if "analyses" in document else one_of)(document, origin, executor)
+    return (several_of if "analyses" in document else one_of)(document, origin, executor, at_sites=at_sites)
 
 
 def load_spec(
@@ -39,13 +44,9 @@ def load_spec(
     """As `load_any`, for those who can run only one analysis."""
     document, origin = _document(spec, settings, data)
     if "analyses" in document:
-        problem = "sites run one analysis at a time; give each a spec of its own, with its mapper at the top level"
+        problem = "one analysis is needed here; give it a spec of its own, with its mapper at the top level"
         raise InputError(origin.message(("analyses",), problem))
-    analysis = one_of(document, origin, executor, at_sites=at_sites)
-    if at_sites and analysis.source.predict:
-        problem = "sites cannot check that they use the same model; add the column with `metafw predict` beforehand"
-        raise InputError(origin.message(("source", "predict"), problem))
-    return analysis
+    return one_of(document, origin, executor, at_sites=at_sites)
 
 
 def _document(spec: SpecLike, settings: Sequence[str], data: Sequence[str]) -> tuple[dict[str, Any], Origin]:
