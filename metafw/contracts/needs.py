@@ -138,6 +138,7 @@ class Needs:
     For each column in `what_ifs`, a partition holds the `what_if` of those uses that are derived from it. `derived`
     is handed back in the `Schema`. A cluster that `may_span` partitions can do so under a reducer that pools.
     A partition `may_lack` some spare columns altogether; where it has one, the mapper drops the rows that do not.
+    The mapper's answers hide the small cells of the `suppressed` columns, so a site need not refuse those.
     """
 
     uses: tuple[Use, ...]
@@ -156,6 +157,7 @@ class Needs:
     max_levels: Mapping[str, int] = attrs.field(factory=dict)
     what_ifs: Mapping[str, Sequence[str]] = attrs.field(factory=dict)
     derived: Mapping[str, Sequence[str]] = attrs.field(factory=dict)
+    suppressed: tuple[str, ...] = ()
 
 
 @attrs.frozen(eq=False)

@@ -14,6 +14,9 @@ from metafw.contracts.options import Plugin, option, plugin
 if TYPE_CHECKING:
     import polars as pl
 
+# A range, by its `min` and `max`, or a list of values.
+Expected = Mapping[str, float | str] | Sequence[str]
+
 
 @attrs.frozen
 class Scan:
@@ -97,6 +100,13 @@ class Table:
 
 @plugin
 class Source(Plugin, ABC):
+    harmonise: Mapping[str, str] = option(
+        "Like derive and before it, to bring this source's units and codes to the study's. Each site has its own.",
+        default={},
+    )
+    expect: Mapping[str, Expected] = option(
+        "The values that a column may have: a list, or a range such as {min: 18, max: 110}.", default={}
+    )
     predict: Mapping[str, str] = option(
         "New columns, each the prediction of a model: a stored result's path, or one of the analyses.", default={}
     )

@@ -13,18 +13,21 @@ from metafw import kernels
 from metafw.contracts.source import Share
 from metafw.data import doubts
 from metafw.data.deriving import Deriver
+from metafw.data.expected import Between, Expectation
 from metafw.data.expressions import room_for_text
-from metafw.data.kinds import Kind, as_doubles, as_kind, is_plain_number
-from metafw.data.labels import binary_as_text, keys_of, labels_of
+from metafw.data.kinds import Kind, as_doubles, as_kind, as_text, is_plain_number
+from metafw.data.labels import Dictionary, binary_as_text, keys_of, labels_of, numbered
 from metafw.data.predicted import Unseen
 from metafw.data.recipe import WHERE, Recipe
 from metafw.data.sql.lengths import text_bytes
 from metafw.data.value_labels import ValueLabels
-from metafw.errors import OptionError, quoted
+from metafw.errors import InputError, OptionError, quoted
 from metafw.foundation.arrays import Floats, Indices, Keys, Mask
+from metafw.foundation.cautions import Caution
 
 TEXT_TYPES = (pl.String, pl.Categorical, pl.Enum)
 _DERIVED_BYTES = 2**29
+_FEW_STRAYS = 20
 
 
 def value_labels(recipe: Recipe, share: Share) -> dict[str, ValueLabels]:
@@ -77,8 +80,38 @@ class FrameBatch:
             deriver.derive(frame.height, self._predicted)
         conditions = [WHERE, *(own.condition for own in recipe.sharing or [recipe] if own.condition)]
         self._met = {name: self._meets(name) for name in conditions if name in recipe.derived}
+        for name, expected in recipe.expected.items():
+            self._check(name, expected)
         if WHERE in self._met:
             self._keep(np.flatnonzero(self._met[WHERE]))
+
+    def _check(self, name: str, expected: Expectation) -> None:
+        """`where` may drop a stray value. If it drops most rows for such values, they are in other units or codes."""
+        odd = self._unexpected(name, expected)
+        if len(rows := np.flatnonzero(odd & self._met.get(WHERE, True))):
+            value = quoted(as_text(self._raw[name].gather(rows[:1]))[0])
+            raise InputError(
+                f"{self.locate(int(rows[0]))}: column {quoted(expected.name)} has {value}, but source.expect asks for"
+                f" {expected.words}; convert it in source.harmonise, add it to source.missing, or correct it"
+            )
+        if odd.sum() > max(self.read / 2, _FEW_STRAYS):
+            self.doubts[name] = Caution(
+                "mostly-unexpected",
+                f"In {self.source.name}, where drops many rows whose {quoted(expected.name)} is not {expected.words}."
+                " If it has other units or codes, convert them in source.harmonise.",
+            )
+
+    def _unexpected(self, name: str, expected: Expectation) -> Mask:
+        own = self._named({expected.name: name})
+        if isinstance(expected, Between):
+            return expected.breaks(own.numbers(expected.name))
+        found = Dictionary(written=self._raw[name].dtype in TEXT_TYPES)
+        index = found.encode(*labels_of(self._raw[name]))
+        found.close(name, self.source)
+        odd = expected.breaks(found.pairs())
+        if name in self.labelled:
+            odd &= expected.breaks(numbered(self.labelled[name].named(list(found.codes))))
+        return np.asarray(np.append(odd, False)[index])
 
     def _keep(self, kept: Indices | None) -> None:
         self._kept, self.rows = kept, self.read if kept is None else len(kept)

@@ -8,6 +8,7 @@ import attrs
 from metafw.contracts.needs import Needs, Rule, Use
 from metafw.contracts.partitioner import Partitioner
 from metafw.contracts.source import Scan
+from metafw.data.expected import Between, Expectation
 from metafw.data.expressions import Expression
 from metafw.data.kinds import ColumnTypes, Kind
 from metafw.data.names import WHERE, Names, needed_for
@@ -35,6 +36,7 @@ class Recipe:
     sharing: Sequence["Recipe"] = ()
     # Read if no other column is, since a frame without columns has no rows.
     spare: tuple[str, ...] = ()
+    expected: Mapping[str, Expectation] = attrs.field(factory=dict)
 
     @classmethod
     def shared(cls, recipes: Sequence["Recipe"]) -> "Recipe":
@@ -48,6 +50,7 @@ class Recipe:
             needs=Needs(uses=tuple(uses)),
             ids={use.column: use.column for use in uses} | {name: first.ids[name] for name in first._by_names},
             derived={name: one for recipe in recipes for name, one in recipe.derived.items()},
+            expected={name: one for recipe in recipes for name, one in recipe.expected.items()},
             condition=None,
             sharing=recipes,
         )
@@ -92,9 +95,10 @@ class Recipe:
             needs=attrs.evolve(needs, uses=tuple(uses)),
             partitioner=partitioner,
             ids=ids,
-            derived=needed_for([*ids.values(), WHERE, names.condition or WHERE], names.derived),
+            derived=needed_for([*ids.values(), *names.expected, WHERE, names.condition or WHERE], names.derived),
             condition=names.condition,
             spare=tuple(names.table.columns[:1]),
+            expected=names.expected,
         )
 
     @cached_property
@@ -105,7 +109,7 @@ class Recipe:
     def columns(self) -> tuple[str, ...]:
         """The source columns that are read."""
         predictors = (column for one in self.predictions.values() for column in one.inputs.values())
-        return tuple(dict.fromkeys([*self._sources([*self.ids.values(), *predictors]), *self.typed]))
+        return tuple(dict.fromkeys([*self._sources([*self.ids.values(), *predictors, *self.expected]), *self.typed]))
 
     @cached_property
     def inputs(self) -> frozenset[str]:
@@ -128,11 +132,15 @@ class Recipe:
     @cached_property
     def typed(self) -> tuple[str, ...]:
         """The source columns that need a kind."""
-        return tuple(dict.fromkeys([*self._used_as("any", "number"), *sorted(self.inputs)]))
+        return tuple(dict.fromkeys([*self._used_as("any", "number"), *sorted(self.inputs), *self._bounded]))
+
+    @property
+    def _bounded(self) -> Iterator[str]:
+        return self._sources(name for name, one in self.expected.items() if isinstance(one, Between))
 
     @cached_property
     def _numbers(self) -> frozenset[str]:
-        return frozenset(self._used_as("number"))
+        return frozenset([*self._used_as("number"), *self._bounded])
 
     @cached_property
     def _textual(self) -> frozenset[str]:
@@ -140,7 +148,7 @@ class Recipe:
 
     @cached_property
     def _only_textual(self) -> frozenset[str]:
-        return self._textual.difference(self._inputs(textual=False), self._used_as("any", "number"))
+        return self._textual.difference(self._inputs(textual=False), self._used_as("any", "number"), self._bounded)
 
     def _inputs(self, *, textual: bool) -> Iterator[str]:
         for one in (one for name, one in self.derived.items() if name not in self.predictions):

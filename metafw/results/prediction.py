@@ -61,7 +61,7 @@ class Predictor:
 
     @classmethod
     def of(cls, result: Record, scale: str, times: Any, interval: str | None) -> Predictor:
-        source = {"derive": result.spec["source"]["derive"]}
+        source = {key: result.spec["source"].get(key) for key in ("harmonise", "derive")}
         # Some options are refused under the mapper's default reducer.
         reducer = "exact" if result.spec["reducer"]["kind"] == "exact" else None
         analysis = load_spec({"source": source, "mapper": block_that_ran(result, "mapper"), "reducer": reducer})

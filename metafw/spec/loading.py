@@ -110,7 +110,7 @@ def _file_source(source: Any, paths: Sequence[str], origin: Origin) -> dict[str,
     source = dict(source) if isinstance(source, Mapping) else {}
     kind = source.get("kind", "file")
     if getattr(kind, "kind", kind) != "file":
-        source = {key: source[key] for key in ("predict", "derive", "where") if key in source}
+        source = {key: source[key] for key in ("harmonise", "expect", "predict", "derive", "where") if key in source}
     origin.places["source", "path"] = "--data"
     return {
         **source,

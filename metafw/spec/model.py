@@ -24,7 +24,7 @@ ANALYSIS_NAME = r"\w[\w-]{0,59}"
 # The key by which an error names an analysis's own condition.
 OWN_WHERE = "analysis.where"
 # A URL in these options is a value of the data, and the analysis would change if its query were removed.
-_ABOUT_VALUES = ("derive", "where", "levels", "missing")
+_ABOUT_VALUES = ("harmonise", "expect", "derive", "where", "levels", "missing")
 
 
 @attrs.frozen(kw_only=True)
