@@ -12,7 +12,6 @@ from metafw.cli.app import say
 if TYPE_CHECKING:
     from metafw.results.result import Result
     from metafw.results.several import Results
-    from metafw.spec.model import Analysis
 
 PATH = click.Path(path_type=Path)
 spec_argument = click.argument("spec", type=PATH)
@@ -33,14 +32,6 @@ only_option = click.option(
 format_option = click.option(
     "--format", "form", type=click.Choice(["table", "json", "csv"]), default="table", help="What to print."
 )
-
-
-def analysis_of(
-    spec: Path, settings: tuple[str, ...], data: tuple[str, ...] = (), *, at_sites: bool = False
-) -> Analysis:
-    from metafw.spec.loading import load_spec
-
-    return load_spec(spec, settings, data, at_sites=at_sites)
 
 
 def show(result: Result | Results, form: str) -> None:

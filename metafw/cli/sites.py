@@ -1,12 +1,20 @@
 """The commands of a multi-site study."""
 
+from __future__ import annotations
+
 import sys
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
 from metafw.cli.app import cli, say
-from metafw.cli.common import PATH, analysis_of, data_option, format_option, set_option, show, spec_argument
+from metafw.cli.common import PATH, data_option, format_option, set_option, show, spec_argument
+
+if TYPE_CHECKING:
+    from metafw.results.result import Result
+    from metafw.results.several import Results
+    from metafw.sites.files import AnySpec
 
 name_option = click.option("--name", required=True, metavar="SITE", help="This site's name, the same in every round.")
 min_rows_option = click.option(
@@ -15,6 +23,12 @@ min_rows_option = click.option(
 max_rounds_option = click.option(
     "--max-rounds", type=click.IntRange(0), default=100, show_default=True, help="Answer no more requests than this."
 )
+tight_option = click.option(
+    "--tight",
+    is_flag=True,
+    help="Also refuse a small cell of a predictor with the outcome, rows that differ by a few from those of a logged"
+    " reply, and plugins that do not declare what they send.",
+)
 log_option = click.option(
     "--log", type=PATH, metavar="FILE", help="The site's private log of all that it sent. Default: SITE-sent.jsonl."
 )
@@ -22,6 +36,23 @@ folder_option = click.option("--folder", required=True, metavar="BOX", help="A f
 timeout_option = click.option(
     "--timeout", type=click.FloatRange(0), metavar="SECONDS", help="Give up on a wait that lasts this long."
 )
+leave_out_option = click.option(
+    "--leave-out", is_flag=True, help="Let an analysis go on without the sites that decline it."
+)
+
+
+def _spec_of(spec: Path, settings: tuple[str, ...], data: tuple[str, ...] = ()) -> AnySpec:
+    from metafw.spec.loading import load_any
+
+    return load_any(spec, settings, data, at_sites=True)
+
+
+def _shown(outcome: Result | Results, form: str) -> int:
+    """The exit status."""
+    from metafw.results.several import Results
+
+    show(outcome, form)
+    return 2 if isinstance(outcome, Results) and outcome.failures else 0
 
 
 @cli.command(epilog="Example: metafw coordinate study.yaml --sites north,south,west --folder box --out results")
@@ -29,18 +60,26 @@ timeout_option = click.option(
 @click.option("--sites", required=True, metavar="A,B,C", help="The sites' names.")
 @folder_option
 @click.option("--out", type=PATH, required=True, metavar="DIR", help="Where to write the result.")
+@leave_out_option
 @timeout_option
 @set_option
 @format_option
 def coordinate(
-    spec: Path, sites: str, folder: str, out: Path, timeout: float | None, settings: tuple[str, ...], form: str
-) -> None:
+    spec: Path,
+    sites: str,
+    folder: str,
+    out: Path,
+    leave_out: bool,
+    timeout: float | None,
+    settings: tuple[str, ...],
+    form: str,
+) -> int:
     """Run a study across sites: ask, wait, and write the result."""
     from metafw.sites.box import Box
     from metafw.sites.coordinating import Coordinator
 
-    box = Box(address=folder, analysis=analysis_of(spec, settings, at_sites=True), timeout=timeout, say=say)
-    show(Coordinator(box, [site.strip() for site in sites.split(",")]).run(out), form)
+    box = Box(address=folder, spec=_spec_of(spec, settings), timeout=timeout, say=say)
+    return _shown(Coordinator(box, [site.strip() for site in sites.split(",")], leave_out).run(out), form)
 
 
 @cli.command(epilog="Example: metafw site study.yaml --data ours.csv --name north --folder box --review")
@@ -48,8 +87,10 @@ def coordinate(
 @data_option
 @name_option
 @folder_option
+@click.option("--out", type=PATH, metavar="DIR", help="Where to write the study's result.")
 @click.option("--review", is_flag=True, help="Show each reply in plain words, and ask before sending it.")
 @timeout_option
+@tight_option
 @min_rows_option
 @max_rounds_option
 @log_option
@@ -59,8 +100,10 @@ def site(
     data: tuple[str, ...],
     name: str,
     folder: str,
+    out: Path | None,
     review: bool,
     timeout: float | None,
+    tight: bool,
     min_rows: int,
     max_rounds: int,
     log: Path | None,
@@ -72,9 +115,9 @@ def site(
     from metafw.sites.ledger import Ledger, usual_path
     from metafw.sites.serving import Server
 
-    box = Box(address=folder, analysis=analysis_of(spec, settings, data, at_sites=True), timeout=timeout, say=say)
-    limits, ledger = Limits(min_rows=min_rows, max_rounds=max_rounds), Ledger(log or usual_path(name))
-    Server(box=box, name=name, limits=limits, ledger=ledger, approve=_approved if review else None).run()
+    box = Box(address=folder, spec=_spec_of(spec, settings, data), timeout=timeout, say=say)
+    limits, ledger = Limits(min_rows=min_rows, max_rounds=max_rounds, tight=tight), Ledger(log or usual_path(name))
+    Server(box=box, name=name, limits=limits, ledger=ledger, approve=_approved if review else None, out=out).run()
     say(f"The study is finished. {ledger.path} lists all that this site sent.")
 
 
@@ -98,6 +141,7 @@ Examples:
 @click.option("--out", type=PATH, required=True, metavar="FILE", help="The file to send to the coordinator.")
 @click.option("--request", type=PATH, metavar="FILE", help="The coordinator's request for another round.")
 @click.option("--strict", is_flag=True, help="Refuse all that `metafw site` does, where otherwise there is a warning.")
+@tight_option
 @min_rows_option
 @max_rounds_option
 @log_option
@@ -109,16 +153,20 @@ def map_(
     out: Path,
     request: Path | None,
     strict: bool,
+    tight: bool,
     min_rows: int,
     max_rounds: int,
     log: Path | None,
     settings: tuple[str, ...],
 ) -> None:
     """At a site, by hand: summarise its rows, or answer a request."""
-    from metafw.sites.site import map_site
+    from metafw.sites.by_hand import map_site
 
-    analysis = analysis_of(spec, settings, data, at_sites=True)
-    for warning in map_site(analysis, name, out, request, min_rows, strict=strict, max_rounds=max_rounds, log=log):
+    loaded = _spec_of(spec, settings, data)
+    warnings = map_site(
+        loaded, name, out, request, min_rows, strict=strict, tight=tight, max_rounds=max_rounds, log=log
+    )
+    for warning in warnings:
         say(f"warning: {warning}")
     say(f"Wrote {out}. It holds sums and no rows; read it before you send it.")
 
@@ -127,14 +175,17 @@ def map_(
 @spec_argument
 @click.argument("files", type=PATH, nargs=-1, required=True)
 @click.option("--out", type=PATH, required=True, metavar="DIR", help="Where to write the result, or request.json.")
+@leave_out_option
 @set_option
 @format_option
-def reduce(spec: Path, files: tuple[Path, ...], out: Path, settings: tuple[str, ...], form: str) -> None:
+def reduce(
+    spec: Path, files: tuple[Path, ...], out: Path, leave_out: bool, settings: tuple[str, ...], form: str
+) -> int:
     """By hand: combine all the sites' FILES so far, in any order."""
     from metafw.sites.coordinator import reduce_sites
 
-    outcome = reduce_sites(analysis_of(spec, settings, at_sites=True), files, out)
+    outcome = reduce_sites(_spec_of(spec, settings), files, out, leave_out=leave_out)
     if isinstance(outcome, int):
         say(f"Round {outcome} is needed: send {out / 'request.json'} to the sites, for `metafw map --request`.")
-    else:
-        show(outcome, form)
+        return 0
+    return _shown(outcome, form)

@@ -1,7 +1,7 @@
 """Several analyses matched to their data: which must wait for which, and which can share a pass."""
 
 import functools
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 
 import attrs
 
@@ -25,13 +25,13 @@ class Agenda:
     faults: Mapping[str, InputError]
 
     @classmethod
-    def of(cls, spec: Analyses, table: Table) -> "Agenda":
+    def of(cls, spec: Analyses, table: Table, planner: Callable[..., Plan] = make_plan) -> "Agenda":
         plans, faults, models = {}, {}, Models(spec.members)
         for name, analysis in spec.members.items():
             try:
                 with analysis.blaming("source"):
                     _check_own_columns(analysis, spec.source)
-                plans[name] = make_plan(analysis, table, models=models)
+                plans[name] = planner(analysis, table, models=models)
             except InputError as error:
                 faults[name] = error
         agenda = cls(spec, plans, faults)

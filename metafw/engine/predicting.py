@@ -43,7 +43,7 @@ class Models:
         """A warning is a `Caution`, and a note plain text."""
         text = analysis.source.predict[column]
         named, _ = self._named(text, analysis.origin.folder)
-        yield f"{column} is the prediction of {text}. It is taken as known, so the errors leave its own out."
+        yield taken_as_known(column, text)
         if (isinstance(named, Path) or named in self.results) and (doubt := _unsettled(self._result(named))):
             yield Caution("unsettled-prediction", f"{quoted(column)} is the prediction of {text}, which {doubt}.")
 
@@ -78,6 +78,10 @@ class Models:
                 return path, outcome
         hint = suggestion(text.partition("@")[0], list(self.analyses)) or "; name the folder that --out wrote"
         raise InputError(f"{quoted(text, 200)} is neither an analysis nor a stored result{hint}")
+
+
+def taken_as_known(column: str, model: str) -> str:
+    return f"{column} is the prediction of {model}. It is taken as known, so the errors leave its own out."
 
 
 def _unsettled(result: Result) -> str | None:

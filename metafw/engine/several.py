@@ -56,7 +56,7 @@ def joined(errors: Mapping[str, MetafwError]) -> MetafwError:
     return cls("\n".join(f"{listed(own)}: {message}" for message, own in names.items()))
 
 
-def _as_ours(error: Exception) -> MetafwError:
+def as_ours(error: Exception) -> MetafwError:
     """Without its traceback, which would keep the pass's rows in memory. --debug shows that."""
     if error.__traceback__:
         log.info("An analysis met this error:", exc_info=error)
@@ -125,7 +125,7 @@ class _Run:
             self._pass(plans)
             return
         except Exception as error:
-            fault, divisible = _as_ours(unless_interrupted(error)), not isinstance(error, RunError)
+            fault, divisible = as_ours(unless_interrupted(error)), not isinstance(error, RunError)
         plans = [plan for plan in plans if plan.name not in self.errors and plan.name not in self.results]
         if len(plans) > 1 and divisible:
             self._share(plans[: len(plans) // 2])
@@ -155,7 +155,7 @@ class _Run:
         return attrs.evolve(stages, journal=own)
 
     def _fail(self, name: str, error: Exception) -> None:
-        self.errors[name] = _as_ours(error)
+        self.errors[name] = as_ours(error)
         log.warning("The analysis %s failed.", name)
 
     def gathered(self, others: Mapping[str, Result]) -> Results:

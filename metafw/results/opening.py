@@ -18,7 +18,10 @@ def load(path: str | os.PathLike[str]) -> Result | Results:
             return whole[path.name]
         except KeyError as error:
             raise InputError(f"{path.parent}: {error.args[0]}") from None
-    document = read_stored(file := _file_of(path))
+    return from_document(file := _file_of(path), read_stored(file))
+
+
+def from_document(file: Path, document: Json) -> Result | Results:
     return _several(file, document) if "analyses" in document else _one(file, document)
 
 

@@ -84,9 +84,13 @@ class Results(Mapping[str, Result]):
         """Write one `.json` file; or, to any other path, a folder with the JSON, the report and a folder for each."""
         if Path(path).suffix == ".json":
             write_texts({Path(path): self.to_json()})
-            return
-        texts = {f"{name}/{file}": text for name in self for file, text in folders.texts_of(self[name]).items()}
-        folders.write(Path(path), {**texts, "report.html": self.to_html(), "result.json": self.to_json()})
+        else:
+            save_several(self, Path(path))
+
+
+def save_several(results: Results, folder: Path) -> None:
+    texts = {f"{name}/{file}": text for name in results for file, text in folders.texts_of(results[name]).items()}
+    folders.write(folder, {**texts, "report.html": results.to_html(), "result.json": results.to_json()})
 
 
 def _heading(name: str) -> str:

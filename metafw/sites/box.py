@@ -12,16 +12,20 @@ import attrs
 
 from metafw.errors import InputError, RunError, listed, quoted
 from metafw.foundation.files import Json, check_folder, write_texts
-from metafw.sites.files import Damaged, SiteFile, text_of
-from metafw.spec.model import Analysis
+from metafw.sites.files import AnySpec, Damaged, MixUp, SiteFile, text_of
 from metafw.text import without_credentials
 
-STUDY, LEVELS, FINISHED = "study.json", "levels.json", "finished.json"
+STUDY, FINISHED, STATUS = "study.json", "finished.json", "status.json"
+_OF_ANY_SPEC = ("study", "status", "refusal", "clash")
 _SHORTEST_PAUSE, _LONGEST_PAUSE = 0.02, 5.0
 
 
+class Interrupted(RunError):
+    """The party stops, and the study goes on once it is started again."""
+
+
 def request_name(number: int) -> str:
-    return f"request-{number}.json"
+    return f"request-{number}.json" if number else "levels.json"
 
 
 def reply_name(site: str, number: int | str) -> str:
@@ -30,6 +34,10 @@ def reply_name(site: str, number: int | str) -> str:
 
 def refusal_name(site: str) -> str:
     return f"refusal-{site}.json"
+
+
+def clash_name(site: str) -> str:
+    return f"clash-{site}.json"
 
 
 def check_names(sites: Sequence[str], flag: str) -> None:
@@ -45,7 +53,7 @@ class Box:
     """`study` is the id that every file must carry, once it is known. `say` tells the user what is going on."""
 
     address: str
-    analysis: Analysis
+    spec: AnySpec
     timeout: float | None
     say: Callable[[str], None]
     study: str | None = None
@@ -72,7 +80,7 @@ class Box:
         # Each storage backend raises errors of its own, and their text may repeat the URL.
         except Exception as error:
             cause = without_credentials(f"{type(error).__name__}: {error}", self.address)
-            raise RunError(f"cannot use {self.shown()} ({cause}); once it works, start again to go on") from None
+            raise Interrupted(f"cannot use {self.shown()} ({cause}); once it works, start again to go on") from None
 
     def put(self, name: str, document: Json) -> None:
         if "://" not in self.address:
@@ -88,15 +96,20 @@ class Box:
             system.rm_file(path)
 
     def get(self, name: str, kinds: tuple[str, ...]) -> SiteFile | None:
-        """None if it is not there. Raises `Damaged` if it has not all arrived."""
+        """None if it is not there. Raises `Damaged` if it has not all arrived.
+
+        A file that tells of trouble is read whatever spec it follows, since that may be the trouble.
+        """
         try:
             with self._remote(name) as (system, path):
                 content = system.cat_file(path)
         except FileNotFoundError:
             return None
-        file = SiteFile.parsed(content, self.shown(name), self.analysis, kinds)
+        file = SiteFile.parsed(content, self.shown(name), kinds)
+        if kinds[0] not in _OF_ANY_SPEC:
+            file.following(self.spec)
         if self.study not in (None, file.content.get("study")):
-            raise InputError(f"{file.path} belongs to another study; remove it, or start again in an empty folder")
+            raise MixUp(f"{file.path} belongs to another study; remove it, or start again in an empty folder")
         return file
 
     def whole(self, name: str, kinds: tuple[str, ...]) -> SiteFile | None:
@@ -123,5 +136,5 @@ class Box:
             if waiting != said:
                 self.say(f"Waiting for {(said := waiting)}.")
             if self.timeout is not None and time.monotonic() - start >= self.timeout:
-                raise RunError(f"timed out after {self.timeout:g} s waiting for {waiting}; start again to go on")
+                raise Interrupted(f"timed out after {self.timeout:g} s waiting for {waiting}; start again to go on")
             time.sleep(min(max((time.monotonic() - start) / 10, _SHORTEST_PAUSE), _LONGEST_PAUSE, self.timeout or 1e9))

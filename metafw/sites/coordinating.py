@@ -1,75 +1,160 @@
 """`metafw coordinate`: ask, wait, and write the result. All its state is in the folder, so it may be started again."""
 
+import contextlib
+import itertools
+import json
 import uuid
 from collections.abc import Sequence
 from pathlib import Path
 
 import attrs
 
-from metafw.errors import InputError
+from metafw.errors import InputError, MetafwError
+from metafw.foundation.cautions import Caution
 from metafw.foundation.files import Json, check_folder, plain
-from metafw.results.result import Result, save_folder
-from metafw.sites.box import FINISHED, LEVELS, STUDY, Box, check_names, refusal_name, reply_name, request_name
-from metafw.sites.coordinator import combined
-from metafw.sites.files import Damaged, SiteFile, document_of
-from metafw.sites.levels import agreed_levels
-from metafw.spec.model import block_of
+from metafw.results.result import Result
+from metafw.results.several import Results
+from metafw.sites.box import (
+    FINISHED,
+    STUDY,
+    Box,
+    Interrupted,
+    check_names,
+    clash_name,
+    refusal_name,
+    reply_name,
+    request_name,
+)
+from metafw.sites.coordinator import save
+from metafw.sites.files import ASKING, REPLYING, Damaged, MixUp, SiteFile, as_several, document_of, document_with
+from metafw.sites.ledger import now
+from metafw.sites.status import RESTARTING, Status
+from metafw.sites.study import Study
+from metafw.spec.model import Analysis, block_of
 
 
-@attrs.frozen(eq=False)
+class _Refusal(InputError):
+    def __init__(self, cause: str) -> None:
+        super().__init__(f"{cause}. {RESTARTING}")
+        self.cause = cause
+
+
+@attrs.define(eq=False)
 class Coordinator:
     box: Box
     sites: Sequence[str]
+    leave_out: bool = False
+    _attempt: int = attrs.field(default=1, init=False)
 
-    def run(self, out: Path) -> Result:
+    def run(self, out: Path) -> Result | Results:
         check_names(self.sites, "--sites")
         check_folder(out)
         self._open()
-        labels = self._replies("labels", "labels", ("labels",))
-        self._publish(LEVELS, "levels", 0, {"levels": agreed_levels([labels[site] for site in sorted(labels)])})
-        result = combined(self.box.analysis, self._replies("a summary", 0, ("summary",)), self._round)
-        save_folder(result, out)
-        self._publish(FINISHED, "finished", result.rounds, {})
-        return result
+        study = Study(self.box.spec, self.sites, agreeing=True, leave_out=self.leave_out)
+        if finished := self.box.whole(FINISHED, ("finished",)):
+            self._replaying(finished)
+            return self._conclude(study, out)
+        try:
+            return self._conclude(study, out)
+        except BaseException as error:
+            with contextlib.suppress(MetafwError):
+                self._stop(study, error, out)
+            raise
+
+    def _conclude(self, study: Study, out: Path) -> Result | Results:
+        study.take(self._replies(study, "labels", "labels"))
+        for number in itertools.takewhile(lambda number: study.asking, itertools.count()):
+            request = document_with(self.box.spec, ASKING, number, study.asking, study=self.box.study)
+            self._publish(request_name(number), ASKING, request)
+            study.take(self._replies(study, f"round {number}" if number else "a summary", number))
+        save(outcome := self._outcome(study), out)
+        ending = {"time": now(), "result": json.loads(outcome.to_json()), "study": self.box.study}
+        self._publish(FINISHED, ("finished",), document_of(self.box.spec, "finished", 0, ending))
+        return outcome
+
+    def _outcome(self, study: Study) -> Result | Results:
+        if clashes := [site for site in self.sites if self.box.whole(clash_name(site), ("clash",))]:
+            for name, result in study.results.items():
+                study.results[name] = attrs.evolve(result, warnings=[*result.warnings, *map(_clash, clashes)])
+        return study.outcome()
+
+    def _stop(self, study: Study, error: BaseException, out: Path) -> None:
+        """Keep what is finished, and tell the sites. A wait that was given up, or a signal, only pauses the study."""
+        cause = error.cause if isinstance(error, _Refusal) else str(error)
+        if not isinstance(error, Exception):
+            return Status(self._attempt, "paused", "it was interrupted").tell(self.box)
+        if isinstance(error, _Refusal):
+            study.halt(cause)
+        kept = self._outcome(study) if study.results else None
+        status = Status(self._attempt, "paused" if isinstance(error, Interrupted) else "ended", cause)
+        try:
+            if kept is not None:
+                save(kept, out)
+                self.box.say(f"What was finished is in {out}.")
+        finally:
+            status.tell(self.box, None if kept is None else json.loads(kept.to_json()))
+        return None
 
     def _open(self) -> None:
         """The study's id tells its files from those of any other with the same model."""
-        plan = plain({"sites": sorted(self.sites), "reducer": block_of(self.box.analysis.reducer)})
+        reducers = {name: block_of(own.reducer) for name, own in as_several(self.box.spec).members.items()}
+        reducer = next(iter(reducers.values())) if isinstance(self.box.spec, Analysis) else reducers
+        plan = plain({"sites": sorted(self.sites), "reducer": reducer, "leave_out": self.leave_out or None})
         if (begun := self._begun()) and any(begun.content.get(key) != value for key, value in plan.items()):
             raise InputError(
-                f"{self.box.shown()} holds a study with other sites or another reducer; use an empty folder"
+                f"{self.box.shown()} holds a study with other sites, another reducer or another --leave-out;"
+                " use an empty folder"
             )
         self.box.study = begun.content["study"] if begun else uuid.uuid4().hex
-        self._publish(STUDY, "study", 0, plan)
+        self._publish(STUDY, ("study",), document_of(self.box.spec, "study", 0, {**plan, "study": self.box.study}))
+        before = Status.of(self.box)
+        self._attempt = before.attempt + (before.state == "ended")
+        if before.state != "running":
+            Status(self._attempt).tell(self.box)
 
     def _begun(self) -> SiteFile | None:
         try:
-            return self.box.get(STUDY, ("study",))
+            begun = self.box.get(STUDY, ("study",))
         except Damaged:
-            return self.box.wait("its own first file", {"the coordinator": STUDY}, ("study",), lambda: False).popitem()[
-                1
-            ]
+            (begun,) = self.box.wait(
+                "its own first file", {"the coordinator": STUDY}, ("study",), lambda: False
+            ).values()
+        return begun and begun.following(self.box.spec)
 
-    def _publish(self, name: str, kind: str, number: int, content: Json) -> None:
+    def _replaying(self, finished: SiteFile) -> None:
+        self._refused()
+        when = f" at {finished.content['time']}" if "time" in finished.content else ""
+        self.box.say(
+            f"warning: the study in {self.box.shown()} had already finished{when}. No site is asked again, so this is"
+            " its old result, of the rows that the sites had then. For their rows of today, use an empty folder."
+        )
+
+    def _publish(self, name: str, kinds: tuple[str, ...], document: Json) -> None:
         """A file that is there already stays, since sites may have answered it."""
-        if self.box.whole(name, (kind,)) is None:
-            self.box.put(name, document_of(self.box.analysis, kind, number, {**content, "study": self.box.study}))
+        if self.box.whole(name, kinds) is None:
+            self.box.put(name, document)
 
-    def _round(self, number: int, request: Json) -> dict[str, SiteFile]:
-        self._publish(request_name(number), "request", number, request)
-        return self._replies(f"round {number}", number, ("evaluation", "refusal"))
-
-    def _replies(self, what: str, number: int | str, kinds: tuple[str, ...]) -> dict[str, SiteFile]:
-        files = self.box.wait(what, {site: reply_name(site, number) for site in self.sites}, kinds, self._refused)
+    def _replies(self, study: Study, what: str, number: int | str) -> dict[str, SiteFile]:
+        files = self.box.wait(what, {site: reply_name(site, number) for site in study.asked}, REPLYING, self._refused)
         for site, file in files.items():
             with file.trusting():
                 if file.site != site:
-                    raise InputError(f"{file.path} is from the site {file.site}; remove it")
+                    raise MixUp(f"{file.path} is from the site {file.site}; remove it")
         return files
 
     def _refused(self) -> bool:
         for site in self.sites:
             if file := self.box.whole(refusal_name(site), ("refusal",)):
-                remedy = "Once that is settled, start the site again and then the coordinator"
-                raise InputError(f"site {site} refuses: {file.content.get('cause')}. {remedy}")
+                with file.trusting():
+                    current = file.content.get("attempt", self._attempt) >= self._attempt
+                if current:
+                    raise _Refusal(f"site {site} refuses: {file.content.get('cause')}")
         return False
+
+
+def _clash(site: str) -> str:
+    return Caution(
+        "name-clash",
+        f"A second process was started as site {site}, and stopped when it found the replies of the first. Ask {site}"
+        " whether the rows that were used are its own.",
+    )

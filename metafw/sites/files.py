@@ -1,34 +1,53 @@
-"""The files that travel between sites and their coordinator: summaries, requests and evaluations."""
+"""The files that travel between sites and their coordinator.
+
+A file has a part for each analysis that it concerns. Where the spec has one analysis, that part is the file itself.
+"""
 
 import contextlib
 import hashlib
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import attrs
 
 from metafw.errors import InputError, listed
 from metafw.foundation.files import FORMAT, Json, checked_format, dumps, plain, read_stored, write_texts
 from metafw.spec.convert import options_of
-from metafw.spec.model import Analysis, block_of
+from metafw.spec.model import Analyses, Analysis, block_of
 from metafw.version import __version__
 
+AnySpec: TypeAlias = Analysis | Analyses
 
-def model_of(analysis: Analysis) -> Json:
+# The kinds of part that a coordinator sends, and those that a site does. The last is that of a file with several.
+ASKING = ("request", "levels", "begin", "requests")
+REPLYING = ("summary", "evaluation", "refusal", "labels", "waiting", "declined", "replies")
+
+
+def as_several(spec: AnySpec) -> Analyses:
+    if isinstance(spec, Analyses):
+        return spec
+    return Analyses(name=spec.name, source=spec.source, members={spec.name or "": spec}, origin=spec.origin)
+
+
+def model_of(spec: AnySpec) -> Json:
     """What all sites must agree on. Defaults are left out, so that a later version's new options change nothing."""
-    defaults = {name: plain(option.default) for name, option in options_of(type(analysis.mapper)).items()}
-    mapper = {key: value for key, value in block_of(analysis.mapper).items() if value != defaults.get(key)}
-    return {**mapper, "derive": dict(analysis.source.derive), "where": analysis.source.where}
+    if isinstance(spec, Analyses):
+        return {f"analyses.{name}": model_of(member) for name, member in spec.members.items()}
+    defaults = {name: plain(option.default) for name, option in options_of(type(spec.mapper)).items()}
+    mapper = {key: value for key, value in block_of(spec.mapper).items() if value != defaults.get(key)}
+    later = {"predict": dict(spec.source.predict), "own where": spec.where}
+    shared = {"derive": dict(spec.source.derive), "where": spec.source.where}
+    return {**mapper, **shared, **{key: value for key, value in later.items() if value}}
 
 
 def digest(value: Any) -> str:
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()
 
 
-def document_of(analysis: Analysis, kind: str, number: int, content: Json) -> Json:
-    model = model_of(analysis)
+def document_of(spec: AnySpec, kind: str, number: int, content: Json) -> Json:
+    model = model_of(spec)
     head = {
         "format": FORMAT,
         "kind": kind,
@@ -41,15 +60,27 @@ def document_of(analysis: Analysis, kind: str, number: int, content: Json) -> Js
     return {**document, "checksum": digest(document)}
 
 
+def document_with(spec: AnySpec, kinds: tuple[str, ...], number: int, parts: Mapping[str, Json], **head: Any) -> Json:
+    """The file that has these parts, which are `ASKING` or `REPLYING`."""
+    if isinstance(spec, Analyses):
+        return document_of(spec, kinds[-1], number, {**head, "analyses": parts})
+    (part,) = parts.values()
+    return document_of(spec, part["kind"], number, {**head, **part})
+
+
 def text_of(document: Json) -> str:
-    return dumps(document, levels=5) + "\n"
+    return dumps(document, levels=7 if "analyses" in document else 5) + "\n"
 
 
 def write_document(path: Path, document: Json) -> None:
     write_texts({path: text_of(document)})
 
 
-class Damaged(InputError):
+class MixUp(InputError):
+    """A file does not belong with the others. That stops a whole study, and its message may be told to all parties."""
+
+
+class Damaged(MixUp):
     """In a synced folder, such a file may only be on its way."""
 
 
@@ -59,32 +90,52 @@ class SiteFile:
     content: Json
 
     @classmethod
-    def read(cls, path: Path, analysis: Analysis, kinds: tuple[str, ...]) -> "SiteFile":
-        return cls(path, read_stored(path))._checked(analysis, kinds)
+    def read(cls, path: Path, spec: AnySpec, kinds: tuple[str, ...]) -> "SiteFile":
+        return cls(path, read_stored(path))._checked(kinds).following(spec)
 
     @classmethod
-    def parsed(cls, text: bytes, name: str, analysis: Analysis, kinds: tuple[str, ...]) -> "SiteFile":
+    def parsed(cls, text: bytes, name: str, kinds: tuple[str, ...]) -> "SiteFile":
         try:
             content = json.loads(text)
         except (ValueError, RecursionError) as error:
             raise Damaged(f"{name} is damaged ({error}); have it sent again") from error
-        return cls(name, checked_format(content, name))._checked(analysis, kinds)
+        return cls(name, checked_format(content, name))._checked(kinds)
 
-    def _checked(self, analysis: Analysis, kinds: tuple[str, ...]) -> "SiteFile":
-        path, content, model = self.path, self.content, model_of(analysis)
+    def _checked(self, kinds: tuple[str, ...]) -> "SiteFile":
+        path, content = self.path, self.content
         if content.get("kind") not in kinds:
-            raise InputError(
+            raise MixUp(
                 f"{path} is a {content.get('kind', 'result or other')} file, where a {' or '.join(kinds[:2])} is needed"
             )
         if content.pop("checksum", None) != digest(content):
             raise Damaged(f"{path} is damaged or was edited: it does not match its checksum; have it sent again")
+        return self
+
+    def following(self, spec: AnySpec) -> "SiteFile":
+        model = model_of(spec)
         with self.trusting():
-            if content["fingerprint"] != digest(model):
-                keys = [key for key in {**model, **content["model"]} if model.get(key) != content["model"].get(key)]
-                raise InputError(
-                    f"{path} is from another model: it differs from the spec in {listed(keys)}; all must use one spec"
+            if self.content["fingerprint"] != digest(model):
+                theirs = self.content["model"]
+                keys = [key for key in {**model, **theirs} if model.get(key) != theirs.get(key)]
+                raise MixUp(
+                    f"{self.path} is from another model: it differs from the spec in {listed(keys)}; all must use one"
+                    " spec, and a changed spec is a new study, in an empty folder"
                 )
         return self
+
+    def parts(self, spec: AnySpec) -> dict[str, "SiteFile"]:
+        """By analysis, in the spec's order. Each has the file's `round`, and its `site` if it has one."""
+        if isinstance(spec, Analysis):
+            return dict.fromkeys(as_several(spec).members, self)
+        head: Json = {key: self.content[key] for key in ("round", "site") if key in self.content}
+        with self.trusting():
+            own = self.content["analyses"]
+            names = [name for name in spec.members if name in own]
+            return {name: SiteFile(f"{self.path} ({name})", {**own[name], **head}) for name in names}
+
+    @property
+    def kind(self) -> str:
+        return str(self.content.get("kind"))
 
     @property
     def round(self) -> int:
@@ -105,4 +156,4 @@ class SiteFile:
         try:
             yield
         except (LookupError, TypeError, ValueError, AttributeError) as error:
-            raise InputError(f"{self.path} is damaged ({type(error).__name__}: {error}); have it sent again") from error
+            raise MixUp(f"{self.path} is damaged ({type(error).__name__}: {error}); have it sent again") from error

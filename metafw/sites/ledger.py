@@ -4,6 +4,7 @@ import datetime
 import json
 import os
 import re
+from collections.abc import Mapping
 from pathlib import Path
 
 import attrs
@@ -18,18 +19,36 @@ def usual_path(site: str) -> Path:
 
 @attrs.define(eq=False)
 class Ledger:
-    """The guards read it too, so that a restart does not make them forget. Without a path it stays empty."""
+    """The guards read it too, so that a restart does not make them forget. Without a path it stays empty.
+
+    A file with several analyses has an entry of its own among the `entries`, and one for each of its parts.
+    """
 
     path: Path | None
-    entries: list[Json] = attrs.field(factory=list, init=False)
+    _written: list[Json] = attrs.field(factory=list, init=False)
+    _held: list[Json] = attrs.field(factory=list, init=False)
 
     def __attrs_post_init__(self) -> None:
         for line in self.path.read_bytes().splitlines() if self.path and self.path.exists() else ():
             try:
-                self.entries.append(json.loads(line))
+                self._add(json.loads(line))
             except ValueError:
                 # A line that was cut short belongs to a file that was never sent.
                 continue
+
+    @property
+    def entries(self) -> list[Json]:
+        return [*self._written, *self._held]
+
+    def _add(self, entry: Json) -> None:
+        self._written.append(entry)
+        for name, fields in entry.get("analyses", {}).items():
+            head = {key: entry[key] for key in ("time", "study")}
+            self._written.append({**head, "analysis": name, **fields, "file": entry["file"]["analyses"][name]})
+
+    def hold(self, part: Json, analysis: str, **fields: object) -> None:
+        """A part of the file that is recorded next. The guards of that file's later parts must know of it."""
+        self._held.append({"analysis": analysis, **fields, "file": part})
 
     def sent(self, **fields: object) -> list[Json]:
         """The files whose entries have these fields."""
@@ -37,9 +56,12 @@ class Ledger:
 
     def record(self, file: Json, **fields: object) -> None:
         """Call it before the file is sent."""
+        held, self._held = self._held, []
         if self.path is None:
             return
-        entry = {"time": datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"), **fields, "file": file}
+        parts = {own["analysis"]: _without(own, "analysis", "file") for own in held}
+        about = {"analyses": parts} if "analyses" in file else next(iter(parts.values()), {})
+        entry = {"time": now(), "subject": None, **about, **fields, "file": file}
         try:
             with self.path.open("ab+") as log:
                 log.seek(max(log.tell() - 1, 0))
@@ -48,4 +70,16 @@ class Ledger:
                 os.fsync(log.fileno())
         except OSError as error:
             raise RunError(f"cannot write the log {self.path}: {error.strerror}; name another with --log") from error
-        self.entries.append(entry)
+        self._add(entry)
+
+    def discard(self) -> None:
+        """The parts that are held will not be sent."""
+        self._held = []
+
+
+def now() -> str:
+    return datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds")
+
+
+def _without(entry: Mapping[str, object], *keys: str) -> Json:
+    return {key: value for key, value in entry.items() if key not in keys}

@@ -4,14 +4,15 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from metafw.contracts.needs import WHAT_IF, Schema
 from metafw.data.ingest import Ingested
 from metafw.data.labels import numbered
 from metafw.data.levels import stored_order
 from metafw.data.recipe import Recipe
 from metafw.errors import InputError, listed, quoted
 from metafw.foundation.files import Json
-from metafw.sites.files import SiteFile
-from metafw.sites.guards import Limits, Objection
+from metafw.sites.files import MixUp, SiteFile
+from metafw.sites.guards import Limits
 
 
 def undeclared(recipe: Recipe) -> dict[str, str]:
@@ -33,6 +34,15 @@ def own_labels(site: str, ingested: Ingested, limits: Limits) -> Json:
         "labels": {name: orders.get(name) or own.labels for name, own in found.items()},
         "ordered": [name for name in found if orders.get(name)],
     }
+
+
+def outline(recipe: Recipe) -> Json:
+    """The schema as far as the spec settles it. With the agreed levels, the coordinator knows the terms from it."""
+    needs, uses = recipe.needs, {name: use for (form, name), use in recipe.slots.items() if form == "category"}
+    levels = {name: tuple(needs.levels[use.column]) for name, use in uses.items() if use.column in needs.levels}
+    numeric = frozenset(name for form, name in recipe.slots if form == "number" and WHAT_IF not in name)
+    predictors = tuple(dict.fromkeys([*needs.predictors, *((name,) for name in needs.gaps)]))
+    return Schema(predictors, numeric, levels, by_margins=needs.by_margins, derived=needs.derived).to_json()
 
 
 def agreed_levels(files: Sequence[SiteFile]) -> dict[str, list[str]]:
@@ -66,7 +76,5 @@ def checked_levels(own: Mapping[str, Sequence[str]], agreed: SiteFile) -> dict[s
     with agreed.trusting():
         levels = {name: [str(label) for label in agreed.content["levels"][name]] for name in own}
     if lacking := [quoted(name) for name in own if not set(own[name]) <= set(levels[name])]:
-        raise Objection(
-            f"the agreed levels of {listed(lacking)} lack some of its labels; start again in an empty folder"
-        )
+        raise MixUp(f"the agreed levels of {listed(lacking)} lack some of its labels; start again in an empty folder")
     return levels

@@ -10,7 +10,7 @@ from metafw.contracts.options import option, plugin
 from metafw.contracts.partitioner import Batch, Hashed, Partitioner
 from metafw.contracts.pooling import Merges
 from metafw.foundation.machine import usable_cores
-from metafw.spec.model import Analysis
+from metafw.spec.model import Analyses, Analysis
 
 # The division depends on the spec and the rows alone, so that a site that is started again sends the same digits.
 _WHOLE_CELLS, _PIECE_CELLS = 20_000_000, 5_000_000
@@ -46,7 +46,14 @@ class Pieces(Partitioner):
         return Hashed(kernels.mix(keys, 0))
 
 
-def partitioner_for(analysis: Analysis) -> Partitioner | None:
+def partitioners_for(spec: Analyses) -> dict[str, Partitioner | None]:
+    """If one analysis needs all the rows at once, the others share its pass, unless the memory is limited."""
+    own = {name: _partitioner_for(analysis) for name, analysis in spec.members.items()}
+    limited = any(analysis.executor.memory_bytes for analysis in spec.members.values())
+    return dict.fromkeys(own) if None in own.values() and not limited else own
+
+
+def _partitioner_for(analysis: Analysis) -> Partitioner | None:
     """None if the mapper needs all of a site's rows at once."""
     if not (mapper := Merges.of(analysis.mapper)) or (by := mapper.divisible_by) is None:
         return None

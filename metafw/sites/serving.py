@@ -1,130 +1,198 @@
 """`metafw site`: answer each request until there is a result. Its log lets it be started again."""
 
 import contextlib
-from collections.abc import Callable, Mapping, Sequence
+import itertools
+from collections.abc import Callable, Mapping
+from pathlib import Path
 
 import attrs
 
-from metafw.data.ingest import Ingested
-from metafw.engine.likeness import difference
-from metafw.errors import InputError, RunError, listed, quoted
-from metafw.foundation.files import Json, plain
-from metafw.sites.box import FINISHED, LEVELS, STUDY, Box, check_names, refusal_name, reply_name, request_name
-from metafw.sites.files import SiteFile, document_of
+from metafw.errors import InputError, MetafwError, listed, quoted
+from metafw.foundation.files import Json, check_folder
+from metafw.sites.box import (
+    FINISHED,
+    STATUS,
+    STUDY,
+    Box,
+    Interrupted,
+    check_names,
+    clash_name,
+    refusal_name,
+    reply_name,
+    request_name,
+)
+from metafw.sites.coordinator import save
+from metafw.sites.files import ASKING, REPLYING, SiteFile, digest, document_of, document_with
 from metafw.sites.guards import Limits, Objection
 from metafw.sites.ledger import Ledger
-from metafw.sites.levels import checked_levels, own_labels
+from metafw.sites.received import outcome_in
+from metafw.sites.responding import Responder, addressed, cause_of
 from metafw.sites.review import in_plain_words
-from metafw.sites.site import Site, what_follows
+from metafw.sites.status import RESTARTING, Status
+from metafw.spec.model import Analyses
 
-_PRIVATE = "its spec or its data must be fixed; the details may name values, so they stay on its own screen"
+_FAILED = "its run failed; the details are on its own screen"
 
 
-@attrs.frozen(eq=False, kw_only=True)
+class _Ended(InputError):
+    """The coordinator has ended the study."""
+
+
+class _Clash(InputError):
+    """The folder has a reply in this site's name that its log does not."""
+
+
+@attrs.define(eq=False, kw_only=True)
 class Server:
-    """`approve` is shown each reply in plain words, and says whether it may go."""
+    """`approve` is shown each reply in plain words, and says whether it may go. The result is written to `out`."""
 
     box: Box
     name: str
     limits: Limits
     ledger: Ledger
     approve: Callable[[str], bool] | None
+    out: Path | None = None
+    _attempt: int = attrs.field(default=1, init=False)
+    _said: set[str] = attrs.field(factory=set, init=False)
+    _last: str | None = attrs.field(default=None, init=False)
 
     def run(self) -> None:
         check_names([self.name], "--name")
-        self.box.remove(refusal_name(self.name))
+        if self.out:
+            check_folder(self.out)
+        study = self._join()
         try:
-            self._join()
-            if not self._finished():
-                self._serve()
-        except InputError as error:
-            # The coordinator would otherwise wait for ever.
-            with contextlib.suppress(RunError):
-                cause = error.cause if isinstance(error, Objection) else _PRIVATE
-                self._put(refusal_name(self.name), self._document("refusal", 0, {"cause": cause}), None)
+            self._require_own(reply_name(self.name, "labels"))
+            for name in (refusal_name(self.name), clash_name(self.name)):
+                self.box.remove(name)
+            self._serve(study.following(self.box.spec))
+        except (_Ended, Interrupted):
             raise
+        except Exception as error:
+            # The coordinator would otherwise wait for ever.
+            with contextlib.suppress(MetafwError):
+                self._withdraw(error)
+            raise
+        self._keep(self.box.whole(FINISHED, ("finished",)))
 
-    def _join(self) -> None:
-        study = self._await("the study", STUDY, "study")
-        assert study is not None
+    def _join(self) -> SiteFile:
+        (study,) = self.box.wait("the study", {"the coordinator": STUDY}, ("study",), lambda: False).values()
         with study.trusting():
-            self.box.study, sites = str(study.content["study"]), study.content["sites"]
+            self.box.study, sites = str(study.content["study"]), list(study.content["sites"])
         if self.name not in sites:
             raise InputError(
                 f"the study in {self.box.shown()} has the sites {listed(sites)}, not {quoted(self.name)}; check --name"
             )
+        status = Status.of(self.box)
+        stops = (own for name in (refusal_name(self.name), STATUS) for own in self._logged(name))
+        known = any(own.get("attempt", 0) >= status.attempt for own in stops)
+        self._attempt = status.attempt + (status.state == "ended" and known)
+        return study
 
-    def _serve(self) -> None:
-        settings = {"limits": self.limits, "ledger": self.ledger, "strict": True}
-        with Site.opened(self.box.analysis, self.name, self._agree, **settings) as site:
-            for warning in site.warnings:
-                self.box.say(f"warning: {warning}")
-            self._send_once(0, "summary", site.summary(), site.subject)
-            number = 1
-            while asked := self._await(f"request {number}, or the end,", request_name(number), "request"):
-                self._answer(site, asked, number)
-                number += 1
+    def _serve(self, study: SiteFile) -> None:
+        settings = {"limits": self.limits, "ledger": self.ledger, "strict": True, "study": self.box.study}
+        # Where the others cannot go on without it, a site that declines everything stops the study.
+        needed = not study.content.get("leave_out")
+        with Responder.opened(self.box.spec, self.name, agreeing=True, **settings) as responder:
+            self._answer(responder, responder.beginning, "labels", needed)
+            for number in itertools.count():
+                what = f"request {number}, or the end," if number else "the levels"
+                found = self.box.wait(what, {"the coordinator": request_name(number)}, ASKING, self._over)
+                if not found:
+                    return
+                if asked := addressed(found["the coordinator"], self.box.spec, self.name):
+                    self._answer(responder, asked, number, needed)
 
-    def _agree(self, ingested: Ingested) -> Mapping[str, Sequence[str]]:
-        own = own_labels(self.name, ingested, self.limits)
-        self._send_once("labels", "labels", own, None)
-        if (agreed := self._await("the levels", LEVELS, "levels")) is None:
-            raise InputError(f"the study in {self.box.shown()} has ended without {LEVELS}; use an empty folder")
-        return checked_levels(own["labels"], agreed)
+    def _answer(self, responder: Responder, asked: Mapping[str, SiteFile], number: int | str, needed: bool) -> None:
+        """No request is answered twice: two summaries of nearly the same rows would give the others away."""
+        self._require_own(name := reply_name(self.name, number))
+        if earlier := self._logged(name):
+            responder.recall(asked, SiteFile(self.ledger.path or name, earlier[-1]).parts(self.box.spec))
+            if self.box.whole(name, REPLYING) is None:
+                self.box.put(name, earlier[-1])
+        elif not self._over():
+            parts = responder.reply(asked)
+            if needed:
+                responder.require_some()
+            self._tell(responder)
+            head = {"site": self.name, "study": self.box.study}
+            document = document_with(self.box.spec, REPLYING, number if isinstance(number, int) else 0, parts, **head)
+            self._send(name, self._approved(document))
+        self._tell(responder)
 
-    def _answer(self, site: Site, asked: SiteFile, number: int) -> None:
-        try:
-            question = site.question_in(asked)
-        except InputError as error:
-            raise Objection(str(error)) from None
-        name, about = reply_name(self.name, number), site.about(question)
-        for file in self.ledger.sent(study=self.box.study, name=name):
-            if (file["question"], file["request"]) == (about["question"], about["request"]):
-                return self._restore(name, file)
-        try:
-            document = self._document("evaluation", number, site.evaluation(question, number, self.box.study))
-        except Objection as objection:
-            if not objection.step:
-                raise
-            self.box.say(f"Round {number}: {objection}. So {what_follows(question)}.")
-            document = self._document("refusal", number, {**about, "cause": objection.cause})
-        return self._put(name, self._approved(document), site.subject)
+    def _tell(self, responder: Responder) -> None:
+        for warning in responder.warnings:
+            self._say_once(f"warning: {warning}")
 
-    def _send_once(self, number: int | str, kind: str, content: Json, subject: str | None) -> None:
-        """Two summaries of nearly the same rows would give the others away."""
-        name = reply_name(self.name, number)
-        if not (earlier := self.ledger.sent(study=self.box.study, name=name)):
-            return self._put(name, self._approved(self._document(kind, 0, content)), subject)
-        if kind == "summary":
-            # The release that sent it may have had fewer notes.
-            notes = {key: own for key, own in content[kind]["notes"].items() if key in earlier[0][kind]["notes"]}
-            content = {**content, kind: {**content[kind], "notes": notes}}
-        if any(difference(plain(own), earlier[0][key], tolerance=1e-9) is not None for key, own in content.items()):
-            raise Objection(
-                "its rows or the levels have changed since it joined this study; start again in an empty folder"
-            )
-        return self._restore(name, earlier[0])
-
-    def _restore(self, name: str, document: Json) -> None:
-        if self.box.whole(name, (document["kind"],)) is None:
-            self.box.put(name, document)
-
-    def _document(self, kind: str, number: int, content: Json) -> Json:
-        return document_of(self.box.analysis, kind, number, {"site": self.name, **content, "study": self.box.study})
+    def _say_once(self, message: str) -> None:
+        if message not in self._said:
+            self._said.add(message)
+            self.box.say(message)
 
     def _approved(self, document: Json) -> Json:
-        if self.approve and document["kind"] != "refusal" and not self.approve(in_plain_words(document)):
+        if self.approve is None:
+            return document
+        parts, several = SiteFile("", document).parts(self.box.spec), isinstance(self.box.spec, Analyses)
+        told = {name: part.content for name, part in parts.items() if part.kind in ("labels", "summary", "evaluation")}
+        words = "\n".join(f"{name}: " * several + in_plain_words(part) for name, part in told.items())
+        if words and not self.approve(words):
             raise Objection("its user reviewed a reply and declined to send it", "the reply was declined, and not sent")
         return document
 
-    def _put(self, name: str, document: Json, subject: str | None) -> None:
-        self.ledger.record(document, study=self.box.study, subject=subject, name=name, to=self.box.shown())
+    def _logged(self, name: str) -> list[Json]:
+        return self.ledger.sent(study=self.box.study, name=name)
+
+    def _require_own(self, name: str) -> None:
+        there = self.box.whole(name, REPLYING)
+        if there and digest(there.content) not in [file["checksum"] for file in self._logged(name)]:
+            raise _Clash(
+                f"{there.path} is not in the log {self.ledger.path}, so nothing is sent. Either another process is"
+                f" answering as {self.name}, so check --name; or this site began the study with another log, so give"
+                " that one with --log. If it is lost, start a new study in an empty folder"
+            )
+
+    def _send(self, name: str, document: Json) -> None:
+        """Two processes may write one reply at the same moment. One of them then finds that it was overwritten."""
+        for reply in filter(None, (self._last, name)):
+            self._require_own(reply)
+        self._put(name, document)
+        self._last = name
+
+    def _put(self, name: str, document: Json) -> None:
+        self.ledger.record(document, study=self.box.study, name=name, to=self.box.shown())
         self.box.put(name, document)
         self.box.say(f"Sent {name}.")
 
-    def _await(self, what: str, name: str, kind: str) -> SiteFile | None:
-        """None if the study ends first."""
-        return self.box.wait(what, {"the coordinator": name}, (kind,), self._finished).get("the coordinator")
+    def _withdraw(self, error: Exception) -> None:
+        """After a clash the other process may be the right one, so the study goes on."""
+        self.ledger.discard()
+        head = {"site": self.name, "study": self.box.study}
+        if isinstance(error, _Clash):
+            self._put(clash_name(self.name), document_of(self.box.spec, "clash", 0, head))
+            return
+        cause = cause_of(error) if isinstance(error, InputError) else _FAILED
+        attempt = max(self._attempt, Status.of(self.box).attempt)
+        refusal = document_of(self.box.spec, "refusal", 0, {**head, "cause": cause, "attempt": attempt})
+        self._put(refusal_name(self.name), refusal)
 
-    def _finished(self) -> bool:
-        return self.box.study is not None and self.box.whole(FINISHED, ("finished",)) is not None
+    def _over(self) -> bool:
+        """Whether the study has finished. Any other ending is raised, and logged so that a restart gets past it."""
+        if self.box.whole(FINISHED, ("finished",)):
+            return True
+        status = Status.of(self.box)
+        if status.state == "paused":
+            self._say_once(f"The coordinator has stopped ({status.cause}). The study goes on once it is started again.")
+        if status.state == "ended" and status.attempt >= self._attempt:
+            self.ledger.record({"kind": "status", "attempt": status.attempt}, study=self.box.study, name=STATUS)
+            if status.file and status.file.content.get("result"):
+                self._keep(status.file)
+            raise _Ended(f"the coordinator has ended the study: {status.cause}. {RESTARTING}")
+        return False
+
+    def _keep(self, ending: SiteFile | None) -> None:
+        if self.out is None or ending is None:
+            return
+        if (outcome := outcome_in(ending, self.box.spec)) is None:
+            raise InputError(f"{ending.path} is from an earlier metafw, and has no result; ask the coordinator for it")
+        save(outcome, self.out)
+        self.box.say(f"Wrote {self.out / 'report.html'} and the tables beside it.")

@@ -1,9 +1,7 @@
-"""A site's part: summarise its own rows, or answer a request."""
+"""One analysis at one site: summarise its rows, or answer a request."""
 
-import contextlib
 import functools
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from pathlib import Path
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import attrs
@@ -12,29 +10,27 @@ from metafw.contracts.fits import Fits
 from metafw.contracts.pooling import Merges, Withholds
 from metafw.contracts.rounds import Question, answered, total
 from metafw.contracts.summary import Summary
-from metafw.data.ingest import Ingested
 from metafw.engine.assemble import Reading, reading_of
 from metafw.engine.codec import Codec
-from metafw.engine.loading import Agreement, load
-from metafw.engine.plan import make_plan, open_table
+from metafw.engine.plan import Plan
 from metafw.engine.rounds import Round, declared
-from metafw.engine.session import Session
 from metafw.engine.stages import Stages
-from metafw.errors import InputError, OptionError, listed, quoted
+from metafw.errors import listed, quoted
 from metafw.foundation.cautions import Caution
-from metafw.foundation.files import Json, check_folder, plain
-from metafw.sites.files import SiteFile, digest, document_of, model_of, write_document
-from metafw.sites.guards import MAX_ROUNDS, MIN_ROWS, Limits, Objection
-from metafw.sites.lacking import with_present_required
-from metafw.sites.ledger import Ledger, usual_path
-from metafw.sites.levels import undeclared
-from metafw.sites.pieces import partitioner_for
+from metafw.foundation.files import Json, plain
+from metafw.sites.files import MixUp, SiteFile, digest, model_of
+from metafw.sites.guards import Limits, Objection
+from metafw.sites.ledger import Ledger
+from metafw.sites.witness import changed, gist_of, origin_of
 from metafw.spec.model import Analysis
 
 
 @attrs.define(eq=False, kw_only=True, slots=False)
 class Site:
-    """A site with its rows loaded. Unless it is `strict`, what the newer guards object to is only warned of."""
+    """A site with its rows loaded. Unless it is `strict`, what the newer guards object to is only warned of.
+
+    What is `noted` goes into its log with each reply, and is not sent. The rows are the same while their `origin` is.
+    """
 
     name: str
     analysis: Analysis
@@ -43,34 +39,22 @@ class Site:
     limits: Limits
     ledger: Ledger
     strict: bool
+    origin: str | None
+    noted: Json = attrs.field(factory=dict)
     warnings: list[str] = attrs.field(factory=list)
 
     @classmethod
-    @contextlib.contextmanager
-    def opened(cls, analysis: Analysis, name: str, agree: Agreement, **settings: Any) -> Iterator["Site"]:
-        """`agree` gives the levels that the spec does not."""
-        limits: Limits = settings["limits"]
-
-        def checked(ingested: Ingested) -> Mapping[str, Sequence[str]]:
-            if ingested.recipe.needs.max_levels:
-                remedy = 'list the levels to keep under levels, ending with "(other)"'
-                raise OptionError("max_levels", f"sites cannot know which levels are commonest overall; {remedy}")
-            return agree(ingested)
-
-        with Session(analysis) as session, analysis.blaming("mapper"):
-            table = open_table(analysis, None, session.scratch)
-            plan = make_plan(analysis, table, site=True, pieces=partitioner_for(analysis))
-            (stages,) = load(session, [with_present_required(session, plan)], levels=checked)
-            stages.alone(stages.prepared())
-            site = cls(
-                name=name, analysis=analysis, stages=stages, reading=reading_of(plan, stages.ingested), **settings
-            )
-            levels, counts = stages.view.catalogue.schema.levels, stages.counts
-            limits.require_rows(name, site.rows)
-            limits.require_levels(name, {key: dict(zip(levels[key], own, strict=True)) for key, own in counts.items()})
-            site.warnings += site.reading.warnings
-            site.heed(limits.about_columns(stages, site.rows))
-            yield site
+    def of(cls, name: str, plan: Plan, stages: Stages, **settings: Any) -> "Site":
+        """It objects at once to rows that no reply could be made of."""
+        stages.alone(stages.prepared())
+        reading, origin = reading_of(plan, stages.ingested), origin_of(plan)
+        site = cls(name=name, analysis=plan.analysis, stages=stages, reading=reading, origin=origin, **settings)
+        limits, levels, counts = site.limits, stages.view.catalogue.schema.levels, stages.counts
+        limits.require_rows(name, site.rows)
+        limits.require_levels(name, {key: dict(zip(levels[key], own, strict=True)) for key, own in counts.items()})
+        site.warnings += site.reading.warnings
+        site.heed(limits.about_columns(stages, site.rows))
+        return site
 
     @property
     def rows(self) -> float:
@@ -102,6 +86,16 @@ class Site:
         own = {"simulated": self.reading.simulated, "schema": schema.to_json(), "summary": self.codec.encode(summary)}
         return {**self._head, **own}
 
+    def confirm(self, witness: Json) -> None:
+        """That these are the rows of the summary which had this witness."""
+        untouched = self.origin is not None and witness.get("origin") == self.origin
+        if not untouched and witness.get("summary") != self._gist:
+            raise MixUp(changed(self.name))
+
+    @functools.cached_property
+    def _gist(self) -> str:
+        return gist_of(self.summary())
+
     def _fit(self) -> Summary:
         fitted = self.stages.alone(self.stages.summaries(pooling=False))
         summaries, catalogue, mapper = list(fitted), self.stages.view.catalogue, self.analysis.mapper
@@ -117,16 +111,14 @@ class Site:
         with asked.trusting():
             if self.name not in asked.content["sites"]:
                 sites = listed(asked.content["sites"])
-                raise InputError(f"{asked.path} is for the sites {sites}, not {quoted(self.name)}; check --name")
+                raise MixUp(f"{asked.path} is for the sites {sites}, not {quoted(self.name)}; check --name")
             if (cls := self._declared.get(asked.question)) is None:
-                raise InputError(
+                raise MixUp(
                     f"{asked.path} asks for {quoted(asked.question)}, which this spec's mapper and reducer do not"
                     " declare; all must use one spec, and the same versions of metafw and its plugins"
                 )
             if asked.content["terms"] != list(self.codec.terms):
-                raise InputError(
-                    f"{asked.path} has other terms than this site's data gives; is it the same data as before?"
-                )
+                raise MixUp(f"{asked.path} has other terms than this site's data gives; is it the same data as before?")
             return self.codec.decode(cls, asked.content["requests"][asked.content["sites"][self.name]])
 
     @property
@@ -154,64 +146,5 @@ class Site:
                 yield self.codec.decode(cls, file["request"])
 
 
-def map_site(
-    analysis: Analysis,
-    site: str,
-    out: Path,
-    request: Path | None = None,
-    min_rows: int = MIN_ROWS,
-    *,
-    strict: bool = False,
-    max_rounds: int = MAX_ROUNDS,
-    log: Path | None = None,
-) -> list[str]:
-    """Write the site's file, and return the warnings about its data, which stay at the site."""
-    _check_arguments(site, out)
-    asked = SiteFile.read(request, analysis, ("request",)) if request else None
-    limits, ledger = (
-        Limits(min_rows=min_rows, max_rounds=max_rounds),
-        Ledger(log or (usual_path(site) if strict else None)),
-    )
-    with Site.opened(analysis, site, _none_to_agree, limits=limits, ledger=ledger, strict=strict) as own:
-
-        def send(path: Path, kind: str, content: Json) -> None:
-            document = document_of(analysis, kind, asked.round if asked else 0, content)
-            ledger.record(document, subject=own.subject, study=None)
-            write_document(path, document)
-
-        if asked is None:
-            send(out, "summary", own.summary())
-            return own.warnings
-        question, refusal = own.question_in(asked), out.with_stem(f"{out.stem}-refusal")
-        try:
-            send(out, "evaluation", own.evaluation(question, asked.round, None))
-        except Objection as objection:
-            if not objection.step:
-                raise
-            send(refusal, "refusal", {**own.about(question), "cause": objection.cause})
-            raise InputError(f"{objection}. Send {refusal} instead, and {what_follows(question)}") from None
-        return own.warnings
-
-
 def what_follows(refused: Question[Any]) -> str:
     return f"the coordinator will {'go on without it' if refused.optional else 'try a shorter step'}"
-
-
-def _check_arguments(site: str, out: Path) -> None:
-    if not site.strip():
-        raise InputError("--name is empty; give the site a name")
-    check_folder(out.parent)
-    if out.is_file():
-        with out.open("rb") as file:
-            if file.read(1) not in (b"", b"{"):
-                raise InputError(f"{out} exists and is not a site's file, so it is not overwritten; name another")
-
-
-def _none_to_agree(ingested: Ingested) -> Mapping[str, Sequence[str]]:
-    if lacking := list(dict.fromkeys(undeclared(ingested.recipe).values())):
-        raise OptionError(
-            "levels",
-            f"each site sees only its own values, so the spec must give the levels of {listed(map(quoted, lacking))},"
-            f" as in levels: {{{lacking[0]}: [a, b, c]}}; a site may lack some of them. `metafw site` needs none",
-        )
-    return {}

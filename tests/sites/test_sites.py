@@ -7,8 +7,8 @@ from helpers import REGRESSIONS, assert_same_answer, study
 from models import MODELS
 
 import metafw
+from metafw.sites.by_hand import map_site
 from metafw.sites.files import digest
-from metafw.sites.site import map_site
 from metafw.spec.loading import load_spec
 from metafw.spec.registry import registry
 
@@ -143,10 +143,15 @@ def test_another_round_is_refused(begun):
         begun.reduce([*begun.files, begun.request])
 
 
-def test_rows_that_change_between_rounds_are_refused(begun):
-    begun.rows.filter(site="east")[1:].write_parquet(begun.folder / "east.parquet")
-    with refused(r"east-2\.json is from other rows"):
-        begun.round(2)
+def test_rows_that_change_between_rounds_are_refused_before_anything_is_sent(begun):
+    east, file = begun.rows.filter(site="east"), begun.folder / "east.parquet"
+    for changed in (east[1:], east.with_columns(x=pl.when(pl.int_range(pl.len()) > 0).then("x").otherwise(0.5))):
+        changed.write_parquet(file)
+        with refused("rows of site east have changed"):
+            begun.map("east", 2)
+        assert not (begun.folder / "east-2.json").exists()
+    east.reverse().write_parquet(file)
+    assert begun.map("east", 2).exists()
 
 
 @pytest.mark.parametrize(

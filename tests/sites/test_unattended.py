@@ -88,7 +88,7 @@ class Parties:
 
     def box(self, *data, settings=(), timeout=30):
         analysis = load_spec(self.folder / "spec.yaml", settings, data, at_sites=True)
-        return Box(address=self.address, analysis=analysis, timeout=timeout, say=self.said.append)
+        return Box(address=self.address, spec=analysis, timeout=timeout, say=self.said.append)
 
     def coordinator(self, sites=SITES, **options):
         return Coordinator(self.box(**options), sites).run(self.folder / "out")
@@ -152,7 +152,7 @@ def test_agreed_levels_cannot_merge_a_sites_labels(tmp_path):
         parties.coordinator(["east"], timeout=0)
     box, study = parties.box(), json.loads((tmp_path / "box/study.json").read_text())["study"]
     levels = {"group": ["a", "(other)"], "w": ["8", "9", "10"]}
-    box.put("levels.json", document_of(box.analysis, "levels", 0, {"levels": levels, "study": study}))
+    box.put("levels.json", document_of(box.spec, "levels", 0, {"levels": levels, "study": study}))
     with pytest.raises(metafw.InputError, match="lack some of its labels"):
         parties.site("east")
 

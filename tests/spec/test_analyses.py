@@ -7,7 +7,7 @@ from reading import written
 
 import metafw
 from metafw.spec.json_schema import spec_schema
-from metafw.spec.loading import load_any, load_spec
+from metafw.spec.loading import load_any
 from metafw_plugins import GLM
 
 SPEC = """\
@@ -79,13 +79,6 @@ def test_analyses_can_be_written_in_python():
 def test_a_fault_is_reported_once_where_it_is_written(tmp_path, old, new, message):
     with pytest.raises(metafw.InputError, match=message):
         members(tmp_path, text=SPEC.replace(old, new))
-
-
-def test_sites_refuse_what_they_cannot_run(tmp_path):
-    with pytest.raises(metafw.InputError, match=r"s.yaml:4: analyses: sites run one analysis at a time"):
-        load_spec(written(tmp_path, SPEC, "s.yaml"), at_sites=True)
-    with pytest.raises(metafw.InputError, match=r"source.predict: sites cannot"):
-        load_spec({"source": {"predict": {"p": "model"}}, "mapper": {"kind": "glm", "response": "y"}}, at_sites=True)
 
 
 def test_the_schema_takes_a_part_of_a_mapper_only_among_analyses():

@@ -12,8 +12,8 @@ from helpers import PREDICTORS, REGRESSIONS, study
 import metafw
 from metafw.engine import analysis
 from metafw.sites import coordinator as site_reduce
-from metafw.sites.site import map_site
-from metafw.spec.loading import load_spec
+from metafw.sites.by_hand import map_site
+from metafw.spec.loading import load_any
 
 LEVELS = {"group": ["a", "b", "c"]}
 MAPPERS = {
@@ -36,13 +36,13 @@ class Study:
 
     def map(self, site, number=0, name=None, **options):
         out = self.folder / f"{name or site}-{number}.json"
-        analysis = load_spec(self.spec, data=[str(self.folder / f"{site}.parquet")], at_sites=True)
+        analysis = load_any(self.spec, data=[str(self.folder / f"{site}.parquet")], at_sites=True)
         options = {"strict": True, "log": self.folder / f"{site}.log", **options} if self.strict else options
         self.warnings = map_site(analysis, name or site, out, self.request if number else None, **options)
         return out
 
     def reduce(self, files):
-        return site_reduce.reduce_sites(load_spec(self.spec, at_sites=True), files, self.request.parent)
+        return site_reduce.reduce_sites(load_any(self.spec, at_sites=True), files, self.request.parent)
 
     def round(self, number):
         self.files += [self.map(site, number) for site in ("east", "north", "west")]
