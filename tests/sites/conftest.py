@@ -1,9 +1,10 @@
 import pytest
 
-from metafw.sites import coordinator
+from metafw import Result, Results
 
 
 @pytest.fixture
 def unsaved(monkeypatch):
     """Drawing a report for each case would take most of the time."""
-    monkeypatch.setattr(coordinator, "save_folder", lambda result, out: None)
+    for cls in (Result, Results):
+        monkeypatch.setattr(cls, "to_html", lambda own: "")

@@ -1,108 +1,24 @@
 """`metafw coordinate` and `metafw site`."""
 
 import json
-import subprocess
-import sys
-import time
 from concurrent.futures import ThreadPoolExecutor
 
 import polars as pl
 import pytest
-import yaml
-from by_hand import periods
-from helpers import assert_same_answer, command
+from helpers import command
+from parties import LOGISTIC, ROWS, SITES, Parties
 from servers import s3_server
 
 import metafw
-from metafw.sites.box import Box
-from metafw.sites.coordinating import Coordinator
 from metafw.sites.files import document_of
-from metafw.sites.guards import Limits
-from metafw.sites.ledger import Ledger
-from metafw.sites.serving import Server
-from metafw.spec.loading import load_spec
 
-SITES = ("east", "north", "west")
-# Only one site has the level d, and 10 must come after 9.
-ROWS = periods().with_columns(
-    group=pl.when((pl.col("site") == "west") & (pl.col("z") > 18)).then(pl.lit("d")).otherwise("group"),
-    w=pl.col("w") + 7,
-)
-MODELS = {
-    "glm": {"kind": "glm", "family": "binomial", "formula": "binary ~ x + group + factor(w)"},
-    "cox": {"kind": "cox", "formula": "Surv(time, event) ~ x + group", "baseline": "common"},
-    "mixed": {"kind": "mixed", "formula": "y ~ x + group", "group": "id"},
-}
-
-
-def prepare(folder, mapper, rows=ROWS):
-    (folder / "spec.yaml").write_text(yaml.safe_dump({"mapper": mapper}))
-    for (site,), own in rows.group_by("site"):
-        own.write_csv(folder / f"{site}.csv")
+pytestmark = pytest.mark.usefixtures("unsaved")
 
 
 def line(party):
     own = ["coordinate", "--sites", ",".join(SITES), "--out", "out"]
     own = own if party == "coordinator" else ["site", "--name", party, "--data", f"{party}.csv"]
     return [*own, "spec.yaml", "--folder", "box", "--timeout", "120"]
-
-
-def until(path):
-    deadline = time.monotonic() + 120
-    while not path.exists():
-        assert time.monotonic() < deadline
-        time.sleep(0.005)
-
-
-@pytest.mark.parametrize("model", MODELS)
-def test_separate_processes_reach_the_pooled_fit_though_each_kind_is_killed(tmp_path, model):
-    def start(party):
-        return subprocess.Popen([sys.executable, "-m", "metafw", *line(party)], cwd=tmp_path, stdout=subprocess.DEVNULL)
-
-    prepare(tmp_path, MODELS[model])
-    parties = {party: start(party) for party in ("coordinator", *SITES)}
-    try:
-        for party, after in [("north", "reply-north-0.json"), ("coordinator", "request-1.json")]:
-            until(tmp_path / "box" / after)
-            parties[party].kill()
-            parties[party].wait()
-            parties[party] = start(party)
-        assert [process.wait(120) for process in parties.values()] == [0] * 4
-    finally:
-        for process in parties.values():
-            process.kill()
-    result, expected = metafw.load(tmp_path / "out"), metafw.run({"mapper": MODELS[model]}, ROWS)
-    assert result.names == expected.names
-    assert_same_answer(result, expected.estimate, expected.std_error)
-    logged = [json.loads(entry) for entry in (tmp_path / "north-sent.jsonl").read_text().splitlines()]
-    sent = {path.name: json.loads(path.read_text()) for path in (tmp_path / "box").glob("reply-north-*")}
-    assert {entry["name"]: entry["file"] for entry in logged} == sent
-
-
-class Parties:
-    """In threads."""
-
-    def __init__(self, folder, mapper=MODELS["glm"], rows=ROWS, address=None):
-        prepare(folder, mapper, rows)
-        self.folder, self.address, self.said = folder, address or str(folder / "box"), []
-
-    def box(self, *data, settings=(), timeout=30):
-        analysis = load_spec(self.folder / "spec.yaml", settings, data, at_sites=True)
-        return Box(address=self.address, spec=analysis, timeout=timeout, say=self.said.append)
-
-    def coordinator(self, sites=SITES, **options):
-        return Coordinator(self.box(**options), sites).run(self.folder / "out")
-
-    def site(self, name, approve=None, **options):
-        box, ledger = self.box(str(self.folder / f"{name}.csv"), **options), Ledger(self.folder / f"{name}.log")
-        Server(box=box, name=name, limits=Limits(), ledger=ledger, approve=approve).run()
-
-    def together(self, sites=SITES, **options):
-        with ThreadPoolExecutor(4) as pool:
-            return pool.submit(self.coordinator, sites), *(pool.submit(self.site, name, **options) for name in sites)
-
-    def everything_sent(self):
-        return "".join(path.read_text() for path in (self.folder / "box").iterdir())
 
 
 def test_the_folder_may_be_a_url(tmp_path):
@@ -113,7 +29,7 @@ def test_the_folder_may_be_a_url(tmp_path):
 
 
 def test_a_wait_says_what_it_is_for_and_times_out(tmp_path):
-    prepare(tmp_path, MODELS["glm"])
+    Parties(tmp_path)
     done = command(*line("coordinator")[:-1], "0.2", cwd=tmp_path)
     assert (done.returncode, done.stderr.splitlines()[0]) == (1, "Waiting for labels from east, north, west in box.")
     assert "timed out" in done.stderr
@@ -172,13 +88,68 @@ def test_a_bad_value_stays_at_its_site(tmp_path):
     assert "31337" not in parties.everything_sent()
 
 
-def test_rows_that_change_during_a_study_are_not_summarised_again(tmp_path):
+@pytest.mark.parametrize("finished", [False, True])
+def test_rows_that_have_changed_are_not_summarised_again_nor_passed_over(tmp_path, finished):
     parties = Parties(tmp_path)
-    parties.together(["east"])[0].result()
-    (tmp_path / "box/finished.json").unlink()
-    ROWS.filter(site="east")[1:].write_csv(tmp_path / "east.csv")
-    with pytest.raises(metafw.InputError, match="have changed"):
+    expected = parties.finish(["east"])
+    if finished:
+        assert parties.finish(["east"]).to_json() == expected.to_json()
+        assert any(message.startswith("warning: the study in") and "old result" in message for message in parties.said)
+    else:
+        (tmp_path / "box/finished.json").unlink()
+    ROWS.filter(site="east").with_columns(pl.col("x").round(1)).write_csv(tmp_path / "east.csv")
+    for party in (lambda: parties.site("east"), lambda: parties.coordinator(["east"]))[: 1 + finished]:
+        with pytest.raises(metafw.InputError, match="rows of site east have changed"):
+            party()
+
+
+def test_a_site_with_another_log_sends_nothing_and_the_result_says_so(tmp_path):
+    parties = Parties(tmp_path)
+    for party in (lambda: parties.coordinator(["east"], timeout=0), lambda: parties.site("east", timeout=0)):
+        with pytest.raises(metafw.RunError, match="timed out"):
+            party()
+    assert any(message.startswith("The coordinator has stopped (timed out") for message in parties.said)
+    before = parties.files()
+
+    def second_process(reply):
+        with pytest.raises(metafw.InputError, match=r"labels.json is not in the log .*new.log.*another process.*--log"):
+            parties.site("east", log="new.log")
+        return True
+
+    parties.approve["east"] = second_process
+    assert parties.finish(["east"]).warning_codes == ["name-clash"]
+    assert parties.files()["reply-east-labels.json"] == before["reply-east-labels.json"]
+
+
+def test_of_two_processes_with_one_name_and_one_log_only_one_goes_on(tmp_path):
+    def overtaken(reply):
+        del parties.approve["east"]
         parties.site("east")
+        return True
+
+    parties = Parties(tmp_path)
+    parties.approve["east"] = overtaken
+    coordinator, first = parties.together(["east"])
+    assert "another process is answering as east" in str(first.exception())
+    assert coordinator.result().rows.used == 1000
+
+
+@pytest.mark.parametrize("first", ["coordinator", "east", "west"])
+def test_all_hear_of_a_refusal_and_may_then_be_started_in_any_order(tmp_path, first):
+    parties = Parties(tmp_path)
+    parties.limits["west"] = {"max_rounds": 1}
+    assert all("answers 1 at most" in str(party.exception()) for party in parties.together(["east", "west"]))
+    del parties.limits["west"]
+    with pytest.raises(metafw.RunError, match="timed out"):
+        parties.coordinator(["east", "west"], timeout=0) if first == "coordinator" else parties.site(first, timeout=0)
+    assert parties.finish(["east", "west"]).rows.used == 2000
+
+
+def test_a_bad_name_in_tests_ends_the_study_before_any_sum_is_sent(tmp_path):
+    parties = Parties(tmp_path, {**LOGISTIC, "tests": {"joint": ["group[e]"]}})
+    assert all('no term or predictor "group[e]"' in str(party.exception()) for party in parties.together())
+    assert not list((tmp_path / "box").glob("reply-*-0.json"))
+    assert "joint" in Parties(tmp_path, {**LOGISTIC, "tests": {"joint": ["group[d]"]}}).finish().tests
 
 
 def test_review_shows_each_reply_and_a_no_sends_nothing(tmp_path):

@@ -1,0 +1,64 @@
+"""A study through a folder, with `metafw coordinate` and each `metafw site` in a thread."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import polars as pl
+import yaml
+from by_hand import periods
+
+from metafw.sites.box import Box
+from metafw.sites.coordinating import Coordinator
+from metafw.sites.guards import Limits
+from metafw.sites.ledger import Ledger
+from metafw.sites.serving import Server
+from metafw.spec.loading import load_any
+
+SITES = ("east", "north", "west")
+# Only one site has the level d, and 10 must come after 9.
+ROWS = periods().with_columns(
+    group=pl.when((pl.col("site") == "west") & (pl.col("z") > 18)).then(pl.lit("d")).otherwise("group"),
+    w=pl.col("w") + 7,
+)
+LOGISTIC = {"mapper": {"kind": "glm", "family": "binomial", "formula": "binary ~ x + group + factor(w)"}}
+
+
+class Parties:
+    """`limits` and `approve` are by site. Each site writes the result to a folder of its name."""
+
+    def __init__(self, folder, spec=LOGISTIC, rows=ROWS, address=None):
+        (folder / "spec.yaml").write_text(yaml.safe_dump(spec, sort_keys=False))
+        for (site,), own in rows.group_by("site"):
+            own.write_csv(folder / f"{site}.csv")
+        self.folder, self.address, self.said = folder, address or str(folder / "box"), []
+        self.limits, self.approve = {}, {}
+
+    def box(self, *data, settings=(), timeout=60):
+        spec = load_any(self.folder / "spec.yaml", settings, data, at_sites=True)
+        return Box(address=self.address, spec=spec, timeout=timeout, say=self.said.append)
+
+    def coordinator(self, sites=SITES, leave_out=False, **options):
+        return Coordinator(self.box(**options), sites, leave_out).run(self.folder / "out")
+
+    def site(self, name, log=None, **options):
+        Server(
+            box=self.box(str(self.folder / f"{name}.csv"), **options),
+            name=name,
+            limits=Limits(**self.limits.get(name, {})),
+            ledger=Ledger(self.folder / (log or f"{name}.log")),
+            approve=self.approve.get(name),
+            out=self.folder / name,
+        ).run()
+
+    def together(self, sites=SITES, leave_out=False, **options):
+        with ThreadPoolExecutor(4) as pool:
+            coordinator = pool.submit(self.coordinator, sites, leave_out)
+            return coordinator, *(pool.submit(self.site, name, **options) for name in sites)
+
+    def finish(self, sites=SITES, leave_out=False):
+        return next(iter([party.result() for party in self.together(sites, leave_out)]))
+
+    def files(self):
+        return {path.name: path.read_text() for path in (self.folder / "box").iterdir()}
+
+    def everything_sent(self):
+        return "".join(self.files().values())
