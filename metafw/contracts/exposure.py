@@ -41,11 +41,13 @@ class RowWeights:
 
     The `weights` must be spread over many rows, and over several in each of the `groups` that the answer tells apart.
     Neither they nor the `scores` may differ from those of an earlier answer in only a few rows. An answer about
-    the rows as they would be with other values has more weights, which `supposed` gives one at a time.
+    the rows as they would be with other values has more weights, which `supposed` gives one at a time. Scores
+    that only say on which of two `sides` a row lies, from −1 to 1, must not set one row apart from all the rest.
     """
 
     counts: Floats | None
     weights: Sequence[Floats] = ()
     scores: Sequence[Floats] = ()
+    sides: Sequence[Floats] = ()
     groups: Sequence[Floats] = ()
     supposed: Callable[[], Iterable[Floats]] = tuple

@@ -4,7 +4,7 @@ import functools
 import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
-from typing import Any, ClassVar, Generic, TypeAlias, TypeVar
+from typing import Any, ClassVar, Generic, Self, TypeAlias, TypeVar
 
 from metafw.contracts.exposure import RowWeights
 from metafw.errors import Refused
@@ -36,12 +36,12 @@ class Question(ABC, Generic[Answer]):
         """
         return {}
 
-    def withheld(self, answer: Answer, min_rows: int) -> Answer:
-        """A site's answer as it is to be sent, if it can do without the cells of fewer rows than that."""
-        return answer
+    def within(self, min_rows: int) -> Self:
+        """The question as a site with this limit answers it, if it can hide or merge its small cells itself."""
+        return self
 
     def cells_sent(self, answer: Answer) -> Mapping[str, Floats]:
-        """In the place of `cells`, where the answer counts its own: the rows of each, after any were `withheld`."""
+        """In the place of `cells`, where the answer counts its own: the rows of each that it tells."""
         return {}
 
     def row_weights(self, mapper: Any, data: Any) -> RowWeights | None:

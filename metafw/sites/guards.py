@@ -190,6 +190,8 @@ class Guard:
             yield Objection(f"the request leaves too few effective rows, and sums of {flag}", step=True)
         elif spreads.least("group", least) < _ALONE_IN_GROUP:
             yield Objection("the request puts all the weight of a group on one effective row", step=True)
+        elif spreads.least("odd") < _ALONE_IN_CHANGE:
+            yield Objection("the request sets one row apart from all the rest", step=True)
         elif spreads.least("change") < _ALONE_IN_CHANGE or spreads.least("changed") < least:
             yield Objection(f"the reply would differ from an earlier one in a few rows, and {flag}", step=True)
 
@@ -208,15 +210,16 @@ class Guard:
         """As it may be sent."""
         if mapper := Withholds.of(self.stages.analysis.mapper):
             summary = mapper.withheld(summary, self.stages.view.catalogue.schema, self.limits.min_rows)
-        return self._declared(summary, has_cells=False, optional=False)
+        return self.declared(summary)
 
-    def answer(self, question: Question[T], answering: Callable[[], T]) -> T:
+    def answer(self, question: Question[T], answering: Callable[[Question[T]], T]) -> T:
         """As it may be sent."""
+        question = question.within(self.limits.min_rows)
         tallies = self._total(_beside(question, question_cells)).found
         cells = self._require_cells(question, {phrase: own[1] for phrase, own in tallies.items() if own is not None})
-        answer = question.withheld(answering(), self.limits.min_rows)
+        answer = answering(question)
         cells += self._require_cells(question, sent := question.cells_sent(answer))
-        answer = self._declared(answer, has_cells=bool(tallies or sent), optional=question.optional)
+        answer = self.declared(answer, has_cells=bool(tallies or sent), optional=question.optional)
         self._passed = sorted([*self._passed, *cells])[:1]
         return answer
 
@@ -232,7 +235,8 @@ class Guard:
             raise Objection(cause, message, step=question.optional)
         return cells
 
-    def _declared(self, record: T, *, has_cells: bool, optional: bool) -> T:
+    def declared(self, record: T, *, has_cells: bool = False, optional: bool = False) -> T:
+        """A statistic as it may be sent. `has_cells` says that its cells have been counted, and have passed."""
         mapper, guarded = self.stages.analysis.mapper, self.limits.min_rows > 1
         record = sendable(record, mapper, self.limits.min_rows) if guarded else record
         fields = list(fields_of(record, mapper))
@@ -251,8 +255,9 @@ class Guard:
 
     @property
     def _levels(self) -> dict[str, dict[str, float]]:
-        levels = self.stages.view.catalogue.schema.levels
-        return {name: dict(zip(levels[name], own, strict=True)) for name, own in self.stages.counts.items()}
+        levels, hidden = self.stages.view.catalogue.schema.levels, self.stages.ingested.recipe.needs.suppressed
+        counts = {name: own for name, own in self.stages.counts.items() if name not in hidden}
+        return {name: dict(zip(levels[name], own, strict=True)) for name, own in counts.items()}
 
     @functools.cached_property
     def _columns(self) -> Cells:
@@ -261,7 +266,9 @@ class Guard:
         outcomes += [mapper.outcome or "", *mapper.parsed.survival[-1:]] if isinstance(mapper, Regression) else []
         names = tuple(dict.fromkeys(filter(None, outcomes)))
         return self._total(
-            OfRows(CountColumns(max(self.limits.min_rows, 2), needs.weights, needs.repeats, names).answer)
+            OfRows(
+                CountColumns(max(self.limits.min_rows, 2), needs.weights, needs.repeats, names, needs.suppressed).answer
+            )
         )
 
     @functools.cached_property

@@ -47,13 +47,14 @@ def question_cells(question: Question[Any], mapper: Any, data: Any) -> Cells:
 class CountColumns(Question[Cells]):
     """The values of each number that has at most `most`, and the cells of each interaction of categories.
 
-    A predictor is also crossed with each of the `outcomes`.
+    A predictor is also crossed with each of the `outcomes`. The `suppressed` columns are left out.
     """
 
     most: int
     weights: str | None
     repeats: bool
     outcomes: tuple[str, ...]
+    suppressed: tuple[str, ...]
 
     def answer(self, mapper: Any, data: Partition) -> Cells:
         counts = data.numbers(self.weights) if self.weights and self.repeats else None
@@ -74,6 +75,8 @@ class CountColumns(Question[Cells]):
             for parts in data.schema.predictors
             if outcome not in parts and (outcome in data.schema.levels or found.get(outcome) is not None)
         }
+        terms = {term: parts for term, parts in terms.items() if set(parts).isdisjoint(self.suppressed)}
+        found = {name: None if name in self.suppressed else own for name, own in found.items()}
         return Cells({**found, **dict(self._crossed(terms, data, found, counts))})
 
     def _values(self, numbers: Floats, counts: Floats | None) -> Floats | None:
@@ -192,16 +195,28 @@ def spreads_of(question: Question[Any], earlier: Sequence[Question[Any]], mapper
     found = {}
     for k, weights in enumerate(itertools.chain(now.weights, now.supposed())):
         found["all", k, 0, 0] = Spread.of(weights, now.counts)
+        # The summary has told the sums that equal weights would give.
+        found["odd", k, 0, 0] = Spread.of(_beyond(weights - np.median(weights), 1e3 * _ROUNDING * weights), now.counts)
         found |= {
             ("group", k, g, 0): Spread.of(weights, now.counts, groups)
             for g, groups in enumerate(now.groups)
             if len(groups)
         }
+    for k, sides in enumerate(now.sides):
+        for g, groups in enumerate([np.zeros(len(sides)), *now.groups]):
+            if len(groups):
+                found["odd", k, g, 1] = Spread.of(_against_majority(sides, groups), now.counts)
     for e, other in enumerate(earlier):
         for j, k, change in _changes(now, other.row_weights(mapper, data)):
             found["change", e, j, k] = Spread.of(change, now.counts)
             found["changed", e, j, k] = Spread.of(change**0.25, now.counts)
     return Spreads(found)
+
+
+def _against_majority(sides: Floats, groups: Floats) -> Floats:
+    """The summary has told each group's plain sums, so a score tells those of the rows on its other side."""
+    index, _ = kernels.factorize(np.ascontiguousarray(groups, float))
+    return _beyond(sides - np.where(np.bincount(index, sides) < 0, -1.0, 1.0)[index], _ROUNDING * sides)
 
 
 def _changes(now: RowWeights, before: RowWeights | None) -> Iterator[tuple[int, int, Floats]]:

@@ -19,7 +19,7 @@ from metafw.errors import listed, quoted
 from metafw.foundation.cautions import Caution
 from metafw.foundation.files import Json, plain
 from metafw.sites.files import MixUp, SiteFile, digest, model_of
-from metafw.sites.guards import Limits, Objection
+from metafw.sites.guards import Guard, Limits, Objection
 from metafw.sites.ledger import Ledger
 from metafw.sites.witness import changed, gist_of, origin_of
 from metafw.spec.model import Analysis
@@ -49,12 +49,14 @@ class Site:
         stages.alone(stages.prepared())
         reading, origin = reading_of(plan, stages.ingested), origin_of(plan)
         site = cls(name=name, analysis=plan.analysis, stages=stages, reading=reading, origin=origin, **settings)
-        limits, levels, counts = site.limits, stages.view.catalogue.schema.levels, stages.counts
-        limits.require_rows(name, site.rows)
-        limits.require_levels(name, {key: dict(zip(levels[key], own, strict=True)) for key, own in counts.items()})
+        site.guard.require_rows()
         site.warnings += site.reading.warnings
-        site.heed(limits.about_columns(stages, site.rows))
+        site.heed(site.guard.about_columns())
         return site
+
+    @functools.cached_property
+    def guard(self) -> Guard:
+        return Guard(self.name, self.stages, self.limits)
 
     @property
     def rows(self) -> float:
@@ -130,7 +132,7 @@ class Site:
 
     def evaluation(self, question: Question[Any], number: int, study: str | None) -> Json:
         """A request's own round number can be made up, so the log's count stands beside it."""
-        about = self.about(question)
+        about, question = self.about(question), question.within(self.limits.min_rows)
         self.limits.require_cells(self.name, self.stages, question)
         asked = {
             digest(file["request"]) for file in self.ledger.sent(subject=self.subject, study=study) if "request" in file
