@@ -138,10 +138,17 @@ class Cox(CoxOptions):
         common = CommonBaseline(fits=fits, slots=(yield from Slots.agreed(fits)), efron=self.efron)
         if len(fits.names) > 1 or fits.at_sites:
             estimate = yield from common.solve(tolerance=tolerance or 1e-6, rounds=rounds)
-            estimate = attrs.evolve(estimate, fit={"null_log_likelihood": -(yield from common.hazard(None)).loss})
         else:
             # A lone partition's risk sets are those of all rows, and need no bins.
             estimate = yield from super().solve(fits, tolerance=tolerance, rounds=rounds)
+        try:
+            return (yield from self._with_baseline(fits, estimate, common))
+        except metafw.Refused as refusal:
+            return estimate.adding(warnings=[_refused("The baseline hazard, and all that rests on it,", refusal)])
+
+    def _with_baseline(self, fits: Fits, estimate: Estimate, common: CommonBaseline) -> Rounds[Estimate]:
+        if len(fits.names) > 1 or fits.at_sites:
+            estimate = attrs.evolve(estimate, fit={"null_log_likelihood": -(yield from common.hazard(None)).loss})
         # The hazard is that of a row at the means, which so small a change of θ leaves alone, however far they lie.
         theta = theta_reached(fits, estimate)
         _, hazard = yield from common.hazard_near(theta)
@@ -167,7 +174,10 @@ class Cox(CoxOptions):
     def _tested(self, fits: Fits, estimate: Estimate, common: Hazard | None) -> Rounds[Estimate]:
         if not (self.ph_test and _events(fits, estimate)):
             return estimate
-        trends = yield from proportional.trends_at(fits, theta_reached(fits, estimate), common)
+        try:
+            trends = yield from proportional.trends_at(fits, theta_reached(fits, estimate), common)
+        except metafw.Refused as refusal:
+            return estimate.adding(warnings=[_refused("The test of proportional hazards", refusal)])
         predictors = defaultdict[str, list[int]](list)
         for parts, block in zip(fits.schema.predictors, self.terms(fits.schema).blocks, strict=True):
             predictors[":".join(map(self.parsed.whole, parts))] += block.terms
@@ -199,6 +209,10 @@ class Cox(CoxOptions):
         return joined(
             remarks, Remarks(warnings=warnings, notes=notes, details={"events": events}, ratio="hazard ratio")
         )
+
+
+def _refused(what: str, refusal: metafw.Refused) -> str:
+    return metafw.Caution("hazards-refused", f"{what} is left out: {str(refusal).removesuffix('.')}.")
 
 
 def _events(fits: Fits, estimate: Estimate) -> float:

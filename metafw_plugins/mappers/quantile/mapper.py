@@ -237,9 +237,8 @@ class Quantile(Regression[None], metafw.HasNuisance):
         final = yield from self._final_sums(path, theta, self.nuisance(rough))
         within = max(tolerance, path.error)
         note = f"The estimates are within about {within:.2g} standard errors of the exact optimum for all rows."
-        estimate = _estimate(
-            fits, theta, (yield from self.across_partitions(fits, theta, final)), converged=path.converged
-        )
+        final = yield from self.across_partitions(fits, theta, final)
+        estimate = _estimate(fits, theta, final, converged=path.converged, refusal=path.refusal * (path.left > 1))
         return estimate.adding(notes=[note] if path.converged else [], convergence=path.history)
 
     def _final_sums(self, path: Continuation, theta: Floats, guess: Sums) -> Rounds[Evaluation]:
@@ -304,14 +303,14 @@ class Quantile(Regression[None], metafw.HasNuisance):
         return np.array([densities.kernel_width(tau, n, spread) for tau, spread in zip(self.tau, spreads, strict=True)])
 
 
-def _estimate(fits: Fits, theta: Floats, at: Evaluation, *, converged: bool) -> Estimate:
+def _estimate(fits: Fits, theta: Floats, at: Evaluation, *, converged: bool, refusal: str = "") -> Estimate:
     inverse = Inverse.of(at.sensitivity)
     estimate = Estimate.from_theta(fits, theta, inverse.covariance(1.0, at.variability), inverse)
-    warnings = (
-        []
-        if converged
-        else [not_converged("the quantile fit hit its limit, or a site's. Raise reducer.rounds or tolerance.")]
-    )
+    how = "the quantile fit hit its limit. Raise reducer.rounds or tolerance."
+    if refusal:
+        remedy = "More rounds will not help. Use fewer terms, a tau nearer 0.5, or the fixed_effects reducer"
+        how = f"a site's guard stopped the quantile fit, since too few of its rows lie near it ({refusal}). {remedy}."
+    warnings = [] if converged else [not_converged(how)]
     return attrs.evolve(estimate, converged=converged, final=at).adding(warnings=warnings)
 
 

@@ -17,7 +17,7 @@ _NEAR_ENOUGH = 0.5
 class Continuation:
     """`errors` are rough standard errors of θ and `spreads` the residuals' scale at each τ. `left` counts rounds.
 
-    `error` is the last move, if a site would allow no further one.
+    `error` is the last move, if a site would allow no further one; `refusal` then says why.
     """
 
     fits: Fits
@@ -27,6 +27,7 @@ class Continuation:
     converged: bool = True
     sparing: bool = False
     error: float = 0.0
+    refusal: str = ""
     history: list[float] = attrs.field(factory=list)
 
     def ask(self, theta: Floats, variability: bool = False, **nuisance: Floats) -> Rounds[Evaluation]:
@@ -48,9 +49,9 @@ class Continuation:
             widths = widths / _SHRINK
             try:
                 previous, theta = theta, (yield from self._minimise(theta, taus, widths, tolerance))
-            except Refused:
+            except Refused as refusal:
                 # A narrower width would rest on too few of a site's rows.
-                self.error = max(self.error, move)
+                self.error, self.refusal = max(self.error, move), str(refusal)
                 self.converged = self.error < _NEAR_ENOUGH
                 break
             settled = settled + 1 if (move := self._size(theta - previous)) < tolerance else 0
