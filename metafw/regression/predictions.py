@@ -14,7 +14,7 @@ from metafw.contracts.needs import Columns, Needs, Schema, Use
 from metafw.contracts.options import plugin
 from metafw.contracts.pooling import Concludes, Surveys
 from metafw.contracts.rounds import Rounds
-from metafw.errors import OptionError
+from metafw.errors import OptionError, Refused
 from metafw.foundation.arrays import Floats
 from metafw.regression.design import Design
 from metafw.regression.effects import needs_for_effects, with_effects
@@ -96,7 +96,11 @@ class Predictions(RegressionOptions, Adapts, Surveys, Concludes):
         return summed(fits, estimate)
 
     def conclude(self, fits: Fits, estimate: Estimate) -> Rounds[Estimate]:
-        fit = {**estimate.fit, **({} if estimate.final is None else (yield from self.measures(fits.whole, estimate)))}
+        fit = dict(estimate.fit)
+        try:
+            fit |= {} if estimate.final is None else (yield from self.measures(fits.whole, estimate))
+        except Refused as refusal:
+            estimate = estimate.adding(notes=[f"The measures of fit are left out: {str(refusal).removesuffix('.')}."])
         # Survey weights have an arbitrary scale, so they give no likelihood.
         void = _LIKELIHOODS if self.weighting == "sampling" else ()
         estimate = attrs.evolve(estimate, fit={k: v for k, v in fit.items() if np.isfinite(v) and k not in void})

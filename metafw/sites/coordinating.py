@@ -27,6 +27,7 @@ from metafw.sites.box import (
 )
 from metafw.sites.coordinator import save
 from metafw.sites.files import ASKING, REPLYING, Damaged, MixUp, SiteFile, as_several, document_of, document_with
+from metafw.sites.foresight import check_names_on_spec
 from metafw.sites.ledger import now
 from metafw.sites.status import RESTARTING, Status
 from metafw.sites.study import Study
@@ -49,6 +50,8 @@ class Coordinator:
     def run(self, out: Path) -> Result | Results:
         check_names(self.sites, "--sites")
         check_folder(out)
+        for analysis in as_several(self.box.spec).members.values():
+            check_names_on_spec(analysis)
         self._open()
         study = Study(self.box.spec, self.sites, agreeing=True, leave_out=self.leave_out)
         if finished := self.box.whole(FINISHED, ("finished",)):

@@ -28,7 +28,9 @@ WEIGHTED = {
 
 
 def assert_pooled(results, analyses, rows=ROWS):
-    expected = metafw.run({"partitioner": {"kind": "column", "by": "site"}, "analyses": analyses}, rows, only=list(results))
+    expected = metafw.run(
+        {"partitioner": {"kind": "column", "by": "site"}, "analyses": analyses}, rows, only=list(results)
+    )
     for name, result in results.items():
         assert (result.names, result.rows.used) == (expected[name].names, expected[name].rows.used)
         assert_same_answer(result, expected[name].estimate, expected[name].std_error)

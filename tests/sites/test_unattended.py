@@ -160,3 +160,24 @@ def test_review_shows_each_reply_and_a_no_sends_nothing(tmp_path):
     assert (done.returncode, done.stderr.count("Send it?"), "declined" in str(coordinator.exception())) == (2, 3, True)
     assert all(words in done.stderr for words in ('group: "a", "b", "c"', "1,000 of 1,000 rows", "answers round 1"))
     assert not (tmp_path / "box/reply-east-1.json").exists()
+
+
+@pytest.mark.parametrize(
+    ("mapper", "good"),
+    [
+        ({"kind": "glm", "formula": "y ~ x * group + factor(w) + log(z)"}, ["group[b]", "group:x", "factor(w)", "z"]),
+        ({"kind": "glm", "response": "y", "predictors": ["x", "group"]}, ["group", "(Intercept)"]),
+        ({"kind": "cox", "formula": "Surv(time, event) ~ ns(x, knots = 0, Boundary.knots = c(-2, 2))"}, ["x"]),
+        ({"kind": "multinomial", "formula": "group ~ x", "levels": {"group": ["a", "b", "c"]}}, ["x", "x@b"]),
+    ],
+)
+def test_a_name_that_the_spec_shows_to_be_bad_begins_no_study(tmp_path, mapper, good):
+    with pytest.raises(metafw.InputError, match=r'tests.joint: no term or predictor "xx"'):
+        Parties(tmp_path, {"mapper": mapper, "tests": {"joint": [*good, "xx"]}}).coordinator(timeout=0)
+    assert not (tmp_path / "box").exists()
+
+
+@pytest.mark.parametrize("mapper", [{"formula": "y ~ ."}, {"response": "y"}])
+def test_any_name_may_be_good_where_the_data_gives_the_predictors(tmp_path, mapper):
+    with pytest.raises(metafw.RunError, match="timed out"):
+        Parties(tmp_path, {"mapper": {"kind": "glm", **mapper}, "tests": {"joint": ["xx"]}}).coordinator(timeout=0)
