@@ -1,4 +1,4 @@
-# The spec of the walk-through in docs/sites.md. Each site replaces the source with --data, which keeps `derive`.
+# The spec of the exchange by hand in docs/sites.md. Each site replaces the source with --data, which keeps `derive`.
 name: One logistic regression across three sites
 source:
   kind: simulate

@@ -50,18 +50,21 @@ class Coordinator:
     def run(self, out: Path) -> Result | Results:
         check_names(self.sites, "--sites")
         check_folder(out)
-        for analysis in as_several(self.box.spec).members.values():
-            check_names_on_spec(analysis)
-        self._open()
+        opening = self._open()
         study = Study(self.box.spec, self.sites, agreeing=True, leave_out=self.leave_out)
         if finished := self.box.whole(FINISHED, ("finished",)):
             self._replaying(finished)
             return self._conclude(study, out)
         try:
+            for analysis in as_several(self.box.spec).members.values():
+                check_names_on_spec(analysis)
+            self._publish(STUDY, ("study",), opening)
             return self._conclude(study, out)
         except BaseException as error:
             with contextlib.suppress(MetafwError):
                 self._stop(study, error, out)
+                # Sites that wait for the study to begin must hear of its end too.
+                self._publish(STUDY, ("study",), opening)
             raise
 
     def _conclude(self, study: Study, out: Path) -> Result | Results:
@@ -98,8 +101,8 @@ class Coordinator:
             status.tell(self.box, None if kept is None else json.loads(kept.to_json()))
         return None
 
-    def _open(self) -> None:
-        """The study's id tells its files from those of any other with the same model."""
+    def _open(self) -> Json:
+        """The study's first file. Its id tells its files from those of any other with the same model."""
         reducers = {name: block_of(own.reducer) for name, own in as_several(self.box.spec).members.items()}
         reducer = next(iter(reducers.values())) if isinstance(self.box.spec, Analysis) else reducers
         plan = plain({"sites": sorted(self.sites), "reducer": reducer, "leave_out": self.leave_out or None})
@@ -109,11 +112,11 @@ class Coordinator:
                 " use an empty folder"
             )
         self.box.study = begun.content["study"] if begun else uuid.uuid4().hex
-        self._publish(STUDY, ("study",), document_of(self.box.spec, "study", 0, {**plan, "study": self.box.study}))
         before = Status.of(self.box)
         self._attempt = before.attempt + (before.state == "ended")
         if before.state != "running":
             Status(self._attempt).tell(self.box)
+        return document_of(self.box.spec, "study", 0, {**plan, "study": self.box.study})
 
     def _begun(self) -> SiteFile | None:
         try:

@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import polars as pl
 import pytest
-from helpers import command
+from helpers import assert_same_answer, command
 from parties import LOGISTIC, ROWS, SITES, Parties
 from servers import s3_server
 
@@ -19,6 +19,21 @@ def line(party):
     own = ["coordinate", "--sites", ",".join(SITES), "--out", "out"]
     own = own if party == "coordinator" else ["site", "--name", party, "--data", f"{party}.csv"]
     return [*own, "spec.yaml", "--folder", "box", "--timeout", "120"]
+
+
+@pytest.mark.parametrize(
+    "mapper",
+    [
+        LOGISTIC["mapper"],
+        {"kind": "cox", "formula": "Surv(time, event) ~ x + group", "baseline": "common"},
+        {"kind": "mixed", "formula": "y ~ x + group", "group": "id"},
+    ],
+    ids=lambda mapper: mapper["kind"],
+)
+def test_sites_agree_on_levels_and_reach_the_pooled_fit(tmp_path, mapper):
+    result, expected = Parties(tmp_path, {"mapper": mapper}).finish(), metafw.run({"mapper": mapper}, ROWS)
+    assert result.names == expected.names == metafw.load(tmp_path / "west").names
+    assert_same_answer(result, expected.estimate, expected.std_error)
 
 
 def test_the_folder_may_be_a_url(tmp_path):
@@ -171,10 +186,10 @@ def test_review_shows_each_reply_and_a_no_sends_nothing(tmp_path):
         ({"kind": "multinomial", "formula": "group ~ x", "levels": {"group": ["a", "b", "c"]}}, ["x", "x@b"]),
     ],
 )
-def test_a_name_that_the_spec_shows_to_be_bad_begins_no_study(tmp_path, mapper, good):
-    with pytest.raises(metafw.InputError, match=r'tests.joint: no term or predictor "xx"'):
-        Parties(tmp_path, {"mapper": mapper, "tests": {"joint": [*good, "xx"]}}).coordinator(timeout=0)
-    assert not (tmp_path / "box").exists()
+def test_a_name_that_the_spec_shows_to_be_bad_ends_the_study_before_anything_is_sent(tmp_path, mapper, good):
+    parties = Parties(tmp_path, {"mapper": mapper, "tests": {"joint": [*good, "xx"]}})
+    assert all('no term or predictor "xx"' in str(party.exception()) for party in parties.together(["east"]))
+    assert sorted(parties.files()) == ["status.json", "study.json"]
 
 
 @pytest.mark.parametrize("mapper", [{"formula": "y ~ ."}, {"response": "y"}])

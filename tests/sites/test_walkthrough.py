@@ -1,21 +1,104 @@
-import os
-import re
-import subprocess
-import sysconfig
+"""The commands of docs/sites.md. The parties of its study are processes."""
 
+import json
+import re
+import shlex
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+import pytest
+import yaml
 from helpers import ROOT, assert_same_answer
 
 import metafw
+from metafw.cli.app import cli
+
+PAGE = (ROOT / "docs" / "sites.md").read_text("utf-8")
+STUDY, POOLED, BY_HAND = re.findall(r"```sh\n(.*?)```", PAGE.replace("\\\n", ""), re.DOTALL)
+
+pytestmark = pytest.mark.usefixtures("unsaved")
 
 
-def test_the_documented_walkthrough_ends_at_the_pooled_fit(tmp_path):
-    blocks = re.findall(r"```sh\n(.*?)```", (ROOT / "docs" / "sites.md").read_text("utf-8"), re.DOTALL)
-    environment = {**os.environ, "PATH": sysconfig.get_path("scripts") + os.pathsep + os.environ["PATH"]}
-    done = subprocess.run(
-        ["sh", "-e", "-c", "".join(blocks)], cwd=tmp_path, env=environment, capture_output=True, text=True, timeout=900
+def commands(block):
+    return [shlex.split(line) for line in re.findall(r"^ *metafw (.*?)(?: &)?$", block, re.MULTILINE)]
+
+
+def here(words):
+    assert not cli.main(words, "metafw", standalone_mode=False)
+
+
+def run_parties(lines, kills):
+    """Each of the `kills` is a party, and the file after which it is killed and started again."""
+
+    def start(party):
+        return subprocess.Popen([sys.executable, "-m", "metafw", *lines[party], "--timeout", "200"])
+
+    parties, deadline = {party: start(party) for party in lines}, time.monotonic() + 200
+    try:
+        for party, after in kills:
+            while not Path("box", after).exists():
+                assert time.monotonic() < deadline
+                time.sleep(0.005)
+            parties[party].kill()
+            parties[party].wait()
+            parties[party] = start(party)
+        return [process.wait(200) for process in parties.values()]
+    finally:
+        for process in parties.values():
+            process.kill()
+
+
+def test_the_study_agrees_with_the_pooled_run_though_a_site_has_other_units_and_parties_are_killed(
+    tmp_path, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    *making, north, south, east, west, coordinator = commands(STUDY)
+    for words in [*making, *commands(POOLED)]:
+        here(words)
+    assert yaml.safe_load(re.search(r"```yaml\n(.*?)```", PAGE, re.DOTALL)[1]) == yaml.safe_load(
+        Path(north[1]).read_text()
     )
-    assert done.returncode == 0, done.stderr
-    sites, pooled = metafw.load(tmp_path / "results"), metafw.load(tmp_path / "pooled")
-    assert (sites.partitions.names, sites.rows.used, len(pooled.partitions)) == (("north", "south", "west"), 6000, 1)
-    for result in (sites, metafw.load(tmp_path / "by-hand")):
-        assert_same_answer(result, pooled.estimate, pooled.std_error)
+    young = metafw.run(
+        {**yaml.safe_load(Path(north[1]).read_text()), "partitioner": "files"},
+        ["north.csv", "south.csv", "east.csv"],
+        only="young",
+    )
+    pl.read_csv("west.csv").with_columns(pl.col("age") * 12).write_csv("west.csv")
+    west += re.search(r"`(--set source.harmonise.*?)`", PAGE)[1].split()
+
+    lines = {"north": north, "south": south, "east": east, "west": west, "coordinator": coordinator}
+    assert run_parties(lines, [("south", "reply-south-1.json"), ("coordinator", "request-3.json")]) == [0] * 5
+
+    results, pooled = metafw.load("results"), {**metafw.load("pooled"), **young}
+    assert list(results) == ["table1", "curves", "propensity", "main", "young", "weighted"]
+    assert metafw.load("at-north").to_json() == results.to_json()
+    for name in ("propensity", "main", "young"):
+        assert (results[name].names, results[name].rows.used) == (pooled[name].names, pooled[name].rows.used)
+        assert_same_answer(results[name], pooled[name].estimate, pooled[name].std_error)
+    assert [name for name in results if "site-left-out" in results[name].warning_codes] == ["young"]
+    assert results["young"].partitions.names == ("east", "north", "south")
+    for site in ("south", "west"):
+        logged = [json.loads(entry) for entry in Path(f"{site}-sent.jsonl").read_text().splitlines()]
+        sent = {path.name: json.loads(path.read_text()) for path in Path("box").glob(f"reply-{site}-*")}
+        assert ({entry["name"]: entry["file"] for entry in logged}, len(logged)) == (sent, len(sent))
+        assert len(sent) <= 15
+
+
+def test_the_exchange_by_hand_ends_at_the_pooled_fit(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    *making, mapping, reducing = commands(BY_HAND)
+    for words in [["examples", "specs"], *making]:
+        here(words)
+    number, request = 0, ""
+    while not number or Path("by-hand/request.json").exists():
+        for site in "ab":
+            line = " ".join(mapping).replace("$site", site).replace("$round", str(number))
+            here(line.replace("$request", request).split())
+        here([own for word in reducing for own in (map(str, Path().glob(word)) if "*" in word else [word])])
+        number, request = number + 1, re.search(r'request="(.*)"', BY_HAND)[1]
+    pooled = metafw.run("specs/sites.yaml", ["a.csv", "b.csv"])
+    assert_same_answer(metafw.load("by-hand"), pooled.estimate, pooled.std_error)
