@@ -10,11 +10,13 @@ analyses:
   propensity:
     mapper: {kind: glm, family: binomial, formula: "treated ~ age + stage + diabetes", specific: ["(Intercept)"]}
   main:
-    mapper: {kind: cox, formula: "Surv(years, died) ~ treated + age + stage + diabetes"}
+    mapper: {kind: cox, formula: "Surv(years, died) ~ treated + age + stage + diabetes", baseline: partition}
   young:
+    like: main
     where: age < 50
-    mapper: {kind: cox, formula: "Surv(years, died) ~ treated + age"}
+    mapper: {formula: "Surv(years, died) ~ treated + age"}
   weighted:
+    like: main
     predict: {p: propensity}
     derive: {w: "CASE WHEN treated = 1 THEN 1 / p ELSE 1 / (1 - p) END"}
-    mapper: {kind: cox, formula: "Surv(years, died) ~ treated", weights: w, weighting: sampling}
+    mapper: {formula: "Surv(years, died) ~ treated", weights: w, weighting: sampling}
