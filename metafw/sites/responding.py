@@ -14,7 +14,7 @@ from metafw.engine.loading import first_read, load
 from metafw.engine.plan import Plan, make_plan, open_table
 from metafw.engine.predicting import Models
 from metafw.engine.session import Session
-from metafw.errors import InputError, OptionError, listed, quoted
+from metafw.errors import InputError, MetafwError, OptionError, listed, quoted
 from metafw.foundation.files import Json, plain
 from metafw.results.result import Result
 from metafw.sites.files import AnySpec, MixUp, SiteFile, as_several
@@ -30,11 +30,14 @@ from metafw.spec.model import Analyses, Analysis
 Levels = Mapping[str, Sequence[str]]
 
 _PRIVATE = "its spec or its data must be fixed; the details may name values, so they stay on its own screen"
+_FAILED = "its run failed; the details are on its own screen"
 
 
-def cause_of(error: InputError) -> str:
+def cause_of(error: Exception) -> str:
     """As much as the other parties may be told."""
-    return error.cause if isinstance(error, Objection) else str(error) if isinstance(error, MixUp) else _PRIVATE
+    if isinstance(error, Objection):
+        return error.cause
+    return str(error) if isinstance(error, MixUp) else _PRIVATE if isinstance(error, InputError) else _FAILED
 
 
 @attrs.frozen(eq=False)
@@ -63,7 +66,7 @@ class Responder:
     agreeing: bool
     study: str | None = None
     sites: dict[str, Site] = attrs.field(factory=dict, init=False)
-    declined: dict[str, InputError] = attrs.field(factory=dict, init=False)
+    declined: dict[str, MetafwError] = attrs.field(factory=dict, init=False)
     waiting: dict[str, list[str]] = attrs.field(factory=dict, init=False)
     refused: dict[str, tuple[Objection, str]] = attrs.field(factory=dict, init=False)
     _pieces: Mapping[str, Partitioner | None] = attrs.field(init=False)
@@ -150,7 +153,7 @@ class Responder:
                 yield
         except MixUp:
             raise
-        except InputError as error:
+        except MetafwError as error:
             self.declined[name] = error
 
     def _prepare(self, asked: Mapping[str, SiteFile]) -> None:

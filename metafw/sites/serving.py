@@ -31,8 +31,6 @@ from metafw.sites.review import in_plain_words
 from metafw.sites.status import RESTARTING, Status
 from metafw.spec.model import Analyses
 
-_FAILED = "its run failed; the details are on its own screen"
-
 
 class _Ended(InputError):
     """The coordinator has ended the study."""
@@ -170,9 +168,8 @@ class Server:
         if isinstance(error, _Clash):
             self._put(clash_name(self.name), document_of(self.box.spec, "clash", 0, head))
             return
-        cause = cause_of(error) if isinstance(error, InputError) else _FAILED
         attempt = max(self._attempt, Status.of(self.box).attempt)
-        refusal = document_of(self.box.spec, "refusal", 0, {**head, "cause": cause, "attempt": attempt})
+        refusal = document_of(self.box.spec, "refusal", 0, {**head, "cause": cause_of(error), "attempt": attempt})
         self._put(refusal_name(self.name), refusal)
 
     def _over(self) -> bool:
