@@ -12,10 +12,13 @@ import attrs
 import numpy as np
 
 from metafw import kernels
+from metafw.contracts.exposure import Over
 from metafw.contracts.statistic import key, keyed, largest, statistic
 from metafw.foundation.arrays import Floats, Indices, Keys, Mask
 
 _LEAST_PARTS = 8
+_ENDS = Over("one row", "the least and greatest value in each range")
+_FINENESS = Over("no row", "how fine the ranges are")
 
 
 @attrs.frozen(eq=False)
@@ -40,13 +43,13 @@ class Histogram:
     A cell holds the 2 ** `shift` places from its key on, counted in steps from the `origins` of its range.
     """
 
-    keys: Keys = key()
-    origins: Keys = keyed(np.minimum)
-    least: Floats = keyed(np.minimum)
-    greatest: Floats = keyed(np.maximum)
-    sums: Floats = keyed()
-    shift: int = largest()
-    most: int = largest()
+    keys: Keys = key(_ENDS)
+    origins: Keys = keyed(np.minimum, over=_ENDS)
+    least: Floats = keyed(np.minimum, over=_ENDS)
+    greatest: Floats = keyed(np.maximum, over=_ENDS)
+    sums: Floats = keyed(over=Over("cells", "the rows in each range of values"))
+    shift: int = largest(_FINENESS)
+    most: int = largest(_FINENESS)
 
     @classmethod
     def of(

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, TypeAlias
 import attrs
 import numpy as np
 
-from metafw.contracts.exposure import RowWeights
+from metafw.contracts.exposure import Over, RowWeights
 from metafw.contracts.rounds import Question
 from metafw.contracts.statistic import largest, statistic, summed, through
 from metafw.foundation.arrays import Floats
@@ -20,6 +20,8 @@ SEPARATED = "separated"
 UNCONVERGED = "not converged"
 UNFIT = "too little data"
 NOT_ALONE = "not fitted alone"
+_PRODUCTS = Over("rows", "for each pair of terms, weighted sums of their products")
+_MISFIT = Over("rows", "how well the model fits")
 
 
 @statistic(kw_only=True)
@@ -31,16 +33,16 @@ class Evaluation:
     `maxima` what is combined by taking the largest. A `curvature` takes the place of S in a solver's steps.
     """
 
-    n: float = summed()
-    score: Floats = summed(terms=1)
-    sensitivity: Floats = summed(terms=2)
-    variability: Floats | None = summed(terms=2, default=None)
-    loss: float | None = summed(default=None)
-    pearson: float | None = summed(default=None)
-    units: float | None = summed(default=None)
+    n: float = summed(Over("rows", "the number of rows"))
+    score: Floats = summed(Over("rows", "for each term, its sum over the rows times their residuals"), terms=1)
+    sensitivity: Floats = summed(_PRODUCTS, terms=2)
+    variability: Floats | None = summed(_PRODUCTS, terms=2, default=None)
+    loss: float | None = summed(_MISFIT, default=None)
+    pearson: float | None = summed(_MISFIT, default=None)
+    units: float | None = summed(Over("rows", "the number of rows or clusters"), default=None)
     sums: Sums = summed(default={})
     maxima: Sums = largest(default={})
-    curvature: Floats | None = summed(terms=2, default=None)
+    curvature: Floats | None = summed(_PRODUCTS, terms=2, default=None)
 
     @classmethod
     def undefined(cls, size: int) -> "Evaluation":

@@ -13,6 +13,7 @@ import numpy as np
 
 from metafw import kernels
 from metafw.contracts.estimate import Estimate
+from metafw.contracts.exposure import Over
 from metafw.contracts.fits import Fits
 from metafw.contracts.statistic import merged_by, statistic
 from metafw.contracts.summary import Sums
@@ -31,6 +32,7 @@ _FEW = 9
 EFFECTIVE_BY_KEY = "effective clusters"
 _PAIRS = list(itertools.combinations_with_replacement(range(3), 2))
 _layers = functools.partial(np.append, axis=0)
+MOMENTS = Over("rows", "each term's moments up to the fourth, by row or by cluster")
 
 
 @statistic
@@ -40,8 +42,8 @@ class UnitMoments:
     A model that learns which rows count only from the pooled fit adds the `sums` of those to its `final` ones.
     """
 
-    moments: Floats = merged_by(_layers)
-    sizes: Floats = merged_by(_layers)
+    moments: Floats = merged_by(_layers, MOMENTS)
+    sizes: Floats = merged_by(_layers, MOMENTS)
 
     @classmethod
     def of(cls, sample: Sample[Extra], kept: Mask | None = None) -> "UnitMoments":

@@ -1,6 +1,8 @@
 """The base class of regressions: a model adds only its own estimating equations."""
 
 from abc import abstractmethod
+from collections.abc import Mapping
+from types import MappingProxyType
 from typing import ClassVar, Generic, cast
 
 import attrs
@@ -9,7 +11,7 @@ import numpy as np
 from metafw.contracts import summary as status
 from metafw.contracts.capabilities import Adapts, HasInformation, HasNuisance, HasVariability, Setting
 from metafw.contracts.estimate import Estimate, Remarks
-from metafw.contracts.exposure import RowWeights
+from metafw.contracts.exposure import Over, RowWeights
 from metafw.contracts.fits import Fits
 from metafw.contracts.mapper import Layout, Mapper, Partition
 from metafw.contracts.needs import Schema
@@ -23,11 +25,12 @@ from metafw.numerics.basis import Basis
 from metafw.numerics.linalg import blank
 from metafw.regression.clusters.merging import CLUSTERS, by_key, with_whole_clusters
 from metafw.regression.design import build_design, term_moments
-from metafw.regression.exposure import weighted_rows
+from metafw.regression.exposure import lost_weights, weighted_rows
 from metafw.regression.formula.computing import computed
+from metafw.regression.leverage import MOMENTS
 from metafw.regression.merging import NOTE_RULES, NoteRules, approximation, merged_notes
 from metafw.regression.newton import Newton, Solution
-from metafw.regression.pooled import first_guess, pooled_newton, pooled_solution
+from metafw.regression.pooled import BOUNDARY, first_guess, pooled_newton, pooled_solution
 from metafw.regression.redundancy import redundant_terms
 from metafw.regression.remarks import about_options, joined
 from metafw.regression.sample import Extra, Sample
@@ -63,6 +66,23 @@ class Regression(
     """
 
     default_reducer: ClassVar[str] = "exact"
+    reveals: ClassVar[Mapping[str, Over]] = MappingProxyType(
+        {
+            "estimate": Over("rows", "this site's own estimates, and their variances"),
+            "moments": Over("rows", "each term's mean and spread, and so the rows at each level"),
+            "unit moments": MOMENTS,
+            "unit sizes": MOMENTS,
+            "mean weight": Over("rows", "the mean weight"),
+            "fractional weights": Over("no row", "whether the weights are whole numbers"),
+            EFFECTIVE: Over("rows", "the effective number of rows or clusters"),
+            "variance factor": Over("rows", "the number of rows or clusters"),
+            "separated": Over("no row", "which of this site's estimates are infinite"),
+            "misfit": Over("rows", "how well the model fits"),
+            "null loss": Over("rows", "how well the model fits"),
+            BOUNDARY: Over("no row", "how many fitted values lie at the edge of their range"),
+            "missing *": Over("count", "the rows that lack a column"),
+        }
+    )
 
     @abstractmethod
     def equations(self, sample: Sample[Extra], theta: Floats, nuisance: Sums, variability: bool) -> Evaluation:
@@ -312,7 +332,9 @@ class Regression(
 
     def row_weights(self, data: Sample[Extra], request: Request) -> RowWeights:
         theta = data.inward(request.basis) @ request.theta
-        return weighted_rows(data, *self.row_factors(data, theta, request))
+        rows = weighted_rows(data, *self.row_factors(data, theta, request))
+        lost = lost_weights(data.design, theta, data.offset, rows) if self.capped else []
+        return attrs.evolve(rows, weights=[*rows.weights, *lost])
 
     def row_factors(self, sample: Sample[Extra], theta: Floats, request: Request) -> tuple[list[Floats], list[Floats]]:
         """For a site's guard: what multiplies each row in S, and in the score, apart from its own weight."""

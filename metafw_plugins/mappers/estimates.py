@@ -13,6 +13,7 @@ from metafw import (
     Layout,
     Needs,
     OptionError,
+    Over,
     Partition,
     Remarks,
     Rule,
@@ -29,6 +30,11 @@ class Estimates(metafw.Mapper[Partition], metafw.Explains):
     kind = "estimates"
     default_reducer = "random_effects"
     default_partitioner = MappingProxyType({"kind": "blocks", "size": 1})
+    reveals = MappingProxyType(
+        {
+            "estimate": Over("rows", "this site's own estimate, and its variance"),
+        }
+    )
 
     estimate: str = metafw.option("The column of estimates.")
     variance: str | None = metafw.option("The column of their variances.", default=None)

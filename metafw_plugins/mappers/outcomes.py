@@ -1,12 +1,14 @@
 """What the models with several outcomes share."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from types import MappingProxyType
+from typing import ClassVar
 
 import attrs
 import numpy as np
 
 import metafw
-from metafw import Estimate, Fits, Floats, InputError, Layout, Rounds, Schema, Use
+from metafw import Estimate, Fits, Floats, InputError, Layout, Over, Rounds, Schema, Use
 from metafw.errors import listed, quoted
 from metafw.regression import Regression, likelihoods
 
@@ -27,6 +29,11 @@ class CategoricalRegression(Regression[None]):
     """Of a response that is one of its levels. `fit` must note their counts as "grades"."""
 
     capped = True
+    reveals: ClassVar[Mapping[str, Over]] = MappingProxyType(
+        {
+            "grades": Over("rows", "the rows with each outcome"),
+        }
+    )
 
     def own_uses(self) -> Iterator[Use]:
         return (attrs.evolve(response, role="category") for response in super().own_uses())

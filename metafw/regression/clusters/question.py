@@ -1,12 +1,13 @@
 """A partition's scores by cluster, taken from any model as it works out V."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ClassVar
 
 import attrs
 import numpy as np
 
 from metafw import kernels
+from metafw.contracts.exposure import Over
 from metafw.contracts.rounds import Question
 from metafw.contracts.statistic import key, keyed, statistic, summed
 from metafw.contracts.summary import Evaluation
@@ -14,23 +15,23 @@ from metafw.errors import OptionError
 from metafw.foundation.arrays import Floats, Indices, Keys
 from metafw.numerics.basis import Basis
 from metafw.regression.design import Design
-from metafw.regression.exposure import NEVER_SENT
 from metafw.regression.leverage import Centring
 from metafw.regression.sample import Sample, runs
 from metafw.regression.views import number_keys
 
 # V = V₁ + V₂ − V₁∩₂, of the first column's clusters, the second's, and those of both.
 SIGNS = (1.0, 1.0, -1.0)
+_BY_ID = Over("one row", "the ids of clusters, with their sums")
 
 
 @statistic(kw_only=True)
 class ClusterSums:
     """By cluster: the scores, the weight, and the centred columns' sums of squares."""
 
-    keys: Keys = key()
-    scores: Floats = keyed()
-    weights: Floats = keyed()
-    squares: Floats = keyed()
+    keys: Keys = key(_BY_ID)
+    scores: Floats = keyed(over=_BY_ID)
+    weights: Floats = keyed(over=_BY_ID)
+    squares: Floats = keyed(over=_BY_ID)
 
 
 @statistic
@@ -54,9 +55,6 @@ class SumByCluster(Question[ByCluster]):
     basis: Basis
     spanning: bool
     centring: Centring
-
-    def cells(self, mapper: Any, data: Any) -> Mapping[str, Floats]:
-        return {"the ids of clusters": NEVER_SENT}
 
     @np.errstate(all="ignore")
     def answer(self, mapper: Any, data: Sample[Any]) -> ByCluster:

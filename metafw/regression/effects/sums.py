@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import attrs
 import numpy as np
 
-from metafw.contracts.exposure import RowWeights
+from metafw.contracts.exposure import Over, RowWeights
 from metafw.contracts.mapper import Partition
 from metafw.contracts.rounds import Question
 from metafw.contracts.statistic import statistic, summed
@@ -17,7 +17,10 @@ from metafw.numerics.basis import Basis
 from metafw.regression.effects.causes import Cause, Predictive, wanted_effects
 from metafw.regression.effects.scenarios import Scenario, Scenarios
 from metafw.regression.effects.subgroups import codes_of, labels_of, subgroup_cells, subgroups_in
+from metafw.regression.exposure import lost_weights
 from metafw.regression.sample import Sample
+
+_PREDICTED = Over("rows", "sums of the model's predictions, with a predictor changed in every row")
 
 
 @statistic
@@ -29,11 +32,11 @@ class EffectSums:
     With subgroups, those two have all the rows again for each, and `weights` has the weight of each.
     """
 
-    sums: Floats = summed()
-    weight: float = summed()
-    changes: Floats | None = summed(default=None)
-    graded: Floats | None = summed(default=None)
-    weights: Floats | None = summed(default=None)
+    sums: Floats = summed(_PREDICTED)
+    weight: float = summed(Over("rows", "the number of rows"))
+    changes: Floats | None = summed(_PREDICTED, default=None)
+    graded: Floats | None = summed(Over("no row", "whether a number is only ever 0 or 1"), default=None)
+    weights: Floats | None = summed(Over("cells", "the rows in each subgroup"), default=None)
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -88,14 +91,19 @@ class SumEffects(Question[EffectSums]):
 
         def supposed() -> Iterator[Floats]:
             for scenario in (one for scenarios in self._scenarios(mapper, _source(data)) for one in scenarios):
-                for own in mapper.steepness(scenario.design, self.theta, scenario.offset):
+                steepness = mapper.steepness(scenario.design, self.theta, scenario.offset)
+                if mapper.capped and scenario.defined:
+                    rows = RowWeights(counts=None, weights=steepness, groups=groups)
+                    yield from lost_weights(scenario.design, self.theta, scenario.offset, rows)
+                for own in steepness:
                     own = own if data.repeats or mapper.weighting == "precision" else data.weighted(own)
                     # The sums of an undefined scenario are all NaN, which tells nothing.
                     yield own * (scenario.factor != 0) if scenario.defined else np.zeros(len(own))
 
         actual = request.row_weights(mapper, data)
         subgroups = [codes_of(mapper.effects_by, _source(data)).astype(float)] if mapper.effects_by else []
-        return actual and attrs.evolve(actual, supposed=supposed, groups=[*actual.groups, *subgroups])
+        groups = [*(actual.groups if actual else ()), *subgroups]
+        return actual and attrs.evolve(actual, supposed=supposed, groups=groups)
 
     def _scenarios(self, mapper: Predictive, rows: Partition) -> Iterator[Scenarios]:
         for column in mapper.effects:

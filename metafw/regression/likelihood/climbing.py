@@ -3,6 +3,7 @@
 import attrs
 import numpy as np
 
+from metafw.contracts.exposure import Over
 from metafw.contracts.summary import Evaluation, Sums
 from metafw.foundation.arrays import Floats, Mask
 from metafw.numerics.differences import Derivatives
@@ -13,6 +14,9 @@ _WEIGHT, _SQUARES, _BENDS, _DOUBTS = "weight", "squared scores", "absolute curva
 _REACH = 2.0
 # The share of a curvature that may be in doubt.
 _ROUGH = 0.01
+REVEALS = dict.fromkeys(
+    (_WEIGHT, _SQUARES, _BENDS, _DOUBTS), Over("rows", "how steep and how curved the likelihood is")
+)
 
 
 def sums_of(found: Derivatives, weights: Floats) -> Sums:

@@ -2,11 +2,13 @@
 
 import functools
 from collections.abc import Iterator, Mapping
+from types import MappingProxyType
 
 import attrs
 import numpy as np
 
 from metafw.contracts.estimate import Estimate, Remarks
+from metafw.contracts.exposure import Over
 from metafw.contracts.fits import Fits
 from metafw.contracts.mapper import Layout, Partition
 from metafw.contracts.needs import Schema, Use
@@ -38,6 +40,12 @@ _FEW_ROWS_FOR_EACH_TERM = 10
 class Likelihood(RowModel, Regression[Columns]):
     """Define `log_likelihood`. The fit, its errors, its measures and every reducer follow from it."""
 
+    reveals = MappingProxyType(
+        {
+            **climbing.REVEALS,
+            "thin": Over("no row", "whether this site has few rows for its terms"),
+        }
+    )
     offset: str | None = option(
         "A column added to the linear predictor, such as log exposure.", default=None, compared=False
     )

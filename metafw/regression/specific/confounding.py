@@ -12,6 +12,7 @@ import attrs
 import numpy as np
 
 from metafw.contracts.estimate import Estimate
+from metafw.contracts.exposure import Over
 from metafw.contracts.fits import Fits
 from metafw.contracts.rounds import Question, Rounds, relayed, total
 from metafw.contracts.statistic import statistic, summed
@@ -36,7 +37,7 @@ class Within:
     """The sums with each partition's intercepts profiled out, and the covariance of that score with the plain one."""
 
     at: Evaluation = summed()
-    cross: Floats | None = summed()
+    cross: Floats | None = summed(Over("rows", "for each pair of terms, weighted sums of their products"))
 
     @classmethod
     @np.errstate(all="ignore")

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Protocol
 import attrs
 import numpy as np
 
-from metafw.contracts.exposure import RowWeights
+from metafw.contracts.exposure import Over, RowWeights
 from metafw.contracts.rounds import Question
 from metafw.contracts.statistic import largest, statistic, summed
 from metafw.contracts.summary import Evaluation, Request, Sums
@@ -22,6 +22,8 @@ _MOST_STEPS = 100
 _LONG_STEP = 0.1
 # Each step towards infinity divides what is fading by about e.
 _FADING = 1.5
+_OWN = Over("rows", "this site's own terms, and their variances")
+_FAILED = Over("no row", "which of this site's own terms have no estimate, and why")
 
 
 class Solvable(Protocol):
@@ -53,16 +55,16 @@ class OwnFit:
     """
 
     at: Evaluation = summed()
-    own: Floats = summed()
-    inverse: Floats = summed()
-    rank: int = summed()
-    lacking: Mask = largest()
-    aliased: Mask = largest()
-    flat: Floats = summed()
-    separated: Mask = largest()
-    receding: Floats = summed()
-    fading: Mask = largest()
-    unconverged: bool = largest()
+    own: Floats = summed(_OWN)
+    inverse: Floats = summed(_OWN)
+    rank: int = summed(_FAILED)
+    lacking: Mask = largest(_FAILED)
+    aliased: Mask = largest(_FAILED)
+    flat: Floats = summed(_FAILED)
+    separated: Mask = largest(_FAILED)
+    receding: Floats = summed(_FAILED)
+    fading: Mask = largest(_FAILED)
+    unconverged: bool = largest(_FAILED)
 
 
 @attrs.frozen(eq=False, kw_only=True)

@@ -6,13 +6,15 @@ A partition's own fit takes all three itself. With a common baseline the first i
 import attrs
 import numpy as np
 
-from metafw import Evaluation, Floats, Indices, kernels, largest, statistic, summed
+from metafw import Evaluation, Floats, Indices, Over, kernels, largest, statistic, summed
 from metafw.regression import Sample
 from metafw_plugins.mappers.cox.risk_sets import FollowUp, RiskSets, Timeline
 from metafw_plugins.mappers.cox.risk_sums import Risks, rescaling, with_zero
 
 # Neighbouring event times, and the stretches between them, from which a stretch's usual tie is judged.
 _NEIGHBOURS = 9
+_BY_TIME = Over("cells", "for each time, weighted sums of the terms over the rows at risk and those with an event")
+_EVENTS = Over("cells", "the events at each time")
 
 
 @statistic(kw_only=True)
@@ -22,13 +24,13 @@ class Totals:
     `observed` is Σw·(η, x) over all events. `uneven` is true if the weights do not stand for repeated rows.
     """
 
-    levels: Floats = largest()
-    at_risk: Floats = summed()
-    dying: Floats = summed()
-    deaths: Floats = summed()
-    rows: Floats = summed()
-    observed: Floats = summed()
-    uneven: bool = largest()
+    levels: Floats = largest(_BY_TIME)
+    at_risk: Floats = summed(_BY_TIME)
+    dying: Floats = summed(_BY_TIME)
+    deaths: Floats = summed(_EVENTS)
+    rows: Floats = summed(_EVENTS)
+    observed: Floats = summed(Over("rows", "each term's sum over the rows with an event"))
+    uneven: bool = largest(Over("no row", "whether the weights are whole numbers"))
 
     def aligned(self, other: "Totals") -> "Totals":
         factor = rescaling(self.levels, np.maximum(self.levels, other.levels))[:, None]

@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from types import MappingProxyType
 
 import attrs
 import numpy as np
@@ -17,6 +18,7 @@ from metafw import (
     Indices,
     Layout,
     OptionError,
+    Over,
     Partition,
     Remarks,
     Rounds,
@@ -44,6 +46,13 @@ class Cox(CoxOptions):
     """Proportional hazards regression."""
 
     kind = "cox"
+    reveals = MappingProxyType(
+        {
+            "events": Over("rows", "the number of events"),
+            "resolution": Over("no row", "the order of magnitude of the times"),
+            TIES_NEAR_TIMES: Over("no row", "how this site's fit was made"),
+        }
+    )
     capped = True
     adds_up = False
     questions = (

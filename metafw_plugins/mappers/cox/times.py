@@ -9,12 +9,14 @@ import attrs
 import numpy as np
 from numpy.typing import NDArray
 
-from metafw import Floats, Indices, Mask, kernels, largest, merged_by, statistic
+from metafw import Floats, Indices, Mask, Over, kernels, largest, merged_by, statistic
 
 Moments: TypeAlias = NDArray[np.complex128]
 
 # coxph's own, the square root of a float's precision.
 _TOLERANCE = 1.5e-8
+_TIMES = Over("cells", "the times of events, and the rows at each")
+_SETTING = Over("no row", "settings of the request")
 
 
 def resolution_of(time: Floats) -> float:
@@ -84,12 +86,12 @@ def stratum_starts(strata: Floats) -> Indices:
 class TimeCounts:
     """Moments in order, with their rows. Past `most` they are `thinned` to the `knots` of this `fineness`."""
 
-    strata: Floats = merged_by(np.append)
-    ticks: Floats = merged_by(np.append)
-    counts: Floats = merged_by(np.append)
-    most: int = largest()
-    fineness: int = largest()
-    thinned: bool = largest(default=False)
+    strata: Floats = merged_by(np.append, _TIMES)
+    ticks: Floats = merged_by(np.append, _TIMES)
+    counts: Floats = merged_by(np.append, _TIMES)
+    most: int = largest(_SETTING)
+    fineness: int = largest(_SETTING)
+    thinned: bool = largest(_SETTING, default=False)
 
     @classmethod
     def of(cls, moments: Moments, counts: Floats, most: int, fineness: int, thinned: bool = False) -> "TimeCounts":

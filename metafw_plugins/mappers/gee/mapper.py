@@ -1,6 +1,7 @@
 """The `gee` mapper."""
 
 from collections.abc import Iterator, Sequence
+from types import MappingProxyType
 from typing import Literal
 
 import attrs
@@ -16,6 +17,7 @@ from metafw import (
     Indices,
     Layout,
     OptionError,
+    Over,
     Partition,
     Remarks,
     Rule,
@@ -44,6 +46,16 @@ class GEE(FamilyRegression[Structure | None]):
     """A marginal GLM for clustered or repeated measurements, with robust standard errors."""
 
     kind = "gee"
+    reveals = MappingProxyType(
+        {
+            "squares": Over("rows", "how well the model fits"),
+            "weight": Over("rows", "the number of rows"),
+            "products": Over("rows", "how the residuals within a cluster go together"),
+            "pairs": Over("rows", "the number of pairs of rows within clusters"),
+            "cluster size": Over("no row", "the size of the largest cluster"),
+            "uneven weights": Over("no row", "whether weights vary within a cluster"),
+        }
+    )
     has_likelihood = False
 
     cluster: str | Sequence[str] = metafw.option("The column whose equal values mark a cluster.")

@@ -1,10 +1,11 @@
 """The `glm` mapper."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from types import MappingProxyType
 from typing import Any, Literal
 
 import metafw
-from metafw import Estimate, Evaluation, Fits, Floats, Layout, OptionError, Partition, Request, Sums, Use
+from metafw import Estimate, Evaluation, Fits, Floats, Layout, OptionError, Over, Partition, Request, Sums, Use
 from metafw.regression import Sample
 from metafw_plugins import _released
 from metafw_plugins.mappers.glm.absorb import QUESTIONS, Absorbed, stored_shifts
@@ -21,6 +22,17 @@ class GLM(FamilyRegression[Any]):
 
     kind = "glm"
     questions = (*QUESTIONS, Unadjusted, Adjusted, AdjustedWithin, Careful)
+    reveals = MappingProxyType(
+        {
+            "by alpha": Over("rows", "how far the counts are overdispersed"),
+            "log alpha": Over("no row", "settings of the request"),
+            "count losses": Over("rows", "how well the model fits"),
+            "penalty": Over("rows", "how well the model fits"),
+            "weight": Over("rows", "the number of rows"),
+            "careful": Over("no row", "how this site's fit was made"),
+            "typed requests": Over("no row", "how this site's fit was made"),
+        }
+    )
 
     absorb: Sequence[str] = metafw.option(
         "Columns whose levels each get a fixed effect, which is not shown.", default=(), compared=False

@@ -1,7 +1,8 @@
 """What the GLM, lasso, GEE and mixed mappers share: a family, and one way of fitting it."""
 
 from collections.abc import Iterator, Mapping
-from typing import Generic, cast
+from types import MappingProxyType
+from typing import ClassVar, Generic, cast
 
 import attrs
 import numpy as np
@@ -14,6 +15,7 @@ from metafw import (
     Fits,
     Floats,
     Indices,
+    Over,
     Partition,
     Remarks,
     Request,
@@ -31,6 +33,14 @@ from metafw_plugins.mappers.glm.options import Extra, FamilyOptions
 
 @metafw.plugin
 class FamilyRegression(FamilyOptions[Extra], metafw.HasNuisance, Generic[Extra]):
+    reveals: ClassVar[Mapping[str, Over]] = MappingProxyType(
+        {
+            "response": Over("rows", "the response's mean and spread"),
+            OWN_MEAN: Over("rows", "the response's mean and spread"),
+            PROPORTIONS: Over("no row", "whether the response is a proportion"),
+        }
+    )
+
     @property
     def fitting(self) -> Fitting:
         return Fitting(self)

@@ -1,13 +1,27 @@
 """The `glm_lasso` mapper."""
 
 from collections.abc import Iterator
+from types import MappingProxyType
 from typing import Literal
 
 import attrs
 import numpy as np
 
 import metafw
-from metafw import Caution, Estimate, Fits, Floats, Indices, OptionError, Partition, Remarks, Rounds, Summary, kernels
+from metafw import (
+    Caution,
+    Estimate,
+    Fits,
+    Floats,
+    Indices,
+    OptionError,
+    Over,
+    Partition,
+    Remarks,
+    Rounds,
+    Summary,
+    kernels,
+)
 from metafw.errors import counted, listed
 from metafw.regression import Sample, Solution, joined, raw_of
 from metafw_plugins.mappers.glm.model import FamilyRegression
@@ -20,6 +34,12 @@ class GLMLasso(FamilyRegression[Indices | None], metafw.HasSelection):
     """A debiased lasso GLM, for many terms; a partition may have more terms than rows."""
 
     kind = "glm_lasso"
+    reveals = MappingProxyType(
+        {
+            "sparse": Over("rows", "this site's own lasso estimates"),
+            "penalty": Over("no row", "the lasso's penalty"),
+        }
+    )
     default_reducer = "fixed_effects"
 
     penalty: float | Literal["cv"] = metafw.option("λ on glmnet's scale, or cv.", default="cv", minimum=0)

@@ -12,7 +12,7 @@ import attrs
 import numpy as np
 
 import metafw
-from metafw import Evaluation, Floats, Question, tally
+from metafw import Evaluation, Floats, Over, Question, tally
 from metafw.numerics import Basis, Inverse
 from metafw.regression import Sample
 from metafw_plugins.mappers.mixed.sizes import gathered
@@ -21,6 +21,7 @@ from metafw_plugins.mappers.mixed.sizes import gathered
 _GRID = np.arange(-12.0, 30.0, 2.0)
 # The grid ends where the residuals have this share of the variance.
 _LEAST_WITHIN = 1e-12
+_BY_SIZE = Over("cells", "for each size of group, their number and sums of products of their means")
 
 
 def _stacked(by_size: Iterable[tuple[float, Any, Floats]]) -> Iterable[Floats]:
@@ -31,11 +32,11 @@ def _stacked(by_size: Iterable[tuple[float, Any, Floats]]) -> Iterable[Floats]:
 class GroupSums:
     """Cross-products of (x, residual): `within` groups, and of the groups' means for each of the `sizes`."""
 
-    n: float = metafw.summed()
-    within: Floats = metafw.summed()
-    sizes: Floats = metafw.merged_by(np.append)
-    groups: Floats = metafw.merged_by(np.append)
-    between: Floats = metafw.merged_by(functools.partial(np.append, axis=0))
+    n: float = metafw.summed(Over("rows", "the number of rows"))
+    within: Floats = metafw.summed(Over("rows", "sums of products of the terms and the response, within groups"))
+    sizes: Floats = metafw.merged_by(np.append, _BY_SIZE)
+    groups: Floats = metafw.merged_by(np.append, _BY_SIZE)
+    between: Floats = metafw.merged_by(functools.partial(np.append, axis=0), _BY_SIZE)
 
     @classmethod
     def of(cls, sample: Sample[Any], theta: Floats) -> "GroupSums":

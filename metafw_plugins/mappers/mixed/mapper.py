@@ -1,6 +1,7 @@
 """The `mixed` mapper."""
 
 from collections.abc import Iterator, Mapping
+from types import MappingProxyType
 from typing import Literal
 
 import attrs
@@ -15,6 +16,7 @@ from metafw import (
     Floats,
     InputError,
     OptionError,
+    Over,
     Remarks,
     Request,
     Rounds,
@@ -52,6 +54,15 @@ class Mixed(FamilyRegression[None]):
     kind = "mixed"
     adds_up = False
     questions = (SumGroups,)
+    reveals = MappingProxyType(
+        {
+            _VARIANCES: Over("rows", "how much the response varies within groups and between them"),
+            "sigma *": Over("rows", "how much the response varies within groups and between them"),
+            "response within groups": Over("rows", "how much the response varies within groups and between them"),
+            _WITHIN: Over("no row", "which terms vary within groups"),
+            "count total": Over("rows", "the response's total"),
+        }
+    )
 
     group: str = metafw.option("The column whose equal values share a random intercept.")
     family: Literal["gaussian", "binomial", "poisson"] = metafw.option(

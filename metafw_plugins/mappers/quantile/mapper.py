@@ -1,6 +1,7 @@
 """The `quantile` mapper."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from types import MappingProxyType
 from typing import Literal
 
 import attrs
@@ -15,6 +16,7 @@ from metafw import (
     Floats,
     Layout,
     OptionError,
+    Over,
     Remarks,
     Rounds,
     Schema,
@@ -56,6 +58,15 @@ class Quantile(Regression[None], metafw.HasNuisance):
     kind = "quantile"
     smooth = False
     questions = (CountResiduals, Smoothed, Unscored)
+    reveals = MappingProxyType(
+        {
+            "*spreads": Over("rows", "the residuals' spread, from their quartiles"),
+            "check loss": Over("rows", "how well the model fits"),
+            "on the fit": Over("count", "the rows that lie on the fit or very near it"),
+            "heaps": Over("count", "the rows that lie on the fit or very near it"),
+            "typed requests": Over("no row", "how this site's fit was made"),
+        }
+    )
 
     tau: Sequence[float] = metafw.option("The quantile, or several.", default=(0.5,), above=0, below=1)
     density: Literal["kernel", "nid"] = metafw.option("How the residuals' density is estimated.", default="kernel")
@@ -129,7 +140,10 @@ class Quantile(Regression[None], metafw.HasNuisance):
 
     def row_weights(self, data: Sample[None], request: metafw.Request) -> metafw.RowWeights:
         typed = _released.typed(request, Smoothed, Unscored)
-        return (typed and typed.row_weights(self, data)) or super().row_weights(data, request)
+        if typed and (own := typed.row_weights(self, data)):
+            return own
+        weights = super().row_weights(data, request)
+        return attrs.evolve(weights, sides=[np.sign(own) for own in weights.scores])
 
     def row_factors(
         self, sample: Sample[None], theta: Floats, request: metafw.Request

@@ -23,7 +23,7 @@ class Smoothed(Request):
     def row_weights(self, mapper: Any, data: Sample[None]) -> RowWeights:
         each = zip((data.inward(self.basis) @ self.theta).reshape(len(self.taus), -1), self.widths, strict=True)
         sides = [np.tanh((data.y - data.design.predict(beta)) / width / 2) for beta, width in each]
-        return weighted_rows(data, [1 - side**2 for side in sides], sides)
+        return attrs.evolve(weighted_rows(data, [1 - side**2 for side in sides], sides), sides=sides)
 
 
 def smoothed_sums(data: Sample[None], theta: Floats, taus: Floats, widths: Floats) -> Evaluation:

@@ -6,22 +6,23 @@ from typing import Any
 import attrs
 import numpy as np
 
-from metafw import Floats, Indices, Question, statistic, summed, tally
+from metafw import Floats, Indices, Over, Question, statistic, summed, tally
 from metafw.numerics import Basis
 from metafw.regression import Sample
 from metafw_plugins.mappers.quantile.density import robust_spread, weighted_quantiles
 
 # Bins are even in arcsinh(residual / scale), so each is under 0.5% wide however rough that scale is.
 _BINS, _REACH = 8192, 20.0
+_BY_BIN = Over("cells", "the rows in each narrow range of residuals, and their sum")
 
 
 @statistic
 class Residuals:
     """For each τ: the rows and the sum of their residuals in each bin, and the sum of squares."""
 
-    counts: Floats = summed()
-    sums: Floats = summed()
-    squares: Floats = summed()
+    counts: Floats = summed(_BY_BIN)
+    sums: Floats = summed(_BY_BIN)
+    squares: Floats = summed(Over("rows", "how well the model fits"))
 
     def spreads(self) -> Floats:
         return np.array([self._spread(k) for k in range(len(self.squares))])

@@ -7,8 +7,10 @@ import attrs
 import numpy as np
 
 import metafw
-from metafw import Floats, Mask, OptionError, Partition, Schema, Use
+from metafw import Floats, Mask, OptionError, Over, Partition, Schema, Use
 from metafw.errors import quoted
+
+_MEANS = Over("cells", "each moderator's mean, and the rows that lack it")
 
 
 def _alias(column: str) -> str:
@@ -32,9 +34,9 @@ def names_of(column: str, schema: Schema) -> list[str]:
 class ModeratorSums:
     """For each of the `names_of` the columns, over the rows that have a value. `gaps` counts the other rows."""
 
-    sums: Floats = metafw.summed()
-    weights: Floats = metafw.summed()
-    gaps: Floats = metafw.summed()
+    sums: Floats = metafw.summed(_MEANS)
+    weights: Floats = metafw.summed(_MEANS)
+    gaps: Floats = metafw.summed(_MEANS)
 
 
 @attrs.frozen

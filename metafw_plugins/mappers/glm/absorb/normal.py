@@ -6,7 +6,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from metafw import Floats, Indices, key, keyed, largest, statistic
+from metafw import Floats, Indices, Over, key, keyed, largest, statistic
 from metafw_plugins.mappers.glm.absorb.rows import SweptRows
 
 # Entries in one answer, and products in making one, for each row of a partition and at least.
@@ -14,15 +14,16 @@ MOST_ENTRIES, _PRODUCTS_A_ROW, _FEW_PRODUCTS = 4_000_000, 50, 1e7
 _MOST_FACTOR_ENTRIES = 3e7
 # Of a level's weight. The matrix is singular, and each refinement undoes most of what this adds.
 _RIDGE, _REFINEMENTS = 1e-10, 3
+_SHARED = Over("one row", "which absorbed levels share rows")
 
 
 @statistic(kw_only=True)
 class Entries:
     """The upper triangle, each entry at the place row × levels + column. A matrix that is `too_large` has none."""
 
-    places: Indices = key()
-    values: Floats = keyed()
-    too_large: bool = largest(default=False)
+    places: Indices = key(_SHARED)
+    values: Floats = keyed(over=_SHARED)
+    too_large: bool = largest(Over("no row", "whether many absorbed levels share rows"), default=False)
 
     @classmethod
     def of(cls, rows: SweptRows) -> "Entries":

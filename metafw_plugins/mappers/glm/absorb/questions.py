@@ -12,6 +12,7 @@ from metafw import (
     Indices,
     Keys,
     Mask,
+    Over,
     Question,
     RowWeights,
     kernels,
@@ -26,16 +27,18 @@ from metafw_plugins.mappers.glm.absorb.normal import Entries
 from metafw_plugins.mappers.glm.absorb.rows import Panel, Point, SweptRows
 from metafw_plugins.mappers.glm.fitting import Model
 
-# An answer by level holds the levels' ids, so it counts as a cell too small for any site to send.
+# A request can weigh each crossed level by its id, so it counts as a cell too small for any site to send.
 _BY_LEVEL = {"the ids of absorbed levels": np.array([[0.0], [1e-9]])}
+_IDS = Over("one row", "the ids of absorbed levels")
+_HOW_MANY = Over("no row", "how many absorbed levels there are, and how many drop out")
 
 
 @statistic
 class Levels:
     """A factor's keys in order, with a row of `values` for each."""
 
-    keys: Keys = key()
-    values: Floats = keyed()
+    keys: Keys = key(_IDS)
+    values: Floats = keyed(over=_IDS)
 
 
 @statistic
@@ -48,9 +51,6 @@ class FactorTotals:
 @attrs.frozen(eq=False)
 class CountLevels(Question[FactorTotals]):
     factors: tuple[int, ...]
-
-    def cells(self, mapper: Model, data: Panel) -> Mapping[str, Floats]:
-        return _BY_LEVEL
 
     def answer(self, mapper: Model, data: Panel) -> FactorTotals:
         logged = mapper.response_family.counts
@@ -88,9 +88,9 @@ class Links:
     `homes` add up to its levels only if each of those lies within one cluster.
     """
 
-    counts: Floats = summed()
-    labels: tuple[Indices, ...] = merged_by(_linked)
-    homes: Floats | None = summed(default=None)
+    counts: Floats = summed(_HOW_MANY)
+    labels: tuple[Indices, ...] = merged_by(_linked, _IDS)
+    homes: Floats | None = summed(_HOW_MANY, default=None)
 
 
 @attrs.frozen(eq=False)
@@ -117,9 +117,9 @@ class LinkLevels(AtPoint, Question[Links]):
 class Homes:
     """For each of a factor's levels, the least and the greatest key that it has in each cluster column."""
 
-    keys: Keys = key()
-    least: Keys = keyed(np.minimum)
-    greatest: Keys = keyed(np.maximum)
+    keys: Keys = key(_IDS)
+    least: Keys = keyed(np.minimum, over=_IDS)
+    greatest: Keys = keyed(np.maximum, over=_IDS)
 
 
 @statistic
@@ -135,9 +135,6 @@ class FactorHomes:
 @attrs.frozen(eq=False)
 class FindHomes(Question[FactorHomes]):
     """For clusters that span partitions, where no partition can tell by itself."""
-
-    def cells(self, mapper: Model, data: Panel) -> Mapping[str, Floats]:
-        return _BY_LEVEL
 
     def answer(self, mapper: Model, data: Panel) -> FactorHomes:
         clusters, found = np.column_stack(data.keys_by_row), []
@@ -163,17 +160,17 @@ class WeighUnits(AtPoint, Question[UnitMoments]):
 class ByLevel:
     """Crossed levels by columns."""
 
-    sums: Floats = summed()
+    sums: Floats = summed(_IDS)
 
 
 @statistic(kw_only=True)
 class Residuals:
     """What is left of some columns: its `sums` by level, and of `squares`. Also each level's weight, and the rows."""
 
-    sums: Floats = summed()
-    squares: Floats = summed()
-    weights: Floats = summed()
-    rows: float = summed()
+    sums: Floats = summed(_IDS)
+    squares: Floats = summed(Over("rows", "each term's sum of squares within absorbed levels"))
+    weights: Floats = summed(_IDS)
+    rows: float = summed(Over("rows", "the number of rows"))
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -232,9 +229,6 @@ class NestedEffects(AtPoint, Question[Levels]):
         rows = self.rows(mapper, data)
         assert rows.nested is not None
         return Levels(rows.nested.keys, rows.nested_effects[:, None])
-
-    def cells(self, mapper: Model, data: Panel) -> Mapping[str, Floats]:
-        return _BY_LEVEL
 
 
 QUESTIONS = (CountLevels, LinkLevels, FindHomes, WeighUnits, Project, Multiply, FormMatrix, SumSwept, NestedEffects)
