@@ -1,4 +1,4 @@
-"""What `describe`, `kaplan_meier` and `validate` share: their weights, their groups, and where they may run."""
+"""What `describe`, `kaplan_meier` and `validate` share: their weights and their groups."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import ClassVar, Literal, TypeVar
@@ -6,7 +6,21 @@ from typing import ClassVar, Literal, TypeVar
 import numpy as np
 
 import metafw
-from metafw import Columns, Estimate, Fits, Floats, Layout, OptionError, Partition, Remarks, Schema, Shown, Summary, Use
+from metafw import (
+    Columns,
+    Estimate,
+    Fits,
+    Floats,
+    Layout,
+    OptionError,
+    Over,
+    Partition,
+    Remarks,
+    Schema,
+    Shown,
+    Summary,
+    Use,
+)
 from metafw.errors import quoted
 from metafw.regression import fractional_weights
 
@@ -17,11 +31,9 @@ _FRACTIONAL = "fractional weights"
 
 
 @metafw.plugin
-class Weighted(metafw.Mapper[Data], metafw.Pools, metafw.Adapts, metafw.Explains):
-    """`reveals` says what keeps the mapper from sites."""
-
+class Weighted(metafw.Mapper[Data], metafw.Pools, metafw.Explains):
     default_reducer = "exact"
-    reveals: ClassVar[str]
+    reveals: ClassVar[Mapping[str, Over]] = {_FRACTIONAL: Over("no row", "whether the weights are whole numbers")}
 
     weights: str | None = metafw.option("A column of weights; see weighting.", default=None)
     weighting: Literal["frequency", "precision", "sampling"] | None = metafw.option(
@@ -38,12 +50,6 @@ class Weighted(metafw.Mapper[Data], metafw.Pools, metafw.Adapts, metafw.Explains
     def problems(self) -> Iterator[OptionError]:
         if self.weighting and not self.weights:
             yield OptionError("weighting", "it says what the weights are; name their column under weights")
-
-    def adapted(self, setting: metafw.Setting) -> metafw.Adapts:
-        if setting.at_sites:
-            problem = f"{self.kind} cannot run across sites, since {self.reveals} would be single rows' values"
-            raise OptionError("kind", f"{problem}; each site can use it on its own rows, with metafw run")
-        return self
 
     def stated_levels(self, columns: Columns, uses: Sequence[Use]) -> dict[str, Sequence[str]]:
         """The option `levels`, with each column spelt as the use that may be a category has it."""
@@ -74,13 +80,12 @@ class Weighted(metafw.Mapper[Data], metafw.Pools, metafw.Adapts, metafw.Explains
 
 
 @metafw.plugin
-class Grouped(Weighted[Partition]):
+class Grouped(Weighted[Partition], metafw.Adapts):
     """Tables of all rows, by group. There are no terms, so a partition has no answer of its own."""
 
     by: str | None = metafw.option("A column whose values are the groups.", default=None)
 
     def adapted(self, setting: metafw.Setting) -> metafw.Adapts:
-        super().adapted(setting)
         if not setting.pools:
             problem = f"{self.kind} has tables of all rows, and no terms for {setting.reducer} to combine"
             raise OptionError("reducer.kind", f"{problem}; use exact")

@@ -1,7 +1,7 @@
 """The `describe` mapper."""
 
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, ClassVar
 
 import attrs
 import numpy as np
@@ -9,7 +9,9 @@ import numpy as np
 import metafw
 from metafw import Columns, Estimate, Fits, Needs, OptionError, Rounds, Use
 from metafw.errors import quoted
-from metafw_plugins.mappers.describe.pooled import pooled
+from metafw_plugins.mappers.describe.at_site import DescribeSite
+from metafw_plugins.mappers.describe.between_sites import Consortium
+from metafw_plugins.mappers.describe.pooled import Description, pooled
 from metafw_plugins.mappers.describe.questions import CountColumns, SumColumns, SumSquares
 from metafw_plugins.mappers.describe.tables import MOST_LEVELS, Tables
 from metafw_plugins.mappers.summaries import Grouped
@@ -20,8 +22,8 @@ class Describe(Grouped):
     """A Table 1: counts, gaps, means and quartiles, overall and by group, with standardised differences."""
 
     kind = "describe"
-    questions = (SumColumns, SumSquares, CountColumns)
-    reveals = "its quartiles"
+    questions = (SumColumns, SumSquares, CountColumns, DescribeSite)
+    reveals: ClassVar[Mapping[str, metafw.Over]] = {}
 
     columns: Sequence[str] | None = metafw.option("The columns to describe. Default: all others.", default=None)
     exclude: Sequence[str] = metafw.option("Columns to leave out of the default ones.", default=())
@@ -42,14 +44,16 @@ class Describe(Grouped):
             Use(name, "columns", "category" if column in stated else "any", required=False, spare=True)
             for column, name in described.items()
         ]
-        uses = (*own, *self.by_uses(required=False))
+        # At a site, a few rows in no group would be told apart by subtraction.
+        uses = (*own, *self.by_uses(required=columns.at_site))
         return Needs(
             uses=uses,
             weights=self.weights,
             repeats=self.repeats,
             predictors=tuple(zip(described.values())),
             levels=self.stated_levels(columns, uses),
-            max_levels=dict.fromkeys(described.values(), MOST_LEVELS),
+            max_levels={} if columns.at_site else dict.fromkeys(described.values(), MOST_LEVELS),
+            suppressed=tuple(described.values()),
         )
 
     def _described(self, columns: Columns) -> dict[str, str]:
@@ -65,7 +69,14 @@ class Describe(Grouped):
         return described
 
     def pool(self, fits: Fits) -> Rounds[Estimate]:
-        tables = Tables(self, (yield from pooled(self, fits.schema)))
+        if not fits.at_sites:
+            return self._estimate((yield from pooled(self, fits.schema)))
+        sites = Consortium(self, fits.schema, dict(zip(fits.names, (yield DescribeSite()), strict=True)))
+        found = sites.description()
+        return self._estimate(found).adding(warnings=[*sites.warnings(found)], notes=[*sites.notes(found)])
+
+    def _estimate(self, found: Description) -> Estimate:
+        tables = Tables(self, found)
         return Estimate(
             estimate=np.zeros(0),
             covariance=np.zeros(0),

@@ -25,7 +25,7 @@ class Counts:
 
     @classmethod
     def of(cls, by_slot: Floats, *, repeats: bool) -> "Counts":
-        rows, weight, squares = np.moveaxis(_with_overall(by_slot), -1, 0)
+        rows, weight, squares = np.moveaxis(with_overall(by_slot), -1, 0)
         total = weight.sum(axis=1)
         effective = total if repeats else ratio(total**2, squares.sum(axis=1), 0.0)
         return cls(n=weight if repeats else rows, weight=weight, effective=effective)
@@ -35,6 +35,24 @@ class Counts:
         # A lone weighted row may come to a little over one, by rounding.
         spare = np.where(self.effective > 1 + 1e-12, self.effective - 1, 0.0)
         return variance * ratio(self.effective, spare)[:, None]
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class Bounds:
+    """The least and the most that each can be, where sites have hidden cells. `counts` are of levels, or of ones."""
+
+    missing: Floats
+    counts: Floats | None = None
+    quartiles: Floats | None = None
+
+    @property
+    def hidden(self) -> Mask:
+        """By group and term: whether its count, or the count of the rows with a value, is not known."""
+        return self.hidden_counts | (np.ptp(self.missing, axis=0) > 0)[:, None]
+
+    @property
+    def hidden_counts(self) -> Mask:
+        return np.zeros(1, bool) if self.counts is None else np.ptp(self.counts, axis=0) > 0
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -51,6 +69,7 @@ class Variable:
     levels: tuple[str, ...] = ()
     quartiles: Floats | None = None
     ones: Floats | None = None
+    bounds: Bounds | None = None
 
     @classmethod
     def of_category(cls, name: str, levels: tuple[str, ...], counts: Counts) -> "Variable":
@@ -113,27 +132,27 @@ def _numbers(totals: Totals, counts: Mapping[str, Counts]) -> Rounds[dict[str, V
     histograms = yield from _histograms({name: counts[name] for name in centres}, len(totals.rows))
     numbers = {}
     for name, histogram in histograms.items():
-        mean, variance = _moments(weights[name], centres[name], deviations.sums[name])
+        mean, variance = moments_of(weights[name], centres[name], deviations.sums[name])
         is_flag = histogram.least.tolist() == histogram.greatest.tolist() == [0, 1]
         numbers[name] = Variable(
             name=name,
             counts=counts[name],
             mean=mean[:, None],
             variance=counts[name].unbiased(variance[:, None]),
-            quartiles=_quartiles(histogram, counts[name])[0],
-            ones=_with_overall(totals.ones[name]) if is_flag else None,
+            quartiles=quartiles_of(histogram, counts[name])[0],
+            ones=with_overall(totals.ones[name]) if is_flag else None,
         )
     return numbers
 
 
-def _moments(weights: Floats, centres: Floats, deviations: Floats) -> tuple[Floats, Floats]:
+def moments_of(weights: Floats, centres: Floats, deviations: Floats) -> tuple[Floats, Floats]:
     """From sums by slot. The variance of all rows is that within the slots and that between them."""
     shifts = ratio(deviations[:, 0], weights, 0.0)
     means, squares = centres + shifts, np.maximum(deviations[:, 1] - weights * shifts**2, 0)
     origin = means[weights.argmax()]
     overall = origin + ratio(weights @ (means - origin), weights.sum())
     squares[0] = squares.sum() + weights @ (means - overall) ** 2
-    weights = _with_overall(weights)
+    weights = with_overall(weights)
     return np.where(weights > 0, np.append(overall, means[1:]), np.nan), ratio(squares, weights)
 
 
@@ -142,19 +161,19 @@ def _histograms(counts: Mapping[str, Counts], slots: int) -> Rounds[dict[str, Hi
     everything = Ranges(int(np.clip(_MOST_SUMS // (len(counts) * slots), *_CELLS)))
     found = dict((yield from ask(CountColumns(dict.fromkeys(counts, everything)))).columns)
     while ranges := {
-        name: wanted for name, own in found.items() if (wanted := own.to_split(_quartiles(own, counts[name])[1]))
+        name: wanted for name, own in found.items() if (wanted := own.to_split(quartiles_of(own, counts[name])[1]))
     }:
         finer = yield from ask(CountColumns(ranges))
         found |= {name: found[name].refined(own) for name, own in finer.columns.items()}
     return found
 
 
-def _quartiles(histogram: Histogram, counts: Counts) -> tuple[Floats, Mask]:
+def quartiles_of(histogram: Histogram, counts: Counts) -> tuple[Floats, Mask]:
     """Weights are scaled to sum to the observations, so that equal ones give the plain quartiles."""
-    by_group = _with_overall(histogram.sums[:, :, 0].T) * ratio(counts.n, counts.weight, 0.0)
+    by_group = with_overall(histogram.sums[:, :, 0].T) * ratio(counts.n, counts.weight, 0.0)
     quartiles, resting = zip(*(histogram.quantiles(_QUARTERS, own) for own in by_group), strict=True)
     return np.array(quartiles), np.any(resting, axis=0)
 
 
-def _with_overall(by_slot: Floats) -> Floats:
+def with_overall(by_slot: Floats) -> Floats:
     return np.concatenate([by_slot.sum(axis=0, keepdims=True), by_slot[1:]])

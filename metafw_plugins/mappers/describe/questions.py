@@ -11,7 +11,7 @@ from metafw_plugins.mappers.summaries import Grouped, sums_by
 
 
 @attrs.frozen(eq=False)
-class _Slots:
+class Slots:
     """Each row's slot, of so many; and its weight, if there are any."""
 
     index: Indices
@@ -19,7 +19,7 @@ class _Slots:
     weights: Floats | None
 
     @classmethod
-    def of(cls, mapper: Grouped, data: Partition) -> "_Slots":
+    def of(cls, mapper: Grouped, data: Partition) -> "Slots":
         weights = mapper.weights_of(data) if mapper.weights else None
         return cls(mapper.groups_of(data) + 1, len(mapper.group_names(data.schema)) + 1, weights)
 
@@ -53,7 +53,7 @@ class Totals:
 @attrs.frozen
 class SumColumns(metafw.Question[Totals]):
     def answer(self, mapper: Grouped, data: Partition) -> Totals:
-        slots, counts, sums, ones = _Slots.of(mapper, data), {}, {}, {}
+        slots, counts, sums, ones = Slots.of(mapper, data), {}, {}, {}
         observations = mapper.observations(mapper.weights_of(data))
         for (name,) in data.schema.predictors:
             if name in data.schema.levels:
@@ -83,7 +83,7 @@ class SumSquares(metafw.Question[Deviations]):
     centres: Mapping[str, Floats]
 
     def answer(self, mapper: Grouped, data: Partition) -> Deviations:
-        slots, sums = _Slots.of(mapper, data), {}
+        slots, sums = Slots.of(mapper, data), {}
         for name, centres in self.centres.items():
             deviations = data.numbers(name) - centres[slots.index]
             sums[name] = np.column_stack([slots.weighted_sum(deviations), slots.weighted_sum(deviations**2)])
@@ -100,7 +100,7 @@ class CountColumns(metafw.Question[Histograms]):
     ranges: Mapping[str, Ranges]
 
     def answer(self, mapper: Grouped, data: Partition) -> Histograms:
-        slots = _Slots.of(mapper, data)
+        slots = Slots.of(mapper, data)
         return Histograms(
             {
                 name: Histogram.of(data.numbers(name), ranges, [slots.weights], slots.index, slots.count)

@@ -57,26 +57,31 @@ def _shortened(variable: Variable) -> Variable:
     kept[np.argsort(-counts.n[0] * (np.array(variable.levels) != "(other)"), kind="stable")[:_MOST_LEVELS]] = True
 
     def joined(by_level: Floats) -> Floats:
-        return np.column_stack([by_level[:, kept], by_level[:, ~kept].sum(axis=1)])
+        return np.concatenate([by_level[..., kept], by_level[..., ~kept].sum(axis=-1, keepdims=True)], axis=-1)
 
     fewer = attrs.evolve(counts, n=joined(counts.n), weight=joined(counts.weight))
-    return Variable.of_category(variable.name, (*itertools.compress(variable.levels, kept), "(other)"), fewer)
+    shortened = Variable.of_category(variable.name, (*itertools.compress(variable.levels, kept), "(other)"), fewer)
+    if (bounds := variable.bounds) and bounds.counts is not None:
+        return attrs.evolve(shortened, bounds=attrs.evolve(bounds, counts=joined(bounds.counts)))
+    return shortened
 
 
 def _rows(found: Description, variable: Variable) -> Iterator[Row]:
-    differences = _differences(variable, found.compared)
+    differences, bounds = _differences(variable, found.compared), variable.bounds
+    counts = variable.counts.n if variable.ones is None else variable.ones[:, None]
+    low, high = (counts, counts) if bounds is None or bounds.counts is None else bounds.counts
     if variable.ones is not None:
-        yield f"{variable.name}[1]", list(map(_count, variable.ones, variable.mean[:, 0])), differences[0]
+        yield f"{variable.name}[1]", list(map(_count, low[:, 0], high[:, 0], variable.mean[:, 0])), differences[0]
     elif variable.quartiles is None:
         # Of two levels, the first's difference only mirrors the second's.
         differences[: len(variable.levels) == 2] = np.nan
         for k, term in enumerate(variable.terms):
-            yield term, list(map(_count, variable.counts.n[:, k], variable.mean[:, k])), differences[k]
+            yield term, list(map(_count, low[:, k], high[:, k], variable.mean[:, k])), differences[k]
     else:
         yield from _of_number(variable, variable.quartiles, differences[0])
-    if (missing := found.missing(variable)).any():
+    if (missing := np.array([found.missing(variable)] * 2) if bounds is None else bounds.missing).any():
         label = "(missing)" if "missing" in variable.levels else "missing"
-        yield f"{variable.name}[{label}]", [f"{count:,.0f}" for count in missing], math.nan
+        yield f"{variable.name}[{label}]", list(map(_range, *missing)), math.nan
 
 
 def _of_number(variable: Variable, quartiles: Floats, difference: float) -> Iterator[Row]:
@@ -105,8 +110,12 @@ def _decimals(spread: float, centre: float) -> int:
     return max(1 - math.floor(math.log10(size)), int(size < 100)) if size > 0 else 0
 
 
-def _count(n: float, share: float) -> str:
-    return f"{n:,.0f} ({share:.1%})" if math.isfinite(share) else ""
+def _range(low: float, high: float) -> str:
+    return f"{low:,.0f}" + f"–{high:,.0f}" * bool(low < high)
+
+
+def _count(low: float, high: float, share: float) -> str:
+    return f"{_range(low, high)} ({share:.1%})" if math.isfinite(share) else ""
 
 
 def _bracketed(digits: int, centre: float, *others: float) -> str:

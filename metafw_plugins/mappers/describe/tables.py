@@ -8,12 +8,14 @@ import numpy as np
 
 from metafw import Caution, Findings, Floats, Shown
 from metafw.errors import counted, listed, quoted
-from metafw_plugins.mappers.describe.pooled import Description, Variable
+from metafw_plugins.mappers.describe.pooled import Bounds, Description, Variable
 from metafw_plugins.mappers.describe.table_one import table_one
 from metafw_plugins.mappers.summaries import Grouped, ratio, within
 
 MOST_LEVELS = 10_000
 _FIELDS = ("n", "missing", "mean", "sd", "q1", "median", "q3", "share")
+_ENDS = ("low", "high")
+_BOUNDS = [f"{field}_{end}" for field in ("n", "missing", "q1", "median", "q3") for end in _ENDS]
 # Times the group's mean weight. It is worth a warning only where the weights also cost half the rows.
 _EXTREME = 10
 
@@ -35,7 +37,7 @@ class Tables:
         groups, variables = self.found.groups, self.found.variables
         terms = [within(term, group) for group in groups for variable in variables for term in variable.terms]
         by_variable = [self._fields(variable) for variable in variables]
-        columns = {field: np.hstack([own[field] for own in by_variable]).ravel() for field in _FIELDS}
+        columns = {field: np.hstack([own[field] for own in by_variable]).ravel() for field in by_variable[0]}
         return Findings(columns={"term": terms, **columns}, heading="Descriptives", shown=())
 
     def _fields(self, variable: Variable) -> dict[str, Floats]:
@@ -46,7 +48,22 @@ class Tables:
         else:
             own |= {"mean": variable.mean, "sd": np.sqrt(variable.variance)}
             own |= zip(("q1", "median", "q3"), np.hsplit(variable.quartiles, 3), strict=True)
-        return {field: np.broadcast_to(own.get(field, np.nan), variable.mean.shape) for field in _FIELDS}
+        fields = _FIELDS if variable.bounds is None else (*_FIELDS, *_BOUNDS)
+        own = own if variable.bounds is None else self._bounded(own, variable, variable.bounds)
+        return {field: np.broadcast_to(own.get(field, np.nan), variable.mean.shape) for field in fields}
+
+    def _bounded(self, own: dict[str, Floats], variable: Variable, bounds: Bounds) -> dict[str, Floats]:
+        """What a hidden cell makes unknown is left empty, and its bounds stand beside it."""
+        missing = bounds.missing[..., None]
+        ends = {"missing": missing, "n": self.found.rows.n - missing[::-1]}
+        if bounds.quartiles is not None:
+            ends |= zip(("q1", "median", "q3"), np.split(bounds.quartiles, 3, axis=-1), strict=True)
+        elif bounds.counts is not None:
+            ends["n"] = bounds.counts
+        own = own | {field: np.where(np.ptp(ends[field], axis=0), np.nan, ends[field][0]) for field in ("n", "missing")}
+        unknown = {"share": bounds.hidden, "mean": bounds.hidden_counts, "sd": bounds.hidden_counts}
+        own |= {field: np.where(hidden, np.nan, own[field]) for field, hidden in unknown.items() if field in own}
+        return own | {f"{field}_{end}": pair[k] for field, pair in ends.items() for k, end in enumerate(_ENDS)}
 
     def _balance(self) -> Findings:
         (first, *others), groups, variables = self.found.compared, self.found.groups, self.found.variables

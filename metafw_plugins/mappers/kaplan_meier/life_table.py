@@ -100,6 +100,11 @@ class LifeTable:
     def at_risk_at(self, times: Floats) -> Floats:
         return self.before[np.searchsorted(self.time, times)]
 
+    @property
+    def totals(self) -> Floats:
+        """The observations, as moves by groups."""
+        return np.asarray(self.counted_moves.sum(axis=1))
+
     def counted_at(self, times: Floats) -> Floats:
         """The observations at risk, whatever their weights."""
         return self._counted[np.searchsorted(self.time, times)]

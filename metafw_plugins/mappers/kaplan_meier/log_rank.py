@@ -7,7 +7,7 @@ import metafw
 from metafw import Floats, Histogram, Partition, Rounds, ask
 from metafw.numerics import Inverse
 from metafw_plugins.mappers.kaplan_meier.life_table import LifeTable
-from metafw_plugins.mappers.kaplan_meier.options import EVENT, Options
+from metafw_plugins.mappers.kaplan_meier.options import EVENT, FollowUp, Options
 from metafw_plugins.mappers.summaries import ratio
 
 _MOST_SCORES = 2**19
@@ -27,13 +27,16 @@ class SumScores(metafw.Question[Scores]):
     shares: Floats
 
     def answer(self, mapper: Options, data: Partition) -> Scores:
-        rows, groups = mapper.follow_up(data), self.shares.shape[1]
+        return self.of(mapper.follow_up(data))
+
+    def of(self, rows: FollowUp) -> Scores:
+        size, groups = len(rows.time), self.shares.shape[1]
         # The last row, of zeros, is for those that are at risk from the start.
         expected = np.vstack([np.cumsum(self.shares * self.hazard[:, None], axis=0), np.zeros(groups)])
         last, events = Histogram.cells_of(rows.time, self.starts), rows.ending == EVENT
-        first = np.full(data.rows, -1) if rows.entry is None else Histogram.cells_of(rows.entry, self.starts)
+        first = np.full(size, -1) if rows.entry is None else Histogram.cells_of(rows.entry, self.starts)
         squares = np.zeros((groups, groups))
-        for block in np.array_split(np.arange(data.rows), data.rows * groups // _MOST_SCORES + 1):
+        for block in np.array_split(np.arange(size), size * groups // _MOST_SCORES + 1):
             scores = expected[last[block]] - expected[first[block]] - self.shares[last[block]] * events[block, None]
             scores[np.arange(len(block)), rows.group[block]] -= scores.sum(axis=1)
             squares += scores.T @ (scores * rows.variance_weights[block, None])

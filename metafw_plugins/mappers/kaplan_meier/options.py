@@ -46,13 +46,13 @@ class Options(Grouped):
         by = self.by_uses(required=True)
         return Needs(
             uses=(*(Use(name, key, "number") for key, name in named.items() if name), *by),
-            rules=tuple(self._rules()),
+            rules=tuple(self._rules(at_site=columns.at_site)),
             weights=self.weights,
             repeats=self.repeats,
             levels=self.stated_levels(columns, by),
         )
 
-    def _rules(self) -> Iterator[Rule]:
+    def _rules(self, *, at_site: bool) -> Iterator[Rule]:
         if self.cause is None:
             problem = "an event must be 0 or 1; derive such a column, or for competing risks name a cause"
             yield Rule((self.event,), lambda event: (event == 0) | (event == 1), problem)
@@ -62,6 +62,10 @@ class Options(Grouped):
         if self.entry:
             problem = "a row's entry must come before its time; drop such rows with source.where"
             yield Rule((self.entry, self.time), np.less, problem)
+        elif at_site:
+            yield Rule(
+                (self.time,), lambda time: time >= 0, "between sites, times count from 0 unless there is an entry"
+            )
 
     def curve_names(self, schema: Schema) -> list[str]:
         """A lone curve has an empty one."""

@@ -41,7 +41,7 @@ def pooled(mapper: Options, fits: Fits) -> Rounds[Survival]:
     most = int(np.clip(_SUMS_IN_A_ROUND // (len(names) * len(MOVES)), *_CELLS))
     found = yield from ask(CountMoves(Ranges(most)))
     # Without late entry, time counts from zero.
-    ticks = _ticks(found.least[0] if mapper.entry else min(found.least[0], 0), found.greatest[-1])
+    ticks = ticks_between(found.least[0] if mapper.entry else min(found.least[0], 0), found.greatest[-1])
     times = np.unique(mapper.times) if mapper.times else ticks[ticks > found.least[0]]
     times = times if len(times) else found.greatest[-1:]
     while True:
@@ -61,7 +61,7 @@ def _doubtful(found: Histogram, table: LifeTable, reported: Floats) -> Ranges | 
     return found.to_split(np.where(table.holding(reported), np.inf, table.doubt * worth)[table.rows])
 
 
-def _ticks(first: float, last: float) -> Floats:
+def ticks_between(first: float, last: float) -> Floats:
     """Round times from the first to the last."""
     if first == last:
         return np.array([last])

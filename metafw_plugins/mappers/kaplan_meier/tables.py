@@ -84,7 +84,7 @@ class Tables:
         return {"time": times, **values, **at_risk}
 
     def _medians(self) -> Findings:
-        table, totals = self.found.table, self.found.table.counted_moves.sum(axis=1)
+        table, totals = self.found.table, self.found.table.totals
         medians = [[table.time[rows].mean() if rows else np.nan for rows in one.halfway()] for one in self.found.curves]
         counts = {"n": totals[:ENTRY].sum(axis=0), "events": totals[EVENT]}
         counts |= {} if self.mapper.cause is None else {"other_events": totals[OTHER_CAUSE]}

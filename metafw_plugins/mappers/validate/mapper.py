@@ -1,7 +1,7 @@
 """The `validate` mapper."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import attrs
 import numpy as np
@@ -12,6 +12,8 @@ from metafw.errors import listed, quoted
 from metafw.numerics import distributions
 from metafw_plugins.mappers.summaries import Weighted
 from metafw_plugins.mappers.validate import curves, remarks
+from metafw_plugins.mappers.validate.at_site import Lines, ValidateSite
+from metafw_plugins.mappers.validate.between_sites import Consortium
 from metafw_plugins.mappers.validate.calibration import Line
 from metafw_plugins.mappers.validate.discrimination import CountPredictions
 from metafw_plugins.mappers.validate.measures import Measures, SumInfluences, measured
@@ -36,8 +38,12 @@ class Validate(Weighted[Rows], metafw.Surveys, metafw.Concludes):
     """How well a column predicts a response: discrimination and calibration, with errors and curves."""
 
     kind = "validate"
-    questions = (CountPredictions, SumRows, Line, SumInfluences, curves.SumByTenth)
-    reveals = "its thresholds"
+    questions = (CountPredictions, SumRows, Line, SumInfluences, curves.SumByTenth, ValidateSite, Lines)
+    reveals: ClassVar[Mapping[str, metafw.Over]] = {
+        "estimate": metafw.Over("rows", "this site's own measures of the prediction, and their variances"),
+        "thin": metafw.Over("no row", f"whether an outcome has under {_FEW_EVENTS} rows"),
+        "df": metafw.Over("rows", "the number of rows or clusters"),
+    }
 
     response: str = metafw.option("The column that was predicted: 0 or 1, two labels, or an amount.")
     prediction: str = metafw.option("The column of predictions: for two outcomes, the second's probability.")
@@ -85,8 +91,12 @@ class Validate(Weighted[Rows], metafw.Surveys, metafw.Concludes):
     def working_bytes(self, layout: Layout, columns: int) -> int:
         return 160
 
+    @property
+    def _robust(self) -> bool:
+        return bool(self.cluster) or self.weighting == "sampling"
+
     def _measured(self, scale: Scale) -> Rounds[Measures]:
-        return measured(scale, clustered=bool(self.cluster), robust=bool(self.cluster) or self.weighting == "sampling")
+        return measured(scale, clustered=bool(self.cluster), robust=self._robust)
 
     def fit(self, data: Rows) -> Summary:
         found = metafw.answered(self._measured(data.scale), lambda question: [question.answer(self, data)])
@@ -103,12 +113,23 @@ class Validate(Weighted[Rows], metafw.Surveys, metafw.Concludes):
         )
 
     def pool(self, fits: Fits) -> Rounds[Estimate]:
+        if fits.at_sites:
+            return (yield from self._between_sites(fits))
         scale = Scale.of(fits.schema.constants)
         found, tables = (yield from self._measured(scale)), {}
         if found.histogram and np.isfinite(found.estimate[0]):
             tables["roc"] = curves.roc(found.histogram)
         if scale.comparable:
             tables["calibration"] = yield from curves.calibration(scale, found.histogram, fits.level)
+        return self._estimate(scale, found, tables)
+
+    def _between_sites(self, fits: Fits) -> Rounds[Estimate]:
+        answers, independent = list((yield ValidateSite())), self.repeats and not self.cluster
+        sites = Consortium(fits=fits, answers=answers, robust=self._robust, independent=independent)
+        found = yield from sites.measured()
+        return self._estimate(sites.scale, found, dict(sites.tables(found))).adding(notes=[*sites.notes()])
+
+    def _estimate(self, scale: Scale, found: Measures, tables: Mapping[str, metafw.Findings]) -> Estimate:
         warnings = remarks.warnings(
             scale, found, response=self.response, prediction=self.prediction, clustered=bool(self.cluster)
         )

@@ -77,13 +77,17 @@ class SumInfluences(metafw.Question[Squares]):
 
 @attrs.frozen(eq=False, kw_only=True)
 class Measures:
-    """By term, with NaN for one that does not exist; and what was found on the way."""
+    """By term, with NaN for one that does not exist; and what was found on the way.
+
+    Between sites, the counts of certain predictions are `rough`.
+    """
 
     estimate: Floats
     variance: Floats
     units: float
     totals: Totals | None
     histogram: Histogram | None
+    rough: bool = False
 
 
 def measured(scale: Scale, *, clustered: bool, robust: bool) -> Rounds[Measures]:

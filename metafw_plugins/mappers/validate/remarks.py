@@ -35,12 +35,13 @@ def warnings(scale: Scale, found: Measures, *, response: str, prediction: str, c
         )
         return
     if found.totals.wrong:
+        most = "at most " * found.rough
         yield Caution(
             "certain-and-wrong",
-            f"In {counted(found.totals.wrong, 'row')}, {quoted(prediction)} is exactly 0 or 1 and the outcome is the"
-            " other, so log_loss is infinite. The calibration intercept and slope leave out all"
-            f" {found.totals.certain:,.0f} such predictions, and look better for it. If they were rounded, give"
-            " more digits.",
+            f"In {most}{counted(found.totals.wrong, 'row')}, {quoted(prediction)} is exactly 0 or 1 and the outcome is"
+            " the other, so log_loss is infinite. The calibration intercept and slope leave out"
+            f" {most or 'all '}{found.totals.certain:,.0f} such predictions, and look better for it. If they were"
+            " rounded, give more digits.",
         )
     if (lacking := [term for term in (INTERCEPT, SLOPE) if term in empty]) and "auc" not in empty:
         cause = obstacle(scale, found.totals)[1] or "its fit did not converge"
@@ -51,5 +52,5 @@ def notes(found: Measures, cluster: str | None) -> Iterator[str]:
     if cluster:
         yield f"Standard errors allow for {counted(found.units, 'cluster')} of {cluster}."
     if found.totals and found.totals.certain and not found.totals.wrong:
-        certain = counted(found.totals.certain, "prediction")
+        certain = "at most " * found.rough + counted(found.totals.certain, "prediction")
         yield f"The calibration intercept and slope leave out {certain} of exactly 0 or 1, all of them right."

@@ -1,0 +1,210 @@
+"""The curves of all sites' rows. Each site's periods are spread over short steps, which make a life table."""
+
+import math
+from collections.abc import Iterator, Mapping
+from functools import cached_property
+from typing import Any
+
+import attrs
+import numpy as np
+
+from metafw import Caution, Floats, answered
+from metafw.errors import listed
+from metafw_plugins.mappers.intervals import on_grid
+from metafw_plugins.mappers.kaplan_meier.curves import curves_of
+from metafw_plugins.mappers.kaplan_meier.life_table import LifeTable
+from metafw_plugins.mappers.kaplan_meier.log_rank import log_rank
+from metafw_plugins.mappers.kaplan_meier.options import CENSORED, ENTRY, EVENT, MOVES, OTHER_CAUSE, FollowUp, Options
+from metafw_plugins.mappers.kaplan_meier.periods import Followed, Periods
+from metafw_plugins.mappers.kaplan_meier.pooled import Survival, ticks_between
+from metafw_plugins.mappers.summaries import ratio, sums_by, within
+
+_FEWEST_STEPS = 500
+_SMOOTHINGS = 5
+# The error of interpolation that is worth a warning, in standard errors of the curve.
+_COARSE = 0.5
+
+
+@attrs.frozen(eq=False, slots=False, kw_only=True)
+class _Estimated(LifeTable):
+    """Only its `totals` were counted."""
+
+    counted: Floats
+
+    @property
+    def totals(self) -> Floats:
+        return self.counted
+
+    def counted_at(self, times: Floats) -> Floats:
+        return np.rint(super().counted_at(times))
+
+
+@attrs.frozen(eq=False, slots=False)
+class Consortium:
+    mapper: Options
+    names: list[str]
+    answers: Mapping[str, Followed]
+
+    def survival(self, level: float) -> Survival:
+        """Rows that enter late are in the table as fewer that are censored, so no question needs a real row."""
+        table, mapper = self._table(), self.mapper.replacing(entry=None)
+
+        def answers(question: Any) -> list[Any]:
+            return [question.of(_as_rows(table))]
+
+        statistic, df = answered(log_rank(mapper, table), answers)
+        curves = answered(curves_of(mapper, table, level), answers)
+        return Survival(
+            names=self.names,
+            table=table,
+            curves=curves,
+            times=self._times,
+            ticks=self._ticks,
+            statistic=statistic,
+            df=df,
+        )
+
+    @cached_property
+    def _groups(self) -> list[list[Periods]]:
+        each = zip(*(answer.groups for answer in self.answers.values()), strict=True)
+        return [[one for one in group if len(one.edges)] for group in each]
+
+    @cached_property
+    def _edges(self) -> Floats:
+        return np.unique(np.concatenate([one.edges for group in self._groups for one in group]))
+
+    @property
+    def _start(self) -> float:
+        return float(self._edges[0] if self.mapper.entry else 0)
+
+    @property
+    def _unit(self) -> float:
+        return min(answer.unit for answer in self.answers.values())
+
+    @cached_property
+    def _ticks(self) -> Floats:
+        return ticks_between(self._start, self._edges[-1])
+
+    @cached_property
+    def _times(self) -> Floats:
+        return np.unique(self.mapper.times) if self.mapper.times else self._ticks[self._ticks > self._start]
+
+    @cached_property
+    def _grid(self) -> Floats:
+        """Where the steps begin and end."""
+        first, last, unit = self._edges[0], self._edges[-1], self._unit
+        step = max(10.0 ** math.floor(math.log10((last - first) / _FEWEST_STEPS)), unit)
+        points = np.concatenate([on_grid(np.arange(self._start, last, step), step), self._times, self._ticks])
+        points = on_grid(points, unit, np.floor) if unit else points
+        return np.union1d(self._edges, points[(points >= self._start) & (points < last)])
+
+    def _table(self) -> LifeTable:
+        moves = np.stack([self._moves(group) for group in self._groups], axis=-1)
+        counted = np.zeros((len(MOVES), len(self.names)))
+        for k, group in enumerate(self._groups):
+            counted[[EVENT, OTHER_CAUSE], k] = sum(one.events[1].sum(axis=1) for one in group)
+            counted[CENSORED, k] = sum(one.rows[1] for one in group) - counted[:, k].sum()
+        time = np.maximum(self._grid, self._start)
+        return _Estimated(
+            start=time,
+            time=time,
+            mixed=np.zeros(len(time), bool),
+            moves=moves[0],
+            counted_moves=moves[1],
+            variance_moves=moves[2],
+            rows=np.arange(len(time)),
+            counted=counted,
+        )
+
+    def _moves(self, group: list[Periods]) -> Floats:
+        """Tallies by moves by times. So many are at risk in a step that its events leave what its hazard would."""
+        widths, unit = np.diff(self._grid), self._unit
+        events, exposure = np.zeros((3, 2, len(widths))), np.zeros((3, len(widths)))
+        for periods in group:
+            own = _spread(periods, self._grid, late=bool(self.mapper.entry))
+            events, exposure = events + own[0], exposure + own[1]
+        hazard = ratio(events[0].sum(axis=0), exposure[0], 0.0)
+        with np.errstate(divide="ignore"):
+            rate = -np.log1p(-np.minimum(hazard * unit, 1)) / unit if unit else hazard
+        at_risk = exposure / widths * ratio(hazard * widths, -np.expm1(-rate * widths), 1.0)
+        before = sum((one.rows for one in group), np.zeros(3)) * (self.mapper.entry is None)
+        moves = np.zeros((3, len(MOVES), len(self._grid)))
+        moves[:, [EVENT, OTHER_CAUSE], 1:] = events
+        at_risk = np.column_stack([before, np.maximum(at_risk, events.sum(axis=1)), np.zeros(3)])
+        moves[:, CENSORED] = -np.diff(at_risk) - moves.sum(axis=1)
+        return moves
+
+    def warnings(self) -> Iterator[str]:
+        coarse = [
+            within(f"{time:.15g}", name)
+            for name, group in zip(self.names, self._groups, strict=True)
+            for time in self._times
+            if group and _doubt(group, time) > _COARSE
+        ]
+        if coarse:
+            yield Caution(
+                "coarse-periods",
+                f"The sites have so few events that the curve at {listed(coarse, 4)} is mostly interpolated, and may"
+                " be off by half a standard error or more. Ask for fewer times or groups.",
+            )
+
+    def notes(self) -> Iterator[str]:
+        counts = [len(one.edges) - 1 for group in self._groups for one in group]
+        share = max(
+            max(one.events[0].sum(axis=0).max() for one in group) / (sum(one.events[0].sum() for one in group) or 1)
+            for group in self._groups
+            if group
+        )
+        periods = f"{min(counts)} to {max(counts)}" if min(counts) < max(counts) else str(min(counts))
+        yield (
+            f"Each site sent a curve's events and time at risk in {periods} intervals; one holds at most {share:.1%} of"
+            " the curve's events. The curves, medians, numbers at risk and test are interpolated within them."
+        )
+
+
+def _spread(periods: Periods, grid: Floats, *, late: bool) -> tuple[Floats, Floats]:
+    """The events and the time at risk in each step of the grid, as smooth curves with each period's totals."""
+    edges, middles = periods.edges, (grid[1:] + grid[:-1]) / 2
+    widths = np.where((middles > edges[0]) & (middles < edges[-1]), np.diff(grid), 0.0)
+    index = np.searchsorted(edges[1:-1], middles)
+    knots = (edges[1:] + edges[:-1]) / 2
+
+    def shares(totals: Floats, base: Floats, first: float | None = None) -> Floats:
+        """Of each period's total. Their ratio to the `base` is a broken line, which may start from the `first`."""
+        heights = ratio(totals, sums_by(index, base, len(totals)), 0.0)
+        for _ in range(_SMOOTHINGS):
+            line = (knots, heights) if first is None else _with_ends(edges, knots, heights, first)
+            parts = base * np.maximum(np.interp(middles, *line), 1e-9 * (heights.max() or 1))
+            heights = heights * ratio(totals, sums := sums_by(index, parts, len(totals)), 0.0)
+        return ratio(parts, sums[index], 0.0)
+
+    exposure = shares(periods.exposure[0], widths, None if late else periods.rows[0])
+    events = shares(periods.events[0].sum(axis=0), exposure * periods.exposure[0, index])
+    return periods.events[..., index] * events, periods.exposure[:, index] * exposure
+
+
+def _with_ends(edges: Floats, knots: Floats, heights: Floats, first: float) -> tuple[Floats, Floats]:
+    """The numbers at risk begin with all the rows, and go on falling to the end."""
+    knots, heights = np.append(edges[0], knots), np.append(first, heights)
+    slope = min((heights[-1] - heights[-2]) / (knots[-1] - knots[-2]), 0)
+    return np.append(knots, edges[-1]), np.append(heights, max(heights[-1] + slope * (edges[-1] - knots[-1]), 0))
+
+
+def _doubt(group: list[Periods], time: float) -> float:
+    """By chance, how far the events up to this time are from those interpolated, against their own error."""
+    events = np.concatenate([one.events[1, 0] for one in group])
+    past = np.concatenate([np.clip((time - one.edges[:-1]) / np.diff(one.edges), 0, 1) for one in group])
+    return math.sqrt(events @ (past * (1 - past)) / (events @ past or 1))
+
+
+def _as_rows(table: LifeTable) -> FollowUp:
+    ending, time, group = (own.ravel() for own in np.indices(table.moves[:ENTRY].shape))
+    # Where two rows of the table share a time, only the later has events.
+    return FollowUp(
+        time=table.time[time],
+        entry=None,
+        ending=ending,
+        group=group,
+        weights=table.moves[:ENTRY].ravel(),
+        variance_weights=table.variance_moves[:ENTRY].ravel(),
+    )
