@@ -14,7 +14,7 @@ from metafw.engine.visits import Visits
 from metafw.results.result import Result
 from metafw.spec.model import Analysis
 
-_ABOUT_ROWS = ("predict", "derive", "where", "missing")
+_ABOUT_ROWS = ("harmonise", "expect", "predict", "derive", "where", "missing")
 
 
 def analysed(plan: Plan, stages: Stages) -> Visits[Result]:
@@ -43,7 +43,7 @@ def check_names(analysis: Analysis, schema: Schema, layout: Layout) -> None:
     check_tests(analysis, terms)
 
 
-def without_source(result: Result) -> Result:
+def without_source(result: Result, also: tuple[str, ...] = ()) -> Result:
     """The spec's own file or simulation was not read, so the result must not name it."""
-    source = {key: value for key, value in result.spec["source"].items() if key in _ABOUT_ROWS}
+    source = {key: value for key, value in result.spec["source"].items() if key in _ABOUT_ROWS and key not in also}
     return attrs.evolve(result, spec={**result.spec, "source": source})

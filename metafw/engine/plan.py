@@ -112,10 +112,10 @@ def make_plan(
 
 
 def _derived(names: Names) -> dict[str, list[str]]:
-    """A column that a derived one has replaced has no name left, and is left out. A prediction counts as given."""
+    """A column that a derived one has replaced has no name left. Predicted and harmonised ones count as given."""
     named = {column: name for name, column in names.ids.items()}
     return {
         named[column]: [named[one] for one in expression.inputs.values() if one in named]
         for column, expression in names.derived.items()
-        if column in named and not isinstance(expression, Prediction)
+        if column in named and not isinstance(expression, Prediction) and column not in names.given.values()
     }

@@ -15,6 +15,9 @@ from metafw.results._released import WithTables
 from metafw.results.parts import TERM_FIELDS, Partitions, RowCounts, Term, WaldTest
 from metafw.results.selecting import select_terms
 
+# The table that the result of a study across sites has.
+SITES = "sites"
+
 
 @attrs.frozen(eq=False, kw_only=True, slots=False, repr=False)
 class Record(WithTables):
@@ -61,6 +64,11 @@ class Record(WithTables):
     def _block(self, positions: Sequence[int]) -> Floats:
         own = self._covariance
         return own[np.ix_(positions, positions)] if own.ndim == 2 else np.diag(own[positions])
+
+    @property
+    def part(self) -> str:
+        """What one of the `partitions` is called."""
+        return "site" if SITES in self.tables else "partition"
 
     @property
     def warning_codes(self) -> list[str]:

@@ -128,7 +128,7 @@ def overview(result: Record) -> list[str]:
     dropped = dropped and f"; dropped: {dropped}"
     lines = [
         *_formula(result),
-        f"{mapper['kind']}{f' ({model})' if model else ''}{outcome} on {counted(len(result.partitions), 'partition')},"
+        f"{mapper['kind']}{f' ({model})' if model else ''}{outcome} on {counted(len(result.partitions), result.part)},"
         f" combined by {result.spec['reducer']['kind']}{rounds}.",
         f"{rows.used:,} of {rows.read:,} {'SIMULATED ' * result.simulated}rows used{dropped}.",
     ]
@@ -232,7 +232,7 @@ def _hidden_terms(result: Record) -> Iterator[str]:
         yield f"Behind them: {counted(len(result.names), 'term')}, in terms.csv or with --format csv."
     if not result.arbitrary and (varied := differing(result)[:3]):
         terms = listed(f"{result.names[k]} ({result.columns['i2'][k]:.0%})" for k in varied)
-        yield f"The partitions differ most, by I², in {terms}."
+        yield f"The {result.part}s differ most, by I², in {terms}."
 
 
 def differing(result: Record) -> list[int]:

@@ -22,10 +22,13 @@ from metafw.foundation.cautions import Caution
 from metafw.foundation.files import Json
 from metafw.results import storage
 from metafw.results.parts import RowCounts
+from metafw.results.record import SITES
 from metafw.results.result import Result
+from metafw.sites.comparing import differences, table_of_sites
 from metafw.sites.files import MixUp, SiteFile, digest
 from metafw.sites.foresight import check_names_on_labels
 from metafw.sites.levels import agreed_levels
+from metafw.sites.profiles import Profiles
 from metafw.spec.model import Analysis
 
 T = TypeVar("T")
@@ -161,7 +164,21 @@ def _causes(files: Replies, kind: str) -> dict[str, str]:
 
 
 def _finished(result: Result, summaries: Replies) -> Result:
-    return without_source(result)
+    """The coordinator's own `harmonise` and `expect` were applied to no row."""
+    rows, profiles = _rows(summaries), {}
+    for site in (site for site in rows if "profiles" in summaries[site].content):
+        with summaries[site].trusting():
+            profiles[site] = Codec(()).decode(Profiles, summaries[site].content["profiles"])
+    result = without_source(result, also=("harmonise", "expect"))
+    return attrs.evolve(
+        result,
+        tables={**result.tables, SITES: table_of_sites(rows, profiles)},
+        warnings=[*differences(rows, profiles), *result.warnings],
+    )
+
+
+def _rows(files: Replies) -> dict[str, RowCounts]:
+    return {site: RowCounts(**files[site].content["rows"]) for site in sorted(files)}
 
 
 def _gathered(analysis: Analysis, files: Replies) -> Fits:
@@ -221,7 +238,7 @@ def _request(fits: Fits, pending: Round, codec: Codec) -> Json:
 
 
 def _reading(files: Replies) -> Reading:
-    rows = {site: RowCounts(**files[site].content["rows"]) for site in sorted(files)}
+    rows = _rows(files)
     dropped = sum((Counter(own.dropped) for own in rows.values()), Counter[str]())
     return Reading(
         rows=RowCounts(sum(own.read for own in rows.values()), sum(own.used for own in rows.values()), dict(dropped)),

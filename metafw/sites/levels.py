@@ -7,7 +7,7 @@ import numpy as np
 from metafw.contracts.needs import WHAT_IF, Schema
 from metafw.data.ingest import Ingested
 from metafw.data.labels import numbered
-from metafw.data.levels import stored_order
+from metafw.data.levels import OTHER, stored_order
 from metafw.data.recipe import Recipe
 from metafw.errors import InputError, listed, quoted
 from metafw.foundation.files import Json
@@ -22,18 +22,26 @@ def undeclared(recipe: Recipe) -> dict[str, str]:
 
 
 def own_labels(site: str, ingested: Ingested, limits: Limits) -> Json:
-    """Labels go without their counts."""
+    """Labels go without their counts. Where the mapper suppresses small cells, the rare ones go as "(other)"."""
     found, orders = (
         {name: ingested.categories.labels[name] for name in undeclared(ingested.recipe)},
         ingested.categories.orders,
     )
     limits.require_rows(site, ingested.weight)
-    limits.require_levels(site, {name: dict(zip(own.labels, own.weights, strict=True)) for name, own in found.items()})
+    counts = {name: dict(zip(own.labels, own.weights, strict=True)) for name, own in found.items()}
+    suppressed = ingested.recipe.needs.suppressed
+    limits.require_levels(site, {name: own for name, own in counts.items() if name not in suppressed})
     return {
         "site": site,
-        "labels": {name: orders.get(name) or own.labels for name, own in found.items()},
+        "labels": {name: _named(orders.get(name) or own.labels, counts[name], limits) for name, own in found.items()},
         "ordered": [name for name in found if orders.get(name)],
+        **({"suppressed": hiding} if (hiding := [name for name in found if name in suppressed]) else {}),
     }
+
+
+def _named(labels: Sequence[str], counts: Mapping[str, float], limits: Limits) -> list[str]:
+    common = [label for label in labels if not 0 < counts.get(label, 0) < limits.min_rows]
+    return list(dict.fromkeys([*common, *[OTHER] * (len(common) < len(labels))]))
 
 
 def outline(recipe: Recipe) -> Json:
@@ -60,7 +68,13 @@ def agreed_levels(files: Sequence[SiteFile]) -> dict[str, list[str]]:
 
 
 def _in_order(name: str, files: Sequence[SiteFile]) -> list[str]:
-    labels = sorted({str(label) for file in files for label in file.content["labels"][name]})
+    labels = {str(label) for file in files for label in file.content["labels"][name]}
+    if name in files[0].content.get("suppressed", ()) and OTHER in labels:
+        return [*_sorted(name, sorted(labels - {OTHER}), files), OTHER]
+    return _sorted(name, sorted(labels), files)
+
+
+def _sorted(name: str, labels: list[str], files: Sequence[SiteFile]) -> list[str]:
     if orders := [file.content["labels"][name] for file in files if name in file.content["ordered"]]:
         if (merged := stored_order(orders, set(labels))) is None:
             raise InputError(f"the sites' files store no single order for {quoted(name)}; give it under levels")

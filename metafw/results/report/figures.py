@@ -75,9 +75,9 @@ def _common(result: Record) -> Iterator[Section]:
         yield of_model("splines", "Splines", _splines, curves.splines)
     if "baseline" in result.model:
         yield of_model("survival", "Survival", _survival, curves.survival)
-    yield from of_terms("forest", "Partition by partition", _forest, forest, result.arbitrary)
+    yield from of_terms("forest", f"{result.part.title()} by {result.part}", _forest, forest, result.arbitrary)
     yield from of_terms(
-        "heterogeneity", "Do the partitions agree?", _heterogeneity, plots.heterogeneity, result.arbitrary
+        "heterogeneity", f"Do the {result.part}s agree?", _heterogeneity, plots.heterogeneity, result.arbitrary
     )
     yield from of_terms("confidence", "Confidence curves", _confidence, plots.confidence, True)
     if np.isfinite(choices.steps(result)).sum() > 1:
@@ -141,17 +141,17 @@ def _survival(result: Record) -> Iterator[str]:
 def _forest(result: Record) -> Iterator[str]:
     if len(_forest_terms(result)) > 1:
         yield "The leading term, then the term with the largest I²."
-    yield "Each line is one partition's own interval, and the diamond is the combined one."
+    yield f"Each line is one {result.part}'s own interval, and the diamond is the combined one."
     if "prediction_low" in result.columns:
-        yield "The prediction interval is where a new partition's true value is expected."
+        yield f"The prediction interval is where a new {result.part}'s true value is expected."
     if len(result.partitions) > choices.MOST_NAMED_IF_ARBITRARY:
-        yield "So many partitions are sorted by estimate; partitions.csv has them all."
+        yield f"So many {result.part}s are sorted by estimate; partitions.csv has them all."
     if len(result.partitions) > choices.MOST_NAMED_PARTITIONS and not result.arbitrary:
         yield f"The {choices.MOST_NAMED_PARTITIONS:,} with most rows are drawn."
 
 
 def _heterogeneity(result: Record) -> Iterator[str]:
-    yield "I² is the share of the variation between partitions that chance does not explain."
+    yield f"I² is the share of the variation between {result.part}s that chance does not explain."
     if (count := len(choices.drawable(result, "heterogeneity"))) > choices.MOST_BARS:
         yield f"These are the largest {choices.MOST_BARS} of {count:,}; among so many, some are large by chance."
 

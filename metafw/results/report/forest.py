@@ -36,7 +36,7 @@ def forest(result: Record, terms: list[int]) -> Figure:
             own.shrunken[shown, k], rows, "o", color=canvas.GREEN, mfc="white", ms=size, label="shrunken estimate"
         )
         canvas.add_legend(figure, axes)
-    crowd = f"{count:,} partitions" if len(shown) == count else f"{len(shown)} of {count:,} partitions"
+    crowd = f"{count:,} {result.part}s" if len(shown) == count else f"{len(shown)} of {count:,} {result.part}s"
     names = dict(zip(rows, (own.names[j] for j in shown), strict=True)) if named else {_CROWD_ROWS / 2: crowd}
     names |= _draw_combined(axes, term, rows[-1] + 1.5)
     canvas.name_rows(axes, list(names.values()), list(names))

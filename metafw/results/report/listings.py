@@ -11,7 +11,7 @@ import yaml
 from metafw.errors import InputError, counted, listed, quoted
 from metafw.results import tables, wording
 from metafw.results.labels import Labels
-from metafw.results.record import Record
+from metafw.results.record import SITES, Record
 from metafw.results.sheet import Sheet
 from metafw.text import printable
 
@@ -114,7 +114,7 @@ def statuses(result: Record) -> Sheet:
         members = [k for k in range(len(own)) if own.status[k] == status]
         sizes = " to ".join(dict.fromkeys(f"{n:,.0f}" for n in (own.n[members].min(), own.n[members].max())))
         rows.append([status, f"{len(members):,}", sizes, listed((own.names[k] for k in members), 12)])
-    return Sheet(["status", "partitions", "n in each", "names"], rows, ends_in_text=True)
+    return Sheet(["status", f"{result.part}s", "n in each", "names"], rows, ends_in_text=True)
 
 
 def row_counts(result: Record) -> Sheet:
@@ -165,7 +165,9 @@ def study_spec_text(results: Mapping[str, Record], name: str | None) -> str:
 
 
 def _stated(result: Record) -> dict[str, Any]:
-    return dict(_given({key: _given(block) for key, block in result.spec.items() if key != "executor"}))
+    """Sites are the partitions, whatever the spec's partitioner."""
+    spec = {**result.spec, "partitioner": {"kind": "files"}} if SITES in result.tables else result.spec
+    return dict(_given({key: _given(block) for key, block in spec.items() if key != "executor"}))
 
 
 def _as_yaml(spec: Mapping[str, Any]) -> str:

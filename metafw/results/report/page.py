@@ -9,7 +9,7 @@ from markupsafe import Markup
 
 from metafw.contracts.tables import Section
 from metafw.results import tables
-from metafw.results.record import Record
+from metafw.results.record import SITES, Record
 from metafw.results.report import figures, listings
 from metafw.text import printable
 
@@ -66,6 +66,7 @@ def provenance(result: Record, spec: str) -> dict[str, Any]:
         "sources": listings.sources(result),
         "spec": Markup.escape(spec),
         "has_source": "kind" in result.spec["source"],
+        "sites": result.partitions.names if SITES in result.tables else (),
         "versions": {"metafw": result.version, **result.libraries},
     }
 
