@@ -109,10 +109,11 @@ def _is_far(value: str, column: _Column) -> bool:
 
 
 def _other_units(a: _Column, b: _Column) -> bool:
-    assert a.moments and b.moments
+    if not (a.moments and b.moments):
+        return False
     (mean, sd), (other_mean, other_sd) = sorted([a.moments, b.moments], key=lambda own: own[1])
-    few = a.profile.shares and b.profile.shares
-    if few and a.profile.shares.keys() & b.profile.shares.keys() - {"0"}:
+    # Numbers with a few values in common are on one scale.
+    if a.profile.shares.keys() & b.profile.shares.keys() - {"0"}:
         return False
     spread, gap = other_sd / sd, abs(other_mean - mean) / math.hypot(sd, other_sd) * math.sqrt(2)
     factor = other_mean / mean if mean else math.inf

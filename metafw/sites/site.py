@@ -21,6 +21,7 @@ from metafw.foundation.files import Json, plain
 from metafw.sites.files import MixUp, SiteFile, digest, model_of
 from metafw.sites.guards import Guard, Limits, Objection
 from metafw.sites.ledger import Ledger
+from metafw.sites.profiles import profiles_of
 from metafw.sites.witness import changed, gist_of, origin_of
 from metafw.spec.model import Analysis
 
@@ -86,7 +87,8 @@ class Site:
         if mapper := Withholds.of(self.analysis.mapper):
             summary = mapper.withheld(summary, schema, self.limits.min_rows)
         own = {"simulated": self.reading.simulated, "schema": schema.to_json(), "summary": self.codec.encode(summary)}
-        return {**self._head, **own}
+        profiles = self.guard.declared(profiles_of(self.stages, self.limits.min_rows))
+        return {**self._head, **own, "profiles": self.codec.encode(profiles)}
 
     def confirm(self, witness: Json) -> None:
         """That these are the rows of the summary which had this witness."""

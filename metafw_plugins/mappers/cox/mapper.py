@@ -60,6 +60,7 @@ class Cox(CoxOptions):
         SumRisks,
         SumSpread,
         proportional.CountSurvivors,
+        proportional.SiteTrends,
         proportional.OwnTrends,
         proportional.CommonTrends,
     )

@@ -10,21 +10,23 @@ import metafw
 from metafw import Caution, Evaluation, Findings, Fits, Floats, Mask, Question, Rounds, RowWeights, Shown, ask
 from metafw.errors import listed
 from metafw.numerics import Basis, Inverse, distributions
-from metafw.regression import Sample
-from metafw_plugins.mappers.cox.common import Slots
+from metafw.regression import Sample, weighted_rows
+from metafw_plugins.mappers.cox.common import TIES_NEAR_TIMES, Slots
 from metafw_plugins.mappers.cox.likelihood import Hazard, Increments, own_hazard
 from metafw_plugins.mappers.cox.questions import AboutTimes, AtTheta, Timed, counts_of, risk_weights
 from metafw_plugins.mappers.cox.risk_sets import FollowUp, Timeline
 from metafw_plugins.mappers.cox.risk_sums import with_zero
 
 ALL = "(all)"
+_TRENDS = metafw.Over("rows", "sums over all events that show whether a hazard ratio changes with time")
 _LEVEL = 0.05
+CENTRED = False
 
 
 @metafw.statistic
 class Survivors:
-    at_risk: Floats = metafw.summed()
-    deaths: Floats = metafw.summed()
+    at_risk: Floats = metafw.summed(metafw.Over("cells", "the rows at risk at each event time"))
+    deaths: Floats = metafw.summed(metafw.Over("cells", "the events at each time"))
 
 
 @attrs.frozen(eq=False)
@@ -46,10 +48,10 @@ class Transform:
     values: Floats
 
     @classmethod
-    def of(cls, timeline: Timeline, counts: Survivors) -> "Transform":
+    def of(cls, timeline: Timeline, counts: Survivors, *, centred: bool = True) -> "Transform":
         survival = np.cumprod(1 - counts.deaths / np.maximum(counts.at_risk, 1e-300))
         values = 1 - np.append(1.0, survival[:-1])
-        return cls(timeline, values - np.average(values, weights=counts.deaths))
+        return cls(timeline, values - centred * np.average(values, weights=counts.deaths))
 
     def on(self, timeline: Timeline) -> Floats:
         ticks = np.rint(timeline.ticks * (timeline.resolution / self.timeline.resolution))
@@ -60,8 +62,8 @@ class Transform:
 class Trends:
     """The scores for x and x·g, and the sums of the risk sets' variances of x, times 1, g and g²."""
 
-    scores: Floats = metafw.summed()
-    information: Floats = metafw.summed()
+    scores: Floats = metafw.summed(_TRENDS)
+    information: Floats = metafw.summed(_TRENDS)
 
     def centred(self, hazard: Hazard, g: Floats) -> "Trends":
         """From the plain sums of x over events and of xxᵀ over risk sets."""
@@ -69,6 +71,35 @@ class Trends:
             self.scores - [hazard.expected(g**k) for k in range(2)],
             np.array([hazard.information(self.information[k], g**k) for k in range(3)]),
         )
+
+
+@np.errstate(all="ignore")
+def _own_trends(mapper: Timed, data: Sample[FollowUp], basis: Basis, theta: Floats, transform: Transform) -> Trends:
+    inward = data.inward(basis)
+    rows, hazard = own_hazard(data, inward @ theta, efron=mapper.efron)
+    g, increments = transform.on(hazard.timeline), hazard.increments()
+    scores = [data.design.score(data.weighted(with_zero(g**k)[rows.sets.own])) for k in range(2)]
+    plain = Trends(np.array(scores), np.array([rows.spread(rows.expected(increments, g**k)) for k in range(3)]))
+    own = plain.centred(hazard, g)
+    return Trends(own.scores @ inward, inward.T @ own.information @ inward)
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class SiteTrends(Question[Trends]):
+    """With a site's own baseline, and its own Kaplan–Meier curve for g. So no time leaves the site."""
+
+    basis: Basis
+    theta: Floats
+
+    def answer(self, mapper: Timed, data: Sample[FollowUp]) -> Trends:
+        if not len(own := data.extra.sets.timeline):
+            return Trends(np.zeros((2, len(self.theta))), np.zeros((3, len(self.theta), len(self.theta))))
+        timeline = Timeline.exact(np.unique(own.ticks) * 1j, own.resolution, own.slack)
+        transform = Transform.of(timeline, CountSurvivors(timeline).answer(mapper, data), centred=CENTRED)
+        return _own_trends(mapper, data, self.basis, self.theta, transform)
+
+    def row_weights(self, mapper: Timed, data: Sample[FollowUp]) -> RowWeights:
+        return weighted_rows(data, [np.exp(data.linear_predictor(data.inward(self.basis) @ self.theta))], [])
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -79,15 +110,8 @@ class OwnTrends(AboutTimes, Question[Trends]):
     theta: Floats
     transform: Transform
 
-    @np.errstate(all="ignore")
     def answer(self, mapper: Timed, data: Sample[FollowUp]) -> Trends:
-        inward = data.inward(self.basis)
-        rows, hazard = own_hazard(data, inward @ self.theta, efron=mapper.efron)
-        g, increments = self.transform.on(hazard.timeline), hazard.increments()
-        scores = [data.design.score(data.weighted(with_zero(g**k)[rows.sets.own])) for k in range(2)]
-        plain = Trends(np.array(scores), np.array([rows.spread(rows.expected(increments, g**k)) for k in range(3)]))
-        own = plain.centred(hazard, g)
-        return Trends(own.scores @ inward, inward.T @ own.information @ inward)
+        return _own_trends(mapper, data, self.basis, self.theta, self.transform)
 
     def row_weights(self, mapper: Timed, data: Sample[FollowUp]) -> RowWeights:
         return risk_weights(data, data.linear_predictor(data.inward(self.basis) @ self.theta))
@@ -110,6 +134,9 @@ class CommonTrends(AtTheta, Question[Trends]):
 
 
 def trends_at(fits: Fits, theta: Floats, common: Hazard | None) -> Rounds[Trends]:
+    # A study that began before sites could use their own curves goes on as it began.
+    if fits.at_sites and common is None and fits.notes(TIES_NEAR_TIMES):
+        return (yield from ask(SiteTrends(basis=fits.basis, theta=theta)))
     timeline = (yield from Slots.agreed(fits, stratified=False)).timeline
     transform = Transform.of(timeline, (yield from ask(CountSurvivors(timeline))))
     if common is None:
