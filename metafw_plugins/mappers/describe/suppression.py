@@ -47,11 +47,11 @@ class _Move:
 
 def suppressed(sums: Floats, least: int) -> Table:
     """Where a group is too small to hide a cell in, the groups are not told apart; and failing that, the levels."""
-    if table := _moved(sums, least):
+    if table := _hidden(sums, least):
         return table
     whole, sizes = sums.sum(axis=0, keepdims=True), sums.sum(axis=1, keepdims=True)
     n, groups = sizes[..., 0].sum(), with_overall(sizes[..., 0])
-    if not (overall := _moved(whole, least)):
+    if not (overall := _hidden(whole, least)):
         levels = np.ones(whole.shape[:2])
         overall = Table(np.ones_like(whole), np.array([0 * levels, n * levels]))
     low, high = overall.bounds
@@ -59,8 +59,16 @@ def suppressed(sums: Floats, least: int) -> Table:
     return Table(sizes * shares, np.array([np.maximum(low - (n - groups), 0), np.minimum(high, groups)]))
 
 
-def _moved(sums: Floats, least: int) -> Table | None:
-    counts, moves = sums[..., 0], list(_moves(sums[..., 0], least))
+def _hidden(sums: Floats, least: int) -> Table | None:
+    """The last level is of the missing values. It takes up no change if others can, since every share depends on it."""
+    counts, levels = sums[..., 0], sums.shape[1]
+    return _moved(sums, list(_moves(counts, least, levels - 1)), least) or _moved(
+        sums, list(_moves(counts, least, levels)), least
+    )
+
+
+def _moved(sums: Floats, moves: list[_Move], least: int) -> Table | None:
+    counts = sums[..., 0]
     usual = ratio(sums.sum(axis=1), counts.sum(axis=1, keepdims=True), 0.0)
     middle, bounds = sums.copy(), np.array([with_overall(counts)] * 2)
     for move in moves:
@@ -79,7 +87,8 @@ def _moved(sums: Floats, least: int) -> Table | None:
     return Table(np.maximum(middle, 0), bounds)
 
 
-def _moves(counts: Floats, least: int) -> Iterator[_Move]:
+def _moves(counts: Floats, least: int, partners: int) -> Iterator[_Move]:
+    """A hidden cell's rows are traded with the largest cell of its slot, among the first so many levels."""
     hidden = np.zeros(counts.shape)
     for level in np.flatnonzero(small(counts, least).any(axis=0)):
         rare, largest = small(counts[:, level], least), counts[:, level].argmax()
@@ -92,7 +101,11 @@ def _moves(counts: Floats, least: int) -> Iterator[_Move]:
             hidden[rare, level] = least - 1
     shown = np.where(hidden > 0, 0.0, counts)
     for slot, level in np.argwhere(hidden).tolist():
-        signs, partner, other = np.zeros(counts.shape), shown[slot].argmax(), counts[:, level].argmax()
+        signs, partner, other = (
+            np.zeros(counts.shape),
+            shown[slot, : max(partners, 1)].argmax(),
+            counts[:, level].argmax(),
+        )
         signs[slot, partner] = -1.0 * (shown[slot, partner] > 0)
         signs[slot, level] = 1
         if shown[other, level] and shown[other, partner] - counts[slot, level] >= least:

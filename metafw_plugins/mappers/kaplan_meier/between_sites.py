@@ -1,14 +1,14 @@
 """The curves of all sites' rows. Each site's periods are spread over short steps, which make a life table."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
 from typing import Any
 
 import attrs
 import numpy as np
 
-from metafw import Caution, Floats, answered
+from metafw import Caution, Floats, Indices, answered
 from metafw.errors import listed
 from metafw_plugins.mappers.intervals import on_grid
 from metafw_plugins.mappers.kaplan_meier.curves import curves_of
@@ -47,7 +47,7 @@ class Consortium:
 
     def survival(self, level: float) -> Survival:
         """Rows that enter late are in the table as fewer that are censored, so no question needs a real row."""
-        table, mapper = self._table(), self.mapper.replacing(entry=None)
+        table, mapper = self._table, self.mapper.replacing(entry=None)
 
         def answers(question: Any) -> list[Any]:
             return [question.of(_as_rows(table))]
@@ -98,8 +98,13 @@ class Consortium:
         points = on_grid(points, unit, np.floor) if unit else points
         return np.union1d(self._edges, points[(points >= self._start) & (points < last)])
 
+    @cached_property
+    def _steps(self) -> list[list[_Steps]]:
+        return [[_Steps.of(one, self._grid, late=bool(self.mapper.entry)) for one in group] for group in self._groups]
+
+    @cached_property
     def _table(self) -> LifeTable:
-        moves = np.stack([self._moves(group) for group in self._groups], axis=-1)
+        moves = np.stack([self._moves(*own) for own in zip(self._groups, self._steps, strict=True)], axis=-1)
         counted = np.zeros((len(MOVES), len(self.names)))
         for k, group in enumerate(self._groups):
             counted[[EVENT, OTHER_CAUSE], k] = sum(one.events[1].sum(axis=1) for one in group)
@@ -116,13 +121,11 @@ class Consortium:
             counted=counted,
         )
 
-    def _moves(self, group: list[Periods]) -> Floats:
+    def _moves(self, group: list[Periods], steps: list[_Steps]) -> Floats:
         """Tallies by moves by times. So many are at risk in a step that its events leave what its hazard would."""
         widths, unit = np.diff(self._grid), self._unit
-        events, exposure = np.zeros((3, 2, len(widths))), np.zeros((3, len(widths)))
-        for periods in group:
-            own = _spread(periods, self._grid, late=bool(self.mapper.entry))
-            events, exposure = events + own[0], exposure + own[1]
+        events = sum((one.events for one in steps), np.zeros((3, 2, len(widths))))
+        exposure = sum((one.exposure for one in steps), np.zeros((3, len(widths))))
         hazard = ratio(events[0].sum(axis=0), exposure[0], 0.0)
         with np.errstate(divide="ignore"):
             rate = -np.log1p(-np.minimum(hazard * unit, 1)) / unit if unit else hazard
@@ -134,12 +137,19 @@ class Consortium:
         moves[:, CENSORED] = -np.diff(at_risk) - moves.sum(axis=1)
         return moves
 
+    def _doubt(self, group: int, time: float) -> float:
+        """The chance error of not knowing where in its period each event lies, in standard errors of the curve."""
+        at_risk = self._table.at_risk[1:, group]
+        effects = ratio(1.0 * (self._grid[1:] <= time), np.maximum(at_risk, at_risk.max() / 100), 0.0)
+        unknown, whole = sum((one.variances(effects) for one in self._steps[group]), np.zeros(2))
+        return math.sqrt(max(unknown, 0) / (whole or 1))
+
     def warnings(self) -> Iterator[str]:
         coarse = [
             within(f"{time:.15g}", name)
-            for name, group in zip(self.names, self._groups, strict=True)
+            for k, name in enumerate(self.names)
             for time in self._times
-            if group and _doubt(group, time) > _COARSE
+            if self._doubt(k, time) > _COARSE
         ]
         if coarse:
             yield Caution(
@@ -162,39 +172,50 @@ class Consortium:
         )
 
 
-def _spread(periods: Periods, grid: Floats, *, late: bool) -> tuple[Floats, Floats]:
-    """The events and the time at risk in each step of the grid, as smooth curves with each period's totals."""
-    edges, middles = periods.edges, (grid[1:] + grid[:-1]) / 2
-    widths = np.where((middles > edges[0]) & (middles < edges[-1]), np.diff(grid), 0.0)
-    index = np.searchsorted(edges[1:-1], middles)
-    knots = (edges[1:] + edges[:-1]) / 2
+@attrs.frozen(eq=False, kw_only=True)
+class _Steps:
+    """A site's `events` and time at risk in each step of the grid, and the `period` that the step lies in."""
 
-    def shares(totals: Floats, base: Floats, first: float | None = None) -> Floats:
-        """Of each period's total. Their ratio to the `base` is a broken line, which may start from the `first`."""
-        heights = ratio(totals, sums_by(index, base, len(totals)), 0.0)
-        for _ in range(_SMOOTHINGS):
-            line = (knots, heights) if first is None else _with_ends(edges, knots, heights, first)
-            parts = base * np.maximum(np.interp(middles, *line), 1e-9 * (heights.max() or 1))
-            heights = heights * ratio(totals, sums := sums_by(index, parts, len(totals)), 0.0)
-        return ratio(parts, sums[index], 0.0)
+    events: Floats
+    exposure: Floats
+    period: Indices
 
-    exposure = shares(periods.exposure[0], widths, None if late else periods.rows[0])
-    events = shares(periods.events[0].sum(axis=0), exposure * periods.exposure[0, index])
-    return periods.events[..., index] * events, periods.exposure[:, index] * exposure
+    @classmethod
+    def of(cls, periods: Periods, grid: Floats, *, late: bool) -> "_Steps":
+        """The numbers at risk and the hazard are broken lines that give each period its totals."""
+        edges, middles = periods.edges, (grid[1:] + grid[:-1]) / 2
+        widths = np.where((middles > edges[0]) & (middles < edges[-1]), np.diff(grid), 0.0)
+        index, knots = np.searchsorted(edges[1:-1], middles), (edges[1:] + edges[:-1]) / 2
+
+        def shares(totals: Floats, base: Floats, line: Callable[[Floats], tuple[Floats, Floats]]) -> Floats:
+            heights = ratio(totals, sums_by(index, base, len(totals)), 0.0)
+            for _ in range(_SMOOTHINGS):
+                parts = base * np.maximum(np.interp(middles, *line(heights)), 1e-9 * (heights.max() or 1))
+                heights = heights * ratio(totals, sums := sums_by(index, parts, len(totals)), 0.0)
+            return ratio(parts, sums[index], 0.0)
+
+        first = None if late else periods.rows[0]
+        exposure = shares(periods.exposure[0], widths, lambda heights: _with_ends(edges, knots, heights, first))
+        events = shares(periods.events[0].sum(axis=0), exposure * periods.exposure[0, index], lambda own: (knots, own))
+        return cls(
+            events=periods.events[..., index] * events, exposure=periods.exposure[:, index] * exposure, period=index
+        )
+
+    def variances(self, effects: Floats) -> Floats:
+        """Of the sum of the events' effects, by step: if only their periods are known, and if nothing is."""
+        count, first, second = (sums_by(self.period, self.events[1, 0] * effects**k) for k in range(3))
+        return np.array([np.sum(second - ratio(first**2, count, 0.0)), second.sum()])
 
 
-def _with_ends(edges: Floats, knots: Floats, heights: Floats, first: float) -> tuple[Floats, Floats]:
-    """The numbers at risk begin with all the rows, and go on falling to the end."""
-    knots, heights = np.append(edges[0], knots), np.append(first, heights)
-    slope = min((heights[-1] - heights[-2]) / (knots[-1] - knots[-2]), 0)
-    return np.append(knots, edges[-1]), np.append(heights, max(heights[-1] + slope * (edges[-1] - knots[-1]), 0))
-
-
-def _doubt(group: list[Periods], time: float) -> float:
-    """By chance, how far the events up to this time are from those interpolated, against their own error."""
-    events = np.concatenate([one.events[1, 0] for one in group])
-    past = np.concatenate([np.clip((time - one.edges[:-1]) / np.diff(one.edges), 0, 1) for one in group])
-    return math.sqrt(events @ (past * (1 - past)) / (events @ past or 1))
+def _with_ends(edges: Floats, knots: Floats, heights: Floats, first: float | None) -> tuple[Floats, Floats]:
+    """The numbers at risk keep their course to each end, unless it is known how many there are at `first`."""
+    if first is not None:
+        knots, heights = np.append(edges[0], knots), np.append(first, heights)
+    if len(knots) < 2:
+        return knots, heights
+    slopes = np.diff(heights)[[0, -1]] / np.diff(knots)[[0, -1]]
+    start, end = np.clip(heights[[0, -1]] + slopes * (edges[[0, -1]] - knots[[0, -1]]), 0, heights[[0, -1]])
+    return np.concatenate([edges[:1], knots, edges[-1:]]), np.concatenate([[start], heights, [end]])
 
 
 def _as_rows(table: LifeTable) -> FollowUp:
