@@ -193,6 +193,8 @@ class Cox(CoxOptions):
             predictors[":".join(map(self.parsed.whole, parts))] += block.terms
         tests = proportional.tests_of(fits, trends, predictors, np.isfinite(estimate.estimate))
         estimate = attrs.evolve(estimate, tables={**estimate.tables, "ph_tests": proportional.table_of(tests)})
+        if proportional.by_site(fits, common):
+            estimate = estimate.adding(notes=[proportional.BY_SITE])
         if self.weighting == "sampling":
             note = "As in cox.zph, the tests of proportional hazards take the weights as counts, so p is not valid."
             return estimate.adding(notes=[note])

@@ -20,7 +20,10 @@ from metafw_plugins.mappers.cox.risk_sums import with_zero
 ALL = "(all)"
 _TRENDS = metafw.Over("rows", "sums over all events that show whether a hazard ratio changes with time")
 _LEVEL = 0.05
-CENTRED = False
+BY_SITE = (
+    "The tests of proportional hazards measure time by each site's own survival curve, so they differ from cox.zph's"
+    " on the pooled rows as far as those curves do."
+)
 
 
 @metafw.statistic
@@ -48,10 +51,12 @@ class Transform:
     values: Floats
 
     @classmethod
-    def of(cls, timeline: Timeline, counts: Survivors, *, centred: bool = True) -> "Transform":
+    def of(cls, timeline: Timeline, counts: Survivors, *, relative: bool = False) -> "Transform":
+        """Sites differ in how many have an event, so a site's own is `relative` to that mean."""
         survival = np.cumprod(1 - counts.deaths / np.maximum(counts.at_risk, 1e-300))
         values = 1 - np.append(1.0, survival[:-1])
-        return cls(timeline, values - centred * np.average(values, weights=counts.deaths))
+        mean = np.average(values, weights=counts.deaths)
+        return cls(timeline, (values - mean) / (mean if relative and mean else 1.0))
 
     def on(self, timeline: Timeline) -> Floats:
         ticks = np.rint(timeline.ticks * (timeline.resolution / self.timeline.resolution))
@@ -95,7 +100,7 @@ class SiteTrends(Question[Trends]):
         if not len(own := data.extra.sets.timeline):
             return Trends(np.zeros((2, len(self.theta))), np.zeros((3, len(self.theta), len(self.theta))))
         timeline = Timeline.exact(np.unique(own.ticks) * 1j, own.resolution, own.slack)
-        transform = Transform.of(timeline, CountSurvivors(timeline).answer(mapper, data), centred=CENTRED)
+        transform = Transform.of(timeline, CountSurvivors(timeline).answer(mapper, data), relative=True)
         return _own_trends(mapper, data, self.basis, self.theta, transform)
 
     def row_weights(self, mapper: Timed, data: Sample[FollowUp]) -> RowWeights:
@@ -133,9 +138,13 @@ class CommonTrends(AtTheta, Question[Trends]):
         return Trends(scores, np.array([change.gram(data.design, own) for own in expected]))
 
 
+def by_site(fits: Fits, common: Hazard | None) -> bool:
+    """A study that began before sites could use their own curves goes on as it began."""
+    return fits.at_sites and common is None and bool(fits.notes(TIES_NEAR_TIMES))
+
+
 def trends_at(fits: Fits, theta: Floats, common: Hazard | None) -> Rounds[Trends]:
-    # A study that began before sites could use their own curves goes on as it began.
-    if fits.at_sites and common is None and fits.notes(TIES_NEAR_TIMES):
+    if by_site(fits, common):
         return (yield from ask(SiteTrends(basis=fits.basis, theta=theta)))
     timeline = (yield from Slots.agreed(fits, stratified=False)).timeline
     transform = Transform.of(timeline, (yield from ask(CountSurvivors(timeline))))

@@ -39,6 +39,41 @@ class _Estimated(LifeTable):
         return np.rint(super().counted_at(times))
 
 
+@attrs.frozen(eq=False, kw_only=True)
+class _Steps:
+    """A site's `events` and time at risk in each step of the grid, and the `period` that the step lies in."""
+
+    events: Floats
+    exposure: Floats
+    period: Indices
+
+    @classmethod
+    def of(cls, periods: Periods, grid: Floats, *, late: bool) -> "_Steps":
+        """The numbers at risk and the hazard are broken lines that give each period its totals."""
+        edges, middles = periods.edges, (grid[1:] + grid[:-1]) / 2
+        widths = np.where((middles > edges[0]) & (middles < edges[-1]), np.diff(grid), 0.0)
+        index, knots = np.searchsorted(edges[1:-1], middles), (edges[1:] + edges[:-1]) / 2
+
+        def shares(totals: Floats, base: Floats, line: Callable[[Floats], tuple[Floats, Floats]]) -> Floats:
+            heights = ratio(totals, sums_by(index, base, len(totals)), 0.0)
+            for _ in range(_SMOOTHINGS):
+                parts = base * np.maximum(np.interp(middles, *line(heights)), 1e-9 * (heights.max() or 1))
+                heights = heights * ratio(totals, sums := sums_by(index, parts, len(totals)), 0.0)
+            return ratio(parts, sums[index], 0.0)
+
+        first = None if late else periods.rows[0]
+        exposure = shares(periods.exposure[0], widths, lambda heights: _with_ends(edges, knots, heights, first))
+        events = shares(periods.events[0].sum(axis=0), exposure * periods.exposure[0, index], lambda own: (knots, own))
+        return cls(
+            events=periods.events[..., index] * events, exposure=periods.exposure[:, index] * exposure, period=index
+        )
+
+    def variances(self, effects: Floats) -> Floats:
+        """Of the sum of the events' effects, by step: if only their periods are known, and if nothing is."""
+        count, first, second = (sums_by(self.period, self.events[1, 0] * effects**k) for k in range(3))
+        return np.array([np.sum(second - ratio(first**2, count, 0.0)), second.sum()])
+
+
 @attrs.frozen(eq=False, slots=False)
 class Consortium:
     mapper: Options
@@ -170,41 +205,6 @@ class Consortium:
             f"Each site sent a curve's events and time at risk in {periods} intervals; one holds at most {share:.1%} of"
             " the curve's events. The curves, medians, numbers at risk and test are interpolated within them."
         )
-
-
-@attrs.frozen(eq=False, kw_only=True)
-class _Steps:
-    """A site's `events` and time at risk in each step of the grid, and the `period` that the step lies in."""
-
-    events: Floats
-    exposure: Floats
-    period: Indices
-
-    @classmethod
-    def of(cls, periods: Periods, grid: Floats, *, late: bool) -> "_Steps":
-        """The numbers at risk and the hazard are broken lines that give each period its totals."""
-        edges, middles = periods.edges, (grid[1:] + grid[:-1]) / 2
-        widths = np.where((middles > edges[0]) & (middles < edges[-1]), np.diff(grid), 0.0)
-        index, knots = np.searchsorted(edges[1:-1], middles), (edges[1:] + edges[:-1]) / 2
-
-        def shares(totals: Floats, base: Floats, line: Callable[[Floats], tuple[Floats, Floats]]) -> Floats:
-            heights = ratio(totals, sums_by(index, base, len(totals)), 0.0)
-            for _ in range(_SMOOTHINGS):
-                parts = base * np.maximum(np.interp(middles, *line(heights)), 1e-9 * (heights.max() or 1))
-                heights = heights * ratio(totals, sums := sums_by(index, parts, len(totals)), 0.0)
-            return ratio(parts, sums[index], 0.0)
-
-        first = None if late else periods.rows[0]
-        exposure = shares(periods.exposure[0], widths, lambda heights: _with_ends(edges, knots, heights, first))
-        events = shares(periods.events[0].sum(axis=0), exposure * periods.exposure[0, index], lambda own: (knots, own))
-        return cls(
-            events=periods.events[..., index] * events, exposure=periods.exposure[:, index] * exposure, period=index
-        )
-
-    def variances(self, effects: Floats) -> Floats:
-        """Of the sum of the events' effects, by step: if only their periods are known, and if nothing is."""
-        count, first, second = (sums_by(self.period, self.events[1, 0] * effects**k) for k in range(3))
-        return np.array([np.sum(second - ratio(first**2, count, 0.0)), second.sum()])
 
 
 def _with_ends(edges: Floats, knots: Floats, heights: Floats, first: float | None) -> tuple[Floats, Floats]:
