@@ -46,7 +46,7 @@ def profiles_of(stages: Stages, least: int) -> Profiles:
     outcomes = [use.name for use in needs.uses if use.option in ("response", "event")]
     if isinstance(mapper, Regression):
         outcomes = [*mapper.parsed.survival[-1:], *outcomes, mapper.outcome or ""]
-    return _Profiler(needs=needs, least=least, numbers=numbers, labels=labels).profiles(next(iter(outcomes), None))
+    return _Profiler(needs=needs, least=least, numbers=numbers, labels=labels).profiles(next(iter(outcomes), ""))
 
 
 @attrs.frozen(kw_only=True)
@@ -58,7 +58,7 @@ class _Profiler:
     numbers: Mapping[str, Sketch]
     labels: Mapping[str, Mapping[str, float]]
 
-    def profiles(self, outcome: str | None) -> Profiles:
+    def profiles(self, outcome: str) -> Profiles:
         columns = {name: self._of_number(name, sketch) for name, sketch in self.numbers.items()}
         columns |= {name: Profile(shares=self._shares(counts)) for name, counts in self.labels.items()}
         # A category may be held under another name than its column's.
@@ -83,7 +83,7 @@ class _Profiler:
             if rows >= max(self.least, 1e-4 * n) > 0
         }
 
-    def _events(self, outcome: str | None) -> float | None:
+    def _events(self, outcome: str) -> float | None:
         """Of an outcome that is 0 or 1, or has two labels."""
         if outcome in self.numbers and set(counts := self.numbers[outcome].counts) <= {0, 1}:
             both = [counts.get(0, 0.0), counts.get(1, 0.0)]

@@ -48,7 +48,7 @@ class Bounds:
     @property
     def hidden(self) -> Mask:
         """By group and term: whether its count, or the count of the rows with a value, is not known."""
-        return self.hidden_counts | (np.ptp(self.missing, axis=0) > 0)[:, None]
+        return np.asarray(self.hidden_counts | (np.ptp(self.missing, axis=0) > 0)[:, None])
 
     @property
     def hidden_counts(self) -> Mask:

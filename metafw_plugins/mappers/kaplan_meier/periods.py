@@ -120,7 +120,7 @@ class _Grid:
 
     def _reached(self, values: Floats, counts: Floats) -> float:
         order = np.argsort(values)
-        return float(values[order[min(np.searchsorted(np.cumsum(counts[order]), self.least), len(order) - 1)]])
+        return float(values[order[np.searchsorted(np.cumsum(counts[order])[:-1], self.least)]])
 
     def _inner(self, time: Floats, events: Floats, start: float, end: float) -> Floats:
         order = (ended := np.flatnonzero(events.any(axis=0)))[np.argsort(time[ended])]

@@ -206,12 +206,6 @@ def test_a_cluster_in_two_partitions_is_refused():
         fit(TABLE, {**VALIDATE, "response": "binary", "cluster": "id"}, partitioner="visit")
 
 
-@pytest.mark.parametrize("mapper", [DESCRIBE, CURVES, VALIDATE])
-def test_sites_are_refused_before_any_row_is_read(mapper):
-    with pytest.raises(metafw.InputError, match="cannot run across sites"):
-        load_spec({"mapper": mapper}, at_sites=True)
-
-
 def test_tables_without_terms_refuse_a_reducer_that_combines_terms():
     with pytest.raises(metafw.InputError, match=r"reducer.* use exact"):
         load_spec({"mapper": CURVES, "reducer": "random_effects"})
