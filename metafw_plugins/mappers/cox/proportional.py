@@ -99,7 +99,7 @@ class SiteTrends(Question[Trends]):
     def answer(self, mapper: Timed, data: Sample[FollowUp]) -> Trends:
         if not len(own := data.extra.sets.timeline):
             return Trends(np.zeros((2, len(self.theta))), np.zeros((3, len(self.theta), len(self.theta))))
-        timeline = Timeline.exact(np.unique(own.ticks) * 1j, own.resolution, own.slack)
+        timeline = Timeline.exact(np.unique(own.ticks).astype(complex) * 1j, own.resolution, own.slack)
         transform = Transform.of(timeline, CountSurvivors(timeline).answer(mapper, data), relative=True)
         return _own_trends(mapper, data, self.basis, self.theta, transform)
 

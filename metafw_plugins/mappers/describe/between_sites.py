@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import attrs
 import numpy as np
 
-from metafw import Caution, Floats, Histogram, Ranges, Schema
+from metafw import Caution, Floats, Histogram, Ranges, Schema, total
 from metafw.errors import listed
 from metafw_plugins.mappers.describe.at_site import Described, Part
 from metafw_plugins.mappers.describe.pooled import (
@@ -33,7 +33,7 @@ class Consortium:
     answers: Mapping[str, Described]
 
     def description(self) -> Description:
-        rows = Counts.of(sum(one.rows for one in self.answers.values()), repeats=self.mapper.repeats)
+        rows = Counts.of(total(one.rows for one in self.answers.values()), repeats=self.mapper.repeats)
         unknown = np.full(len(rows.n), np.nan)
         return Description(
             groups=["", *self.mapper.group_names(self.schema)],
@@ -71,7 +71,7 @@ class Consortium:
             mean=mean[:, None],
             variance=counts.unbiased(variance[:, None]),
             quartiles=quartiles,
-            ones=with_overall(sum(table.sums[:, 1, 0] for table in tables)) if is_flag else None,
+            ones=with_overall(total(table.sums[:, 1, 0] for table in tables)) if is_flag else None,
             bounds=Bounds(
                 missing=np.sum([*missing, *(table.bounds[..., -1] for table in tables)], axis=0),
                 counts=np.sum([table.bounds[..., 1:2] for table in tables], axis=0) if tables else None,
@@ -159,7 +159,7 @@ def _of_values(values: Sequence[Floats], weights: Sequence[Floats], counts: Coun
 
 
 def _widest(variable: Variable) -> float:
-    if variable.bounds is None or variable.bounds.quartiles is None:
+    if variable.bounds is None or variable.bounds.quartiles is None or variable.quartiles is None:
         return 0.0
     return float(np.nan_to_num(np.abs(variable.bounds.quartiles - variable.quartiles)).max())
 

@@ -90,7 +90,7 @@ def _moved(sums: Floats, moves: list[_Move], least: int) -> Table | None:
 def _moves(counts: Floats, least: int, partners: int) -> Iterator[_Move]:
     """A hidden cell's rows are traded with the largest cell of its slot, among the first so many levels."""
     hidden = np.zeros(counts.shape)
-    for level in np.flatnonzero(small(counts, least).any(axis=0)):
+    for level in np.flatnonzero(small(counts, least).any(axis=0)).tolist():
         rare, largest = small(counts[:, level], least), counts[:, level].argmax()
         spare = least * (rare.sum() + 1) - rare.sum()
         # The level has no cell to take up the change, so its total is hidden, and its largest cell among the others.

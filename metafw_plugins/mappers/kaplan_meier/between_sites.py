@@ -175,7 +175,7 @@ class Consortium:
     def _doubt(self, group: int, time: float) -> float:
         """The chance error of not knowing where in its period each event lies, in standard errors of the curve."""
         at_risk = self._table.at_risk[1:, group]
-        effects = ratio(1.0 * (self._grid[1:] <= time), np.maximum(at_risk, at_risk.max() / 100), 0.0)
+        effects = ratio((self._grid[1:] <= time).astype(float), np.maximum(at_risk, at_risk.max() / 100), 0.0)
         unknown, whole = sum((one.variances(effects) for one in self._steps[group]), np.zeros(2))
         return math.sqrt(max(unknown, 0) / (whole or 1))
 

@@ -210,7 +210,8 @@ def _rows_of(answer: Performance) -> Rows:
 
 def _joined(parts: Sequence[Rows]) -> Rows:
     names = ("y", "prediction", "weights", "counts")
-    return attrs.evolve(parts[0], **{name: np.concatenate([getattr(one, name) for one in parts]) for name in names})
+    y, prediction, weights, counts = (np.concatenate([getattr(one, name) for one in parts]) for name in names)
+    return attrs.evolve(parts[0], y=y, prediction=prediction, weights=weights, counts=counts)
 
 
 def _ordered(parts: Sequence[Rows]) -> Histogram:
