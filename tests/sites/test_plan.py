@@ -14,7 +14,7 @@ from metafw.sites.coordinator import reduce_sites
 from metafw.sites.files import digest, write_document
 from metafw.spec.loading import load_any
 
-pytestmark = pytest.mark.usefixtures("unsaved")
+pytestmark = pytest.mark.usefixtures("undrawn")
 
 LINEAR = {"mapper": {"kind": "glm", "formula": "y ~ x + group"}}
 # West has three such rows, and it alone has the level d.

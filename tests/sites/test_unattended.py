@@ -12,7 +12,7 @@ from servers import s3_server
 import metafw
 from metafw.sites.files import document_of
 
-pytestmark = pytest.mark.usefixtures("unsaved")
+pytestmark = pytest.mark.usefixtures("undrawn")
 
 
 def line(party):

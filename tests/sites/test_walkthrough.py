@@ -19,7 +19,7 @@ from metafw.cli.app import cli
 PAGE = (ROOT / "docs" / "sites.md").read_text("utf-8")
 STUDY, POOLED, BY_HAND = re.findall(r"```sh\n(.*?)```", PAGE.replace("\\\n", ""), re.DOTALL)
 
-pytestmark = pytest.mark.usefixtures("unsaved")
+pytestmark = pytest.mark.usefixtures("undrawn")
 
 
 def commands(block):
