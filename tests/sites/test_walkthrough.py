@@ -51,34 +51,39 @@ def run_parties(lines, kills):
             process.kill()
 
 
-def test_the_study_agrees_with_the_pooled_run_though_a_site_has_other_units_and_parties_are_killed(
-    tmp_path, monkeypatch
-):
+def the_others_pooled(spec):
+    """The subgroup without the site that declines it, and the weights from each row's own site's intercept."""
+    rows = pl.concat(pl.read_csv(path).with_columns(site=pl.lit(path.stem)) for path in sorted(Path().glob("*.csv")))
+    young = {**spec["analyses"]["young"], "where": spec["analyses"]["young"]["where"] + " AND site <> 'west'"}
+    changes = {"partitioner": {"kind": "column", "by": "site"}, "analyses": {**spec["analyses"], "young": young}}
+    return metafw.run(spec | changes, rows, only=["young", "weighted"])
+
+
+def test_the_study_agrees_with_the_pooled_run_despite_other_units_and_kills(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     *making, north, south, east, west, coordinator = commands(STUDY)
     for words in [*making, *commands(POOLED)]:
         here(words)
-    assert yaml.safe_load(re.search(r"```yaml\n(.*?)```", PAGE, re.DOTALL)[1]) == yaml.safe_load(
-        Path(north[1]).read_text()
-    )
-    young = metafw.run(
-        {**yaml.safe_load(Path(north[1]).read_text()), "partitioner": "files"},
-        ["north.csv", "south.csv", "east.csv"],
-        only="young",
-    )
+    spec = yaml.safe_load(Path(north[1]).read_text())
+    assert yaml.safe_load(re.search(r"```yaml\n(.*?)```", PAGE, re.DOTALL)[1]) == spec
+    pooled = {**the_others_pooled(spec), **metafw.load("pooled")}
     pl.read_csv("west.csv").with_columns(pl.col("age") * 12).write_csv("west.csv")
     west += re.search(r"`(--set source.harmonise.*?)`", PAGE)[1].split()
 
     lines = {"north": north, "south": south, "east": east, "west": west, "coordinator": coordinator}
     assert run_parties(lines, [("south", "reply-south-1.json"), ("coordinator", "request-3.json")]) == [0] * 5
 
-    results, pooled = metafw.load("results"), {**metafw.load("pooled"), **young}
+    results = metafw.load("results")
     assert list(results) == ["table1", "curves", "propensity", "main", "young", "weighted"]
     assert metafw.load("at-north").to_json() == results.to_json()
-    for name in ("propensity", "main", "young"):
+    for name in ("propensity", "main", "young", "weighted"):
         assert (results[name].names, results[name].rows.used) == (pooled[name].names, pooled[name].rows.used)
         assert_same_answer(results[name], pooled[name].estimate, pooled[name].std_error)
-    assert [name for name in results if "site-left-out" in results[name].warning_codes] == ["young"]
+    assert results["table1"].tables["table_one"].rows() == pooled["table1"].tables["table_one"].rows()
+    curves = [own["curves"].tables["curves"].columns for own in (results, pooled)]
+    # The sites send intervals of time, within which the curves are interpolated.
+    assert np.all(np.abs(curves[0]["estimate"] - curves[1]["estimate"]) < 0.1 * curves[1]["std_error"])
+    assert {name: own.warning_codes for name, own in results.items() if own.warnings} == {"young": ["site-left-out"]}
     assert results["young"].partitions.names == ("east", "north", "south")
     for site in ("south", "west"):
         logged = [json.loads(entry) for entry in Path(f"{site}-sent.jsonl").read_text().splitlines()]
