@@ -208,7 +208,7 @@ def _answer(file: SiteFile, summary: SiteFile, asked: Question[Any], codec: Code
     """None if the site refuses."""
     cls = type(asked)
     with file.trusting():
-        if file.content["rows"] != summary.content["rows"]:
+        if not _same_rows(file.content, summary.content):
             raise MixUp(
                 f"{file.path} is from other rows than {summary.path}; the site's data must not change between rounds"
             )
@@ -216,6 +216,13 @@ def _answer(file: SiteFile, summary: SiteFile, asked: Question[Any], codec: Code
             cause = "it is from another run, or the sites or the reducer have changed"
             raise MixUp(f"{file.path} does not answer the request of round {file.round}: {cause}")
         return None if file.kind == "refusal" else codec.decode(answer_class(cls), file.content["evaluation"])
+
+
+def _same_rows(reply: Json, summary: Json) -> bool:
+    """A release's summary has the exact count of a few dropped rows."""
+    if reply.get("few_dropped") and "few_dropped" not in summary:
+        return bool(reply["rows"]["used"] == summary["rows"]["used"])
+    return bool(reply["rows"] == summary["rows"])
 
 
 def _stands_for(sent: Question[Any], asked: Question[Any]) -> bool:
@@ -244,5 +251,16 @@ def _reading(files: Replies) -> Reading:
         rows=RowCounts(sum(own.read for own in rows.values()), sum(own.used for own in rows.values()), dict(dropped)),
         simulated=any(file.content["simulated"] for file in files.values()),
         sources=[{"name": site, "rows": own.read} for site, own in rows.items()],
-        notes=[f"Each site is one partition: {listed(rows)}."],
+        notes=[f"Each site is one partition: {listed(rows)}.", *_few_dropped(files)],
+    )
+
+
+def _few_dropped(files: Replies) -> list[str]:
+    found = [
+        f"{low} to {high} at {site} ({cause})" if low < high else f"{low} at {site} ({cause})"
+        for site in sorted(files)
+        for cause, (low, high) in files[site].content.get("few_dropped", {}).items()
+    ]
+    return [f"A few more rows were dropped, which count as neither read nor dropped: {listed(found, 12)}."] * bool(
+        found
     )

@@ -1,7 +1,6 @@
 """What a site checks before it sends anything."""
 
 import functools
-from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, TypeVar
 
@@ -28,7 +27,6 @@ from metafw.sites.measures import (
     CountColumns,
     fewest_rows,
     question_cells,
-    rows_spared,
     spread_of_column,
     spreads_of,
 )
@@ -83,18 +81,6 @@ class Limits:
                 f"a level of {listed(dict.fromkeys(quoted(name) for name, _ in rare))} has too few rows. {remedy}",
                 f"site {site} has too few rows with {found}: a summary of {self.flag}. {remedy}",
             )
-
-    def require_cells(self, site: str, stages: Stages, question: Question[Any]) -> None:
-        tallies = (guard := Guard(site, stages, self))._total(_beside(question, question_cells)).found
-        guard._require_cells(question, {phrase: own[1] for phrase, own in tallies.items() if own is not None})
-
-    def about_columns(self, stages: Stages, rows: float) -> Iterator[Objection]:
-        return Guard("", stages, self).about_columns()
-
-    def about_weights(
-        self, stages: Stages, question: Question[Any], earlier: Sequence[Question[Any]]
-    ) -> Iterator[Objection]:
-        return Guard("", stages, self).about_weights(question, earlier)
 
     def about_round(self, number: int) -> Iterator[Objection]:
         if number > self.max_rounds:
@@ -190,21 +176,18 @@ class Guard:
             yield Objection(f"the request leaves too few effective rows, and sums of {flag}", step=True)
         elif spreads.least("group", least) < _ALONE_IN_GROUP:
             yield Objection("the request puts all the weight of a group on one effective row", step=True)
-        elif spreads.least("odd") < _ALONE_IN_CHANGE:
-            yield Objection("the request sets one row apart from all the rest", step=True)
         elif spreads.least("change") < _ALONE_IN_CHANGE or spreads.least("changed") < least:
             yield Objection(f"the reply would differ from an earlier one in a few rows, and {flag}", step=True)
+        elif spreads.least("odd") < _ALONE_IN_CHANGE:
+            yield Objection("the request sets one row apart from all the rest", step=True)
 
     def row_counts(self, rows: RowCounts) -> Json:
         """A few dropped rows go as a range, and count as never read, or a subtraction would give their number."""
-        few, spared = self._few(rows.dropped), self._few(self._spared)
+        least = self.limits.min_rows
+        few = {cause: [1, least - 1] for cause, count in rows.dropped.items() if 0 < count < least}
         dropped = {cause: count for cause, count in rows.dropped.items() if cause not in few}
-        used = rows.used - sum(spared.values())
-        ranges = {"few_dropped": {cause: [1, self.limits.min_rows - 1] for cause in few | spared}}
-        return {
-            "rows": attrs.asdict(RowCounts(used + sum(dropped.values()), used, dropped)),
-            **(ranges if few or spared else {}),
-        }
+        counts = attrs.asdict(RowCounts(rows.used + sum(dropped.values()), rows.used, dropped))
+        return {"rows": counts, "few_dropped": few} if few else {"rows": counts}
 
     def summary(self, summary: Summary) -> Summary:
         """As it may be sent."""
@@ -250,9 +233,6 @@ class Guard:
     def _small(self, cells: Iterable[Cell]) -> list[str]:
         return list(dict.fromkeys(cell.phrase for cell in cells if cell.rows < self.limits.min_rows))
 
-    def _few(self, dropped: Mapping[str, int]) -> dict[str, int]:
-        return {cause: count for cause, count in dropped.items() if 0 < count < self.limits.min_rows}
-
     @property
     def _levels(self) -> dict[str, dict[str, float]]:
         levels, hidden = self.stages.view.catalogue.schema.levels, self.stages.ingested.recipe.needs.suppressed
@@ -270,12 +250,6 @@ class Guard:
                 CountColumns(max(self.limits.min_rows, 2), needs.weights, needs.repeats, names, needs.suppressed).answer
             )
         )
-
-    @functools.cached_property
-    def _spared(self) -> Counter[str]:
-        """The rows that the mapper itself leaves out."""
-        mapper = self.stages.view.mapper
-        return self._total(OfRows(rows_spared)) if isinstance(mapper, Regression) and mapper.specific else Counter()
 
     def _total(self, measure: Measure[T]) -> T:
         return total(self.stages.alone(self.stages.measured("checking", measure)))

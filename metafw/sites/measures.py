@@ -1,7 +1,6 @@
 """What a site measures on each of its partitions before it replies. Workers run these, so no polars here."""
 
 import itertools
-from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -17,7 +16,6 @@ from metafw.errors import quoted
 from metafw.foundation.arrays import Floats
 from metafw.regression import Regression
 from metafw.regression.formula.computing import computed
-from metafw.regression.specific.gaps import Gaps
 
 # A smaller change in the rows' weights is lost in the rounding of the sums.
 _ROUNDING = 1e-13
@@ -75,7 +73,8 @@ class CountColumns(Question[Cells]):
             for parts in data.schema.predictors
             if outcome not in parts and (outcome in data.schema.levels or found.get(outcome) is not None)
         }
-        terms = {term: parts for term, parts in terms.items() if set(parts).isdisjoint(self.suppressed)}
+        counted = {*found, *data.schema.levels}.difference(self.suppressed)
+        terms = {term: parts for term, parts in terms.items() if counted.issuperset(parts)}
         found = {name: None if name in self.suppressed else own for name, own in found.items()}
         return Cells({**found, **dict(self._crossed(terms, data, found, counts))})
 
@@ -103,12 +102,6 @@ class CountColumns(Question[Cells]):
                         _APART.join([term, "", *chosen]),
                         tally([*factors, *map(data.numbers, chosen)], counts),
                     )
-
-
-def rows_spared(mapper: Regression[Any], data: Partition) -> Counter[str]:
-    """By cause, the rows that lack a column which another site may lack altogether."""
-    notes = Gaps.of(data, mapper.columns_to_spare(data.schema.predictors)).notes
-    return Counter({cause: int(rows[0]) for cause, rows in notes.items()})
 
 
 class Cell(NamedTuple):
@@ -233,7 +226,7 @@ def _changes(now: RowWeights, before: RowWeights | None) -> Iterator[tuple[int, 
     )
     for kind, pairs in enumerate(kinds):
         for k, (a, b) in enumerate(pairs):
-            yield kind, 2 * k, _beyond(a - b, _ROUNDING * a)
+            yield kind, 2 * k, _beyond(a - b, _ROUNDING * np.maximum(np.abs(a), np.abs(a).mean()))
             # A baseline or an intercept that is profiled out rescales all rows, which hides nothing.
             if a.min() > 0 and b.min() > 0:
                 yield kind, 2 * k + 1, _beyond(a - b * np.median(a / b), 1e3 * _ROUNDING * a)

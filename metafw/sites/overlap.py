@@ -70,5 +70,7 @@ def _bits(values: Floats) -> Any:
 def marks_in(ledger: Ledger) -> Iterator[Mark]:
     """An earlier release logged only the number of rows."""
     for entry in ledger.entries:
-        if (file := entry["file"]).get("kind") in ("summary", "evaluation"):
-            yield Mark.from_json(entry["mark"]) if "mark" in entry else Mark(file["rows"]["used"])
+        if (kind := entry["file"].get("kind")) in ("summary", "evaluation") and "mark" in entry:
+            yield Mark.from_json(entry["mark"])
+        elif kind == "summary":
+            yield Mark(entry["file"]["summary"]["n"])

@@ -7,7 +7,7 @@ from typing import Any
 import attrs
 
 from metafw.contracts.fits import Fits
-from metafw.contracts.pooling import Merges, Withholds
+from metafw.contracts.pooling import Merges
 from metafw.contracts.rounds import Question, answered, total
 from metafw.contracts.summary import Summary
 from metafw.engine.assemble import Reading, reading_of
@@ -16,7 +16,6 @@ from metafw.engine.plan import Plan
 from metafw.engine.rounds import Round, declared
 from metafw.engine.stages import Stages
 from metafw.errors import listed, quoted
-from metafw.foundation.cautions import Caution
 from metafw.foundation.files import Json, plain
 from metafw.sites.files import MixUp, SiteFile, digest, model_of
 from metafw.sites.guards import Guard, Limits, Objection
@@ -70,25 +69,30 @@ class Site:
     @functools.cached_property
     def subject(self) -> str:
         """What the log knows this model of these rows by."""
-        return digest(plain([model_of(self.analysis), self._head]))[:16]
+        head = {"site": self.name, "rows": attrs.asdict(self.reading.rows), "terms": self.codec.terms}
+        return digest(plain([model_of(self.analysis), head]))[:16]
 
     @property
     def _head(self) -> Json:
-        return {"site": self.name, "rows": attrs.asdict(self.reading.rows), "terms": self.codec.terms}
+        return {"site": self.name, **self.guard.row_counts(self.reading.rows), "terms": self.codec.terms}
 
     def heed(self, objections: Iterable[Objection]) -> None:
         for objection in objections:
             if self.strict:
                 raise Objection(objection.cause, f"site {self.name} refuses: {objection}", step=objection.step)
-            self.warnings.append(Caution("disclosure", f"With --strict this would be refused: {objection}."))
+            self.warnings.append(objection.warning("--strict"))
 
     def summary(self) -> Json:
-        schema, summary = self.stages.view.catalogue.schema, self._fit()
-        if mapper := Withholds.of(self.analysis.mapper):
-            summary = mapper.withheld(summary, schema, self.limits.min_rows)
+        self._compare()
+        schema, summary = self.stages.view.catalogue.schema, self.guard.summary(self._fit())
         own = {"simulated": self.reading.simulated, "schema": schema.to_json(), "summary": self.codec.encode(summary)}
         profiles = self.guard.declared(profiles_of(self.stages, self.limits.min_rows))
         return {**self._head, **own, "profiles": self.codec.encode(profiles)}
+
+    def _compare(self) -> None:
+        """Judge the rows beside those of all replies in the log, which then keeps a mark of these too."""
+        self.warnings += self.guard.heed_cautions(self.ledger)
+        self.noted["mark"] = self.guard.mark.to_json()
 
     def confirm(self, witness: Json) -> None:
         """That these are the rows of the summary which had this witness."""
@@ -134,14 +138,17 @@ class Site:
 
     def evaluation(self, question: Question[Any], number: int, study: str | None) -> Json:
         """A request's own round number can be made up, so the log's count stands beside it."""
-        about, question = self.about(question), question.within(self.limits.min_rows)
-        self.limits.require_cells(self.name, self.stages, question)
+        self.noted.pop("mark", None)
+        if not any(file["kind"] == "summary" for file in self.ledger.sent(subject=self.subject)):
+            self._compare()
+        about = self.about(question)
         asked = {
             digest(file["request"]) for file in self.ledger.sent(subject=self.subject, study=study) if "request" in file
         }
         self.heed(self.limits.about_round(max(number, len(asked | {digest(about["request"])}))))
-        self.heed(self.limits.about_weights(self.stages, question, list(self._earlier())))
-        return {**about, "evaluation": self.codec.encode(self._answer(question, number))}
+        self.heed(self.guard.about_weights(question, list(self._earlier())))
+        answer = self.guard.answer(question, lambda own: self._answer(own, number))
+        return {**about, "evaluation": self.codec.encode(answer)}
 
     def _earlier(self) -> Iterator[Question[Any]]:
         files = (file for file in self.ledger.sent(subject=self.subject) if file["kind"] == "evaluation")
