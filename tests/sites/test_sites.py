@@ -227,3 +227,19 @@ def test_a_site_answers_no_question_that_its_own_spec_does_not_declare(tmp_path)
     sites.request.write_text(json.dumps(content | {"checksum": digest(content)}))
     with pytest.raises(metafw.InputError, match=r'"CountValues", which this spec.* do not declare'):
         sites.map("east", 1)
+
+
+def test_a_refusal_of_the_last_round_may_be_sent_instead_and_keeps_the_fit(tmp_path, unsaved):
+    sites = Study(tmp_path, {**MAPPERS["glm"], "effects": "x"}, strict=True)
+    expected = sites.finish()
+    last = expected.rounds
+    del sites.files[-3:]
+    assert sites.reduce(sites.files) == last
+    with refused(rf"--max-rounds sets that limit. Or send .*east-{last}-refusal.json instead"):
+        sites.map("east", last, max_rounds=last - 1)
+    others = [tmp_path / f"{site}-{last}.json" for site in ("north", "west")]
+    result = sites.reduce([*sites.files, *others, refusal := tmp_path / f"east-{last}-refusal.json"])
+    assert (list(result.estimate), "cut-short" in result.warning_codes) == (list(expected.estimate), True)
+    sites.reduce(sites.files)
+    assert sites.map("east", last).exists()
+    assert not refusal.exists()
