@@ -75,7 +75,7 @@ def _fields(path: str, value: Any, mapper: Mapper[Any]) -> Iterator[Field]:
             else:
                 yield from _fields(place, own, mapper)
     else:
-        yield Field(path, None, True, value)
+        yield Field(path, None, False, value)
 
 
 def _over(cls: type, field: Any) -> Over | None:

@@ -36,7 +36,7 @@ def lost_weights(design: Design, theta: Floats, offset: Floats | None, rows: Row
     if len(etas) < 2 or np.abs(etas).max(initial=0.0) <= _IN_THIN_TAIL:
         return []
     second, first = np.sort(etas, axis=0)[-2:]
-    if np.median(first - second) > _FAR:
+    if np.median(np.ptp(etas, axis=0)) > _FAR:
         return [np.full(design.rows, np.nan)]
     weightless = np.all([own == 0 for own in rows.weights], axis=0) & bool(rows.weights)
     near, sides = first - second <= np.where(weightless, _IN_THIN_TAIL, _FAR), etas.argmax(axis=0)

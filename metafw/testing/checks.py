@@ -26,6 +26,7 @@ from metafw.regression import Regression
 from metafw.regression.formula import Formula
 from metafw.results.result import Result
 from metafw.spec.loading import load_spec
+from metafw.testing.declarations import Replies, checked_fields
 from metafw.testing.predictions import assert_effects, assert_intervals, assert_on_scale, causes_of
 from metafw.testing.results import assert_same_findings
 from metafw.testing.rounds import assert_merges, assert_travels, questions_of
@@ -190,9 +191,27 @@ class MapperChecks:
         for question in self._questions():
             assert_travels(question, whole)
 
-    def _questions(self) -> list[Question[Any]]:
+    def test_declares_its_rows(self) -> None:
+        """A site sends a field only if it says which rows it is `Over`, and its guards trust what it says."""
+        whole, reducer = self._trial("declares_its_rows"), self._reducer()
+        asked: list[Question[Any]] = [at_estimate(whole.fit())] if Evaluates.of(self.mapper) else []
+        try:
+            load_spec({"mapper": self.mapper, "reducer": reducer}, at_sites=True)
+            if self.mapper.questions or reducer.questions:
+                asked += questions_of(reducer, self._parts(), at_sites=True)
+        except InputError as refusal:
+            raise SkipTest(f"refused at sites: {refusal}") from None
+        first = {type(one): one for one in reversed(asked)}
+        each = (Replies(whole.mapper, whole.partitions[0], question) for question in (None, *first.values()))
+        if silent := [field.path for replies in each for field in checked_fields(replies) if not field.over]:
+            raise SkipTest(f"a site with --tight will not send {listed(dict.fromkeys(silent), 5)}; see metafw.Over")
+
+    def _reducer(self) -> Reducer:
         solves = Pools.of(self.mapper) or Evaluates.of(self.mapper)
-        reducer = load_spec({"mapper": self.mapper, "reducer": self.reducer or ("exact" if solves else None)}).reducer
+        return load_spec({"mapper": self.mapper, "reducer": self.reducer or ("exact" if solves else None)}).reducer
+
+    def _questions(self) -> list[Question[Any]]:
+        reducer = self._reducer()
         if not (declared := (*self.mapper.questions, *reducer.questions)):
             raise SkipTest("the plugin declares no `questions`")
         asked = [one for one in questions_of(reducer, self._parts()) if type(one) in declared]

@@ -4,26 +4,30 @@ import json
 from collections.abc import Iterable
 from typing import Any
 
+import attrs
+
 from metafw.contracts.reducer import Reducer
 from metafw.contracts.rounds import Question, answered, total
 from metafw.engine.codec import Codec
 from metafw.engine.likeness import difference
 from metafw.engine.rounds import Round, answer_class, reduction
+from metafw.sites.guards import MIN_ROWS
 from metafw.testing.trial import Trial
 
 _ROUNDING = 1e-8
 
 
-def questions_of(reducer: Reducer, trial: Trial) -> list[Question[Any]]:
-    """One question from each round that the reducer asks of these partitions."""
+def questions_of(reducer: Reducer, trial: Trial, *, at_sites: bool = False) -> list[Question[Any]]:
+    """One question from each round that the reducer asks of these partitions, or of sites with their rows."""
     asked = []
 
     def answers(current: Round) -> Iterable[Any]:
-        asked.append(current.questions[0])
-        each = [own.answer(trial.mapper, data) for own, data in zip(current.questions, trial.prepared, strict=True)]
+        questions = [own.within(MIN_ROWS) if at_sites else own for own in current.questions]
+        asked.append(questions[0])
+        each = [own.answer(trial.mapper, data) for own, data in zip(questions, trial.prepared, strict=True)]
         return each if current.cls.apart else [total(each)]
 
-    answered(reduction(reducer, trial.fit()), answers)
+    answered(reduction(reducer, attrs.evolve(trial.fit(), at_sites=at_sites)), answers)
     return asked
 
 

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from types import MappingProxyType
 from unittest import SkipTest
 
 import attrs
@@ -98,6 +99,14 @@ class AveragesMeansAsWholeNumbers(GLM):
 
 
 @metafw.plugin
+class TellsTheGreatest(GLM):
+    reveals = MappingProxyType({"top": metafw.Over("rows", "the response's range")})
+
+    def notes_on(self, sample):
+        return {**super().notes_on(sample), "top": sample.y.max(keepdims=True)}
+
+
+@metafw.plugin
 class Ridged(EstimatingFunction):
     kind = "ridged"
 
@@ -134,6 +143,7 @@ BROKEN = {
     "test_intervals_have_width": (PredictsWholeNumbers, "no width"),
     "test_answers_merge": (AveragesMeansAsWholeNumbers, "Averaged: merged in order, .* at answer.value"),
     "test_questions_travel": (AveragesMeansAsWholeNumbers, "Mean.value changes on its way"),
+    "test_declares_its_rows": (TellsTheGreatest, 'notes."top".* over "rows", but holds one row.s y'),
     "test_pickles": (HoldsALambda, "the summary does not pickle"),
     "test_leaves_input_alone": (CentresInPlace, "wrote to the partition's y"),
     "test_is_repeatable": (Unseeded, "a second fit"),

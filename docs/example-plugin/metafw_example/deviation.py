@@ -1,17 +1,19 @@
 """The mean absolute deviation, which needs the pooled mean before the rows can be summed."""
 
+from types import MappingProxyType
+
 import attrs
 import numpy as np
 
 import metafw
-from metafw import Columns, Estimate, Fits, Floats, Layout, Needs, Partition, Rounds, Schema, Summary, Use
+from metafw import Columns, Estimate, Fits, Floats, Layout, Needs, Over, Partition, Rounds, Schema, Summary, Use
 
 
 @metafw.statistic
 class Moments:
     """Σvvᵀ over rows, where v = (1, |d|, d, sign d) and d is the distance from a centre."""
 
-    sums: Floats = metafw.summed()
+    sums: Floats = metafw.summed(Over("rows", "the rows on each side of a centre, and their distances from it"))
 
     def statistic(self) -> tuple[Floats, Floats]:
         """The deviation and its variance, which allows for the centre being an estimate."""
@@ -47,6 +49,7 @@ class Deviation(metafw.Mapper[Floats], metafw.Pools):
 
     kind = "deviation"
     questions = (About,)
+    reveals = MappingProxyType({"estimate": Over("rows", "the column's deviation"), "mean": Over("rows", "its mean")})
     default_reducer = "exact"
 
     column: str = metafw.option("The numeric column.")

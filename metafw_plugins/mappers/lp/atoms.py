@@ -2,10 +2,12 @@
 
 import numpy as np
 
-from metafw import Floats, kernels, key, keyed, largest, statistic
+from metafw import Floats, Over, kernels, key, keyed, largest, statistic
 
 _PLOTTED_POINTS = 60
 _PLOTTED_ORDERS = 4
+_BY_VALUE = Over("cells", "each column's values, with their rows and their sums of the response")
+_SETTING = Over("no row", "settings of the request")
 
 
 @statistic
@@ -16,11 +18,11 @@ class Atoms:
     then good only as knots for bins of about equal count.
     """
 
-    values: Floats = key()
-    counts: Floats = keyed()
-    sums: Floats = keyed()
-    most: int = largest()
-    thinned: bool = largest(default=False)
+    values: Floats = key(_BY_VALUE)
+    counts: Floats = keyed(over=_BY_VALUE)
+    sums: Floats = keyed(over=_BY_VALUE)
+    most: int = largest(_SETTING)
+    thinned: bool = largest(_SETTING, default=False)
 
     @classmethod
     def of(cls, x: Floats, other: Floats, weights: Floats | None, most: int) -> "Atoms":

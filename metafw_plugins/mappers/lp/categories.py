@@ -5,21 +5,23 @@ import math
 import attrs
 import numpy as np
 
-from metafw import Floats, Indices, kernels, key, keyed, statistic
+from metafw import Floats, Indices, Over, kernels, key, keyed, statistic
 from metafw_plugins.mappers.lp.columns import Bins, Ranker
 from metafw_plugins.mappers.lp.pairs import Margin
 from metafw_plugins.mappers.lp.units import Units
+
+_BY_LEVEL = Over("cells", "each category's rows, and their sums of the response's rank")
 
 
 @statistic
 class Levels:
     """By rising code: the rows, their weight, their sum of the response's T₁, and that of its square by unit."""
 
-    codes: Floats = key()
-    rows: Floats = keyed()
-    weights: Floats = keyed()
-    sums: Floats = keyed()
-    squares: Floats = keyed()
+    codes: Floats = key(_BY_LEVEL)
+    rows: Floats = keyed(over=_BY_LEVEL)
+    weights: Floats = keyed(over=_BY_LEVEL)
+    sums: Floats = keyed(over=_BY_LEVEL)
+    squares: Floats = keyed(over=_BY_LEVEL)
 
     @classmethod
     def of(cls, codes: Floats, cell_sums: Floats) -> "Levels":

@@ -19,7 +19,14 @@ from metafw_plugins.mappers.lp.sandwich import correction
 from metafw_plugins.mappers.lp.screening import SumByUnit
 from metafw_plugins.mappers.lp.shapes import SumByCell
 from metafw_plugins.mappers.lp.statistics import Statistics, terms_of
-from metafw_plugins.mappers.lp.summaries import own_fits, summary_of, totals_of, variables_of, without_small_cells
+from metafw_plugins.mappers.lp.summaries import (
+    REVEALS,
+    own_fits,
+    summary_of,
+    totals_of,
+    variables_of,
+    without_small_cells,
+)
 from metafw_plugins.mappers.lp.units import Units
 
 _OF_OWN_FIT = ("categorical", "missingness", "weighting", "variance", "cluster")
@@ -41,6 +48,7 @@ class LP(
 
     kind = "lp"
     questions = (CountValues, CountIfSafe, SumByBin, SumByUnit, SumByCell)
+    reveals = REVEALS
     default_reducer = "random_effects"
 
     def __init_subclass__(cls) -> None:

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import attrs
 import numpy as np
 
-from metafw import Floats, Partition, Question, Rounds, Schema, ask, kernels, statistic, summed
+from metafw import Floats, Over, Partition, Question, Rounds, Schema, ask, kernels, statistic, summed
 from metafw_plugins.mappers.lp.categories import ByLevel, Explained, Levels
 from metafw_plugins.mappers.lp.columns import Ranker
 from metafw_plugins.mappers.lp.influence import Influence, influences
@@ -17,7 +17,7 @@ from metafw_plugins.mappers.lp.units import Units
 
 @statistic
 class UnitSums:
-    influences: tuple[Floats, ...] = summed()
+    influences: tuple[Floats, ...] = summed(Over("cells", "sums of squares behind each predictor's standard error"))
     levels: tuple[Levels, ...] = summed()
 
 

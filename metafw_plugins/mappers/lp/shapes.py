@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import attrs
 import numpy as np
 
-from metafw import Chart, Findings, Floats, Partition, Question, Rounds, Shown, ask, statistic, summed
+from metafw import Chart, Findings, Floats, Over, Partition, Question, Rounds, Shown, ask, statistic, summed
 from metafw.numerics import distributions
 from metafw_plugins.mappers.lp.columns import Ranker
 from metafw_plugins.mappers.lp.cuts import Cut
@@ -20,7 +20,9 @@ _NUMBERS = ("n", "estimate", "std_error", "ci_low", "ci_high")
 
 @statistic
 class CellSums:
-    sums: tuple[Floats, ...] = summed()
+    sums: tuple[Floats, ...] = summed(
+        Over("cells", "the rows in each range of a predictor, and their sums of the response")
+    )
 
 
 @attrs.frozen(eq=False)

@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 
 import metafw
-from metafw import Floats, Schema, Summary, Sums
+from metafw import Floats, Over, Schema, Summary, Sums
 from metafw_plugins.mappers.lp.categories import Explained, own_explained
 from metafw_plugins.mappers.lp.columns import Ranker, flagged, ordered
 from metafw_plugins.mappers.lp.questions import CountValues, Margins, counted
@@ -16,6 +16,20 @@ from metafw_plugins.mappers.lp.units import Units
 
 _BY_TERM = ("rows", "effective rows", "thin", "fragile", "df", "effective clusters", "sandwich", "floor")
 FIELDS = len(attrs.fields(Explained))
+REVEALS = {
+    "estimate": Over("rows", "this site's own correlations, and their variances"),
+    "categories": Over("rows", "how much of the response each category explains"),
+    "response": Over("rows", "the response's mean"),
+    **dict.fromkeys(("rows", "present"), Over("rows", "the rows that have each predictor")),
+    **dict.fromkeys(
+        ("clusters", "df", "effective clusters", "sandwich", "floor", "correlation"),
+        Over("rows", "the number of clusters, and how they bear on each variance"),
+    ),
+    **dict.fromkeys(
+        ("effective rows", "thin", "fragile", "withheld"), Over("no row", "which predictors have rare values")
+    ),
+    "fractional weights": Over("no row", "whether the weights are whole numbers"),
+}
 
 
 def variables_of(mapper: Ranker, schema: Schema) -> list[str]:
