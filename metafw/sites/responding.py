@@ -19,6 +19,7 @@ from metafw.foundation.files import Json, plain
 from metafw.results.result import Result
 from metafw.sites.files import AnySpec, MixUp, SiteFile, as_several
 from metafw.sites.guards import Limits, Objection
+from metafw.sites.lacking import with_present_required
 from metafw.sites.ledger import Ledger
 from metafw.sites.levels import checked_levels, outline, own_labels, undeclared
 from metafw.sites.pieces import partitioners_for
@@ -181,7 +182,7 @@ class Responder:
         plans = []
         for name in names:
             with self._declining(name):
-                plans += [plan] if (plan := self._planned(name)) else []
+                plans += [with_present_required(self.session, plan)] if (plan := self._planned(name)) else []
         while plans:
             self._share(sharing := [plan for plan in plans if plan.recipe.deals_like(plans[0].recipe)])
             plans = [plan for plan in plans if not any(plan is other for other in sharing)]

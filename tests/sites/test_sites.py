@@ -230,7 +230,7 @@ def test_a_site_answers_no_question_that_its_own_spec_does_not_declare(tmp_path)
 
 
 def test_a_refusal_of_the_last_round_may_be_sent_instead_and_keeps_the_fit(tmp_path, unsaved):
-    sites = Study(tmp_path, {**MAPPERS["glm"], "effects": "x"}, strict=True)
+    sites = Study(tmp_path, {**MAPPERS["cox"], "ph_test": True}, strict=True)
     expected = sites.finish()
     last = expected.rounds
     del sites.files[-3:]
