@@ -1,8 +1,7 @@
 """Checks that what a site would send rests on as many rows as its declarations say."""
 
-import functools
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import attrs
@@ -15,10 +14,12 @@ from metafw.contracts.pooling import Withholds
 from metafw.contracts.reducer import RowQuestion
 from metafw.contracts.rounds import Question
 from metafw.errors import counted
-from metafw.foundation.arrays import Floats, Indices, Mask
+from metafw.foundation.arrays import Floats, Indices
 from metafw.regression import Regression
 from metafw.regression.views import Reordered
 from metafw.sites.guards import MIN_ROWS
+
+Rows = tuple[int, ...]
 
 _BLOCKS, _SUSPECTS = 8, 3
 # As shares of a field's largest number: a change that is rounding, and one that no solver's tolerance explains.
@@ -66,12 +67,13 @@ def checked_fields(replies: Replies) -> list[Field]:
             raise AssertionError(fault)
     least = min(own[own > 0].min(initial=MIN_ROWS) for own in (np.zeros(0), *cells, *_guarded_cells(replies)))
     declared = {field.path: field.over.rows for field in fields if field.over}
-    numbers, changed = _by_path(fields), _changes(replies)
+    numbers, trials = _by_path(fields), _Trials(replies)
     for path, kind in declared.items() if least > 1 else ():
         remedy = 'count its groups in the question\'s `cells`, or declare it over "one row"'
         if column := _holder(replies.partition, numbers[path], least):
             raise AssertionError(f'{path} is declared over "{kind}", but holds one row\'s {column}; {remedy}')
-        if kind != "no row" and (rows := _fewest_rows(replies.partition.rows, path, numbers[path], changed, least)):
+        if kind != "no row" and (few := trials.too_few(path, numbers[path], least)):
+            rows = counted(few, "row")
             raise AssertionError(f'{path} is declared over "{kind}", but a number there rests on only {rows}; {remedy}')
     return fields
 
@@ -111,40 +113,40 @@ def _holder(rows: Partition, numbers: Floats, least: float) -> str | None:
     return None
 
 
-Changed = Callable[[str, Floats, tuple[int, ...]], Floats]
+@attrs.define(eq=False)
+class _Trials:
+    """The replies with some rows left out, or given `twice`."""
 
+    replies: Replies
+    _found: dict[tuple[Rows, bool], dict[str, Floats]] = attrs.field(factory=dict, init=False)
 
-def _changes(replies: Replies) -> Changed:
-    """How far a field's numbers move without some rows; or with those twice, if the field would change its shape."""
-    every = np.arange(replies.partition.rows)
+    def moved(self, path: str, whole: Floats, rows: Rows, *, twice: bool = False) -> Floats:
+        """How far each of a field's numbers moves. One that changes its shape either way has moved altogether."""
+        if (rows, twice) not in self._found:
+            every = np.arange(self.replies.partition.rows)
+            chosen = np.sort(np.append(every, rows)) if twice else np.delete(every, rows)
+            self._found[rows, twice] = self.replies.numbers(chosen)
+        if len(own := self._found[rows, twice].get(path, whole[:0])) == len(whole):
+            return np.asarray(np.abs(own - whole) / np.abs(whole).max(initial=1.0))
+        return np.ones(len(whole)) if twice else self.moved(path, whole, rows, twice=True)
 
-    @functools.cache
-    def numbers(rows: tuple[int, ...], twice: bool) -> dict[str, Floats]:
-        return replies.numbers(np.sort(np.append(every, rows)) if twice else np.delete(every, rows))
-
-    def changed(path: str, whole: Floats, rows: tuple[int, ...]) -> Floats:
-        for twice in (False, True):
-            if len(own := numbers(rows, twice).get(path, whole[:0])) == len(whole):
-                return np.asarray(np.abs(own - whole) / np.abs(whole).max(initial=1.0))
-        return np.ones(len(whole))
-
-    return changed
-
-
-def _fewest_rows(count: int, path: str, whole: Floats, changed: Changed, least: float) -> str | None:
-    """Rows are left out in blocks, and one by one only for a number that few blocks change."""
-    blocks = [tuple(own.tolist()) for own in np.array_split(np.random.default_rng(0).permutation(count), _BLOCKS)]
-    moves = np.array([changed(path, whole, block) for block in blocks])
-    touching = np.count_nonzero(moves > _ROUNDING, axis=0)
-    suspect: Mask = (touching < least) & (moves.max(axis=0, initial=0.0) > _CLEAR)
-
-    def behind(k: int, rows: tuple[int, ...]) -> Iterator[int]:
-        if rows and changed(path, whole, rows)[k] > _ROUNDING:
+    def behind(self, path: str, whole: Floats, k: int, rows: Rows) -> Iterator[int]:
+        """Those that move one number. Leaving a row out may only shift the edge of a cell, so it is also doubled."""
+        if rows and any(self.moved(path, whole, rows, twice=twice)[k] > _ROUNDING for twice in (False, True)):
             half = len(rows) // 2
-            yield from itertools.chain(behind(k, rows[:half]), behind(k, rows[half:])) if half else rows
+            for part in (rows[:half], rows[half:]) if half else ():
+                yield from self.behind(path, whole, k, part)
+            yield from () if half else rows
 
-    for k in sorted(np.flatnonzero(suspect).tolist(), key=touching.__getitem__)[:_SUSPECTS]:
-        found = list(itertools.islice((row for block in blocks for row in behind(k, block)), int(np.ceil(least))))
-        if 0 < len(found) < least:
-            return counted(len(found), "row")
-    return None
+    def too_few(self, path: str, whole: Floats, least: float) -> int:
+        """The rows behind some number, or else 0. They are tried in blocks, and singly only where few blocks count."""
+        shuffled = np.random.default_rng(0).permutation(self.replies.partition.rows)
+        blocks = [tuple(own.tolist()) for own in np.array_split(shuffled, _BLOCKS) if len(own)]
+        moves = np.array([self.moved(path, whole, block) for block in blocks])
+        touching = np.count_nonzero(moves > _ROUNDING, axis=0)
+        suspects = np.flatnonzero((touching < least) & (moves.max(axis=0, initial=0.0) > _CLEAR)).tolist()
+        for k in sorted(suspects, key=lambda k: touching[k])[:_SUSPECTS]:
+            rows = (row for block in blocks for row in self.behind(path, whole, k, block))
+            if 0 < (found := len(list(itertools.islice(rows, MIN_ROWS)))) < least:
+                return found
+        return 0
