@@ -85,10 +85,15 @@ def coordinate(
 @cli.command(epilog="Example: metafw site study.yaml --data ours.csv --name north --folder box --review")
 @spec_argument
 @data_option
-@name_option
-@folder_option
+@click.option("--name", metavar="SITE", help="This site's name, the same in every round.")
+@click.option("--folder", metavar="BOX", help="A folder or URL that all parties reach.")
 @click.option("--out", type=PATH, metavar="DIR", help="Where to write the study's result.")
-@click.option("--review", is_flag=True, help="Show each reply in plain words, and ask before sending it.")
+@click.option("--sheet", is_flag=True, help="Print what the whole plan would reveal of these rows, and send nothing.")
+@click.option(
+    "--review",
+    is_flag=True,
+    help="Ask before sending: once, for the sheet, with --sheet or several analyses; otherwise for each reply.",
+)
 @timeout_option
 @tight_option
 @min_rows_option
@@ -98,9 +103,10 @@ def coordinate(
 def site(
     spec: Path,
     data: tuple[str, ...],
-    name: str,
-    folder: str,
+    name: str | None,
+    folder: str | None,
     out: Path | None,
+    sheet: bool,
     review: bool,
     timeout: float | None,
     tight: bool,
@@ -114,17 +120,45 @@ def site(
     from metafw.sites.guards import Limits
     from metafw.sites.ledger import Ledger, usual_path
     from metafw.sites.serving import Server
+    from metafw.sites.sheet import Sheet
+    from metafw.spec.model import Analyses
 
-    box = Box(address=folder, spec=_spec_of(spec, settings, data), timeout=timeout, say=say)
-    limits, ledger = Limits(min_rows=min_rows, max_rounds=max_rounds, tight=tight), Ledger(log or usual_path(name))
-    Server(box=box, name=name, limits=limits, ledger=ledger, approve=_approved if review else None, out=out).run()
+    limits, log = (
+        Limits(min_rows=min_rows, max_rounds=max_rounds, tight=tight),
+        log or (usual_path(name) if name else None),
+    )
+    if sheet and not review:
+        click.echo(str(Sheet.rehearsed(_spec_of(spec, settings, data), name or "this site", limits, log)))
+        return
+    if name is None or folder is None:
+        raise click.UsageError(f"Missing option '{'--name' if name is None else '--folder'}'.")
+    box, ledger = Box(address=folder, spec=_spec_of(spec, settings, data), timeout=timeout, say=say), Ledger(log)
+    approve, once = _approved if review else None, review and (sheet or isinstance(box.spec, Analyses))
+    Server(
+        box=box,
+        name=name,
+        limits=limits,
+        ledger=ledger,
+        approve=approve,
+        approve_plan=_plan_approved if once else None,
+        out=out,
+    ).run()
     say(f"The study is finished. {ledger.path} lists all that this site sent.")
 
 
 def _approved(reply: str) -> bool:
-    say(reply)
-    click.echo("Send it? [y/N] ", nl=False, err=True)
-    return sys.stdin.readline().strip().lower() in ("y", "yes")
+    return _answer(reply, "Send it? [y/N]") in ("y", "yes")
+
+
+def _plan_approved(sheet: str) -> bool | None:
+    answer = _answer(sheet, "Send all this? [y/N, or e to be asked about each reply]")
+    return None if answer in ("e", "each") else answer in ("y", "yes")
+
+
+def _answer(text: str, question: str) -> str:
+    say(text)
+    click.echo(f"{question} ", nl=False, err=True)
+    return sys.stdin.readline().strip().lower()
 
 
 @cli.command(

@@ -24,7 +24,10 @@ _SAME_SHAPE = 2.0
 # A spread that is so many times another's, or a mean that is so many spreads away, needs no other sign.
 _WILD = 8.0
 # A value is missed at a site that would have had so many rows with it.
-_MISSED_ROWS, _COMMON = 12, 1 / 32
+_MISSED_ROWS = 8
+# Codes are few, and those that a site has renamed are of a good share of the rows. Case mix changes the rare ones.
+_MOST_CODES, _RENAMED = 12, 1 / 8
+_UNKNOWN = (8, 9, 88, 99, 999)
 _MOST_NAMED = 4
 
 
@@ -42,12 +45,12 @@ class _Column:
 
     def lacks(self, other: "_Column") -> list[str]:
         shares = other.profile.shares.items()
-        missed = (value for value, share in shares if share >= max(_COMMON, _MISSED_ROWS / self.rows))
+        missed = (value for value, share in shares if share * self.rows >= _MISSED_ROWS)
         return [value for value in missed if value not in self.profile.shares]
 
     @property
     def in_numbers(self) -> str:
-        return "mean {:.6g} (SD {:.3g})".format(*self.moments or (math.nan, math.nan))
+        return "mean {:.6g} (SD {:.6g})".format(*self.moments or (math.nan, math.nan))
 
     @property
     def in_values(self) -> str:
@@ -72,10 +75,10 @@ def differences(rows: Mapping[str, RowCounts], profiles: Mapping[str, Profiles])
         measured = {site: own for site, own in sites.items() if own.moments}
         # A column with one value at a site tells where the site is, and has no codes to compare.
         coded = {site: own for site, own in sites.items() if len(own.profile.shares) > 1}
-        if (odd := _unlike(coded, _other_codes)) and not _is_nested(coded):
+        if (odd := _unlike(coded, _other_codes)) and _are_codes(coded):
             yield _warning(name, "codes", odd, {site: own.in_values for site, own in coded.items()})
         elif odd := _unlike(measured, _other_units):
-            yield _warning(name, "units", odd, {site: own.in_numbers for site, own in measured.items()})
+            yield _warning(name, "units or codes", odd, {site: own.in_numbers for site, own in measured.items()})
         elif odd := _unlike(measured, _reversed):
             yield _warning(name, "codes", odd, {site: own.in_numbers for site, own in measured.items()})
 
@@ -86,18 +89,20 @@ def _unlike(sites: Mapping[str, _Column], differ: Callable[[_Column, _Column], b
     return [site for site in sites if 2 * sum(site in pair for pair in pairs) > len(sites) - 1]
 
 
-def _is_nested(sites: Mapping[str, _Column]) -> bool:
-    """Wards and doctors are each site's own. Two or three values under other names everywhere are not those."""
-    sizes = {len(own.profile.shares) for own in sites.values()}
-    return all(_other_codes(*pair) for pair in itertools.combinations(sites.values(), 2)) and not (
-        len(sizes) == 1 and (len(sites) == 2 or max(sizes) <= 3)
+def _are_codes(sites: Mapping[str, _Column]) -> bool:
+    """Wards and doctors are each site's own, and so are many in all."""
+    return len({value for own in sites.values() for value in own.profile.shares}) <= _MOST_CODES or (
+        len({tuple(own.profile.shares) for own in sites.values()}) == 2 < len(sites)
     )
 
 
 def _other_codes(a: _Column, b: _Column) -> bool:
     """Each has a value that the other lacks; or one has a value far from the rest, as a mark for unknown would be."""
     only = a.lacks(b), b.lacks(a)
-    return all(only) or any(_is_far(value, own) for values, own in zip(only, (a, b), strict=True) for value in values)
+    share = max(sum(own.profile.shares[value] for value in values) for values, own in zip(only, (b, a), strict=True))
+    return (all(only) and share >= _RENAMED) or any(
+        _is_far(value, own) for values, own in zip(only, (a, b), strict=True) for value in values
+    )
 
 
 def _is_far(value: str, column: _Column) -> bool:
@@ -105,7 +110,7 @@ def _is_far(value: str, column: _Column) -> bool:
         number, usual = float(value), [float(own) for own in column.profile.shares]
     except ValueError:
         return False
-    return number not in usual and abs(number) in (8, 9, 88, 99, 999) and abs(number) > 2 * max(map(abs, usual))
+    return abs(number) in _UNKNOWN and abs(number) > 2 * max(map(abs, usual))
 
 
 def _other_units(a: _Column, b: _Column) -> bool:

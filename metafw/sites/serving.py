@@ -28,6 +28,7 @@ from metafw.sites.ledger import Ledger
 from metafw.sites.received import outcome_in
 from metafw.sites.responding import Responder, addressed, cause_of
 from metafw.sites.review import in_plain_words
+from metafw.sites.sheet import Sheet
 from metafw.sites.status import RESTARTING, Status
 from metafw.spec.model import Analyses
 
@@ -42,7 +43,11 @@ class _Clash(InputError):
 
 @attrs.define(eq=False, kw_only=True)
 class Server:
-    """`approve` is shown each reply in plain words, and says whether it may go. The result is written to `out`."""
+    """`approve` is shown each reply in plain words, and says whether it may go. The result is written to `out`.
+
+    `approve_plan` is first shown the sheet. After a yes, only a reply that goes beyond the sheet needs another. With
+    None it leaves every reply to `approve`.
+    """
 
     box: Box
     name: str
@@ -50,6 +55,8 @@ class Server:
     ledger: Ledger
     approve: Callable[[str], bool] | None
     out: Path | None = None
+    approve_plan: Callable[[str], bool | None] | None = None
+    _sheet: Sheet | None = attrs.field(default=None, init=False)
     _attempt: int = attrs.field(default=1, init=False)
     _said: set[str] = attrs.field(factory=set, init=False)
     _last: str | None = attrs.field(default=None, init=False)
@@ -91,6 +98,7 @@ class Server:
         settings = {"limits": self.limits, "ledger": self.ledger, "strict": True, "study": self.box.study}
         # Where the others cannot go on without it, a site that declines everything stops the study.
         needed = not study.content.get("leave_out")
+        self._sheet = self._approved_sheet()
         with Responder.opened(self.box.spec, self.name, agreeing=True, **settings) as responder:
             self._answer(responder, responder.beginning, "labels", needed)
             for number in itertools.count():
@@ -115,7 +123,7 @@ class Server:
             self._tell(responder)
             head = {"site": self.name, "study": self.box.study}
             document = document_with(self.box.spec, REPLYING, number if isinstance(number, int) else 0, parts, **head)
-            self._send(name, self._approved(document))
+            self._send(name, self._approved(document, responder))
         self._tell(responder)
 
     def _tell(self, responder: Responder) -> None:
@@ -127,11 +135,21 @@ class Server:
             self._said.add(message)
             self.box.say(message)
 
-    def _approved(self, document: Json) -> Json:
+    def _approved_sheet(self) -> Sheet | None:
+        if self.approve_plan is None or self._over():
+            return None
+        sheet = Sheet.rehearsed(self.box.spec, self.name, self.limits, self.ledger.path)
+        if (approved := self.approve_plan(str(sheet))) is False:
+            raise Objection("its user reviewed the plan and declined it", "the plan was declined, and nothing was sent")
+        return sheet if approved else None
+
+    def _approved(self, document: Json, responder: Responder) -> Json:
         if self.approve is None:
             return document
         parts, several = SiteFile("", document).parts(self.box.spec), isinstance(self.box.spec, Analyses)
         told = {name: part.content for name, part in parts.items() if part.kind in ("labels", "summary", "evaluation")}
+        if sheet := self._sheet:
+            told = {name: part for name, part in told.items() if not sheet.covers(name, responder.sites.get(name))}
         words = "\n".join(f"{name}: " * several + in_plain_words(part) for name, part in told.items())
         if words and not self.approve(words):
             raise Objection("its user reviewed a reply and declined to send it", "the reply was declined, and not sent")

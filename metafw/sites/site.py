@@ -49,6 +49,8 @@ class Site:
         stages.alone(stages.prepared())
         reading, origin = reading_of(plan, stages.ingested), origin_of(plan)
         site = cls(name=name, analysis=plan.analysis, stages=stages, reading=reading, origin=origin, **settings)
+        if harmonise := plan.analysis.source.harmonise:
+            site.noted["harmonise"] = dict(harmonise)
         site.guard.require_rows()
         site.warnings += site.reading.warnings
         site.heed(site.guard.about_columns())

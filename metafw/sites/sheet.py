@@ -1,0 +1,160 @@
+"""One page for a privacy officer: what a whole plan would reveal of this site's rows.
+
+It comes from a rehearsal, in which the site answers every request of a study that has no other site. Nothing is sent or
+logged.
+"""
+
+import itertools
+import textwrap
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+
+import attrs
+
+from metafw.errors import listed, quoted
+from metafw.foundation.cautions import code_of
+from metafw.sites.files import ASKING, REPLYING, AnySpec, SiteFile, document_with
+from metafw.sites.guards import Limits, Told
+from metafw.sites.ledger import Ledger
+from metafw.sites.levels import undeclared
+from metafw.sites.measures import Cell
+from metafw.sites.responding import Responder, addressed
+from metafw.sites.site import Site
+from metafw.sites.study import Study
+from metafw.text import printable
+
+_WIDTH = 100
+_COUNTS = "how many rows were read, used and left out, with a range in the place of a small number"
+_LIMITS = (
+    "No noise is added, so sums over many people are exact. One extreme value can show in a column's spread, and many"
+    " answers together may tell more than each. Anyone who can open the shared folder can read all that is sent."
+)
+
+
+@attrs.frozen(kw_only=True)
+class Entry:
+    """An analysis that the site would answer. It names its `labels` in those columns to the others."""
+
+    kind: str
+    rows: float
+    columns: tuple[str, ...]
+    labels: tuple[str, ...]
+    smallest: Cell
+    told: tuple[Told, ...]
+    cautions: tuple[str, ...]
+
+    @classmethod
+    def of(cls, site: Site) -> "Entry":
+        recipe = site.stages.ingested.recipe
+        return cls(
+            kind=site.analysis.mapper.kind,
+            rows=site.rows,
+            columns=recipe.columns,
+            labels=tuple(undeclared(recipe).values()),
+            smallest=site.guard.smallest,
+            told=tuple(site.guard.told),
+            cautions=tuple(dict.fromkeys(own for own in site.warnings if code_of(own) == "disclosure")),
+        )
+
+
+@attrs.frozen(kw_only=True)
+class Sheet:
+    """An analysis is `unfinished` if the rehearsal could not take it to its end, though the site had no objection."""
+
+    site: str
+    title: str | None
+    limits: Limits
+    entries: Mapping[str, Entry]
+    declined: Mapping[str, str]
+    unfinished: Mapping[str, str]
+
+    @classmethod
+    def rehearsed(cls, spec: AnySpec, site: str, limits: Limits, log: Path | None) -> "Sheet":
+        """The guards read the `log`, as they will in earnest."""
+        study = Study(spec, [site], agreeing=True, leave_out=False)
+        with Responder.opened(spec, site, agreeing=True, strict=True, limits=limits, ledger=Ledger(log)) as responder:
+            for number in itertools.takewhile(lambda _: study.asking, itertools.count()):
+                request = SiteFile("the rehearsal", document_with(spec, ASKING, number, study.asking))
+                parts = responder.reply(addressed(request, spec, site))
+                study.take({site: SiteFile("the rehearsal", document_with(spec, REPLYING, number, parts, site=site))})
+            names, declined = responder.spec.members, responder.declined
+            answered = {name: responder.sites[name] for name in names if name in responder.sites.keys() - declined}
+            return cls(
+                site=site,
+                title=responder.spec.name,
+                limits=limits,
+                entries={name: Entry.of(own) for name, own in answered.items()},
+                declined={name: str(declined[name]) for name in names if name in declined},
+                unfinished={name: str(error) for name, error in study.errors.items() if name not in declined},
+            )
+
+    def covers(self, name: str, site: Site | None) -> bool:
+        """Whether all that the analysis has told so far is on the sheet. Until levels are agreed it has no `site`."""
+        return name in self.entries and (site is None or set(site.guard.told) <= set(self.entries[name].told))
+
+    def __str__(self) -> str:
+        parts = (self._opening(), self._table(), self._told(), self._objections(), _wrapped(_LIMITS))
+        return "\n\n".join(text for part in parts if (text := "\n".join(map(printable, part))))
+
+    def _opening(self) -> Iterator[str]:
+        least = self.limits.min_rows
+        yield f"What {self.site} would send" + f" for {quoted(self.title or '')}" * bool(self.title)
+        guarded = f"The site refuses to send a count or a sum for a group of fewer than {least} rows."
+        yield from _wrapped(
+            "Nothing has been sent. The site would send totals over its rows, and not the rows. A row is usually one"
+            f" person. {guarded if least > 1 else 'THE GUARDS ARE OFF, so a total may be of one person.'}"
+        )
+        if columns := list(dict.fromkeys(name for entry in self.entries.values() for name in entry.columns)):
+            yield from _wrapped(f"The columns that are read: {listed(columns, 40)}.")
+
+    def _table(self) -> Iterator[str]:
+        rows = [("analysis", "method", "rows", "smallest cell", "")] * bool(self.entries)
+        rows += [
+            (_shown(name), own.kind, f"{own.rows:,.0f}", f"{own.smallest.rows:,.0f}", own.smallest.phrase)
+            for name, own in self.entries.items()
+        ]
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        for row in rows:
+            cells = zip(row, "<<>><", widths, strict=True)
+            yield "  ".join(f"{cell:{side}{width}}" for cell, side, width in cells).rstrip()
+        if rows:
+            yield "The smallest cell is the fewest rows in any group that the analysis tells apart."
+
+    def _told(self) -> Iterator[str]:
+        """Each fact comes once, under all the analyses that tell it."""
+        tellers, facts = defaultdict[str, list[str]](list), defaultdict[tuple[str, ...], list[str]](list)
+        for name, entry in self.entries.items():
+            for fact in dict.fromkeys([_COUNTS, *map(_in_words, entry.told)]):
+                tellers[fact].append(_shown(name))
+        for fact, names in tellers.items():
+            facts[tuple(names)].append(fact)
+        for names in sorted(facts, key=len, reverse=True):
+            who = "each analysis" if len(names) == len(self.entries) > 1 else listed(names, 12)
+            yield from _wrapped(f"From {who}, the others learn: {'; '.join(facts[names])}.", "  ")
+        if labels := list(dict.fromkeys(name for entry in self.entries.values() for name in entry.labels)):
+            yield from _wrapped(f"They also learn which labels are not rare here in {listed(labels, 20)}.", "  ")
+
+    def _objections(self) -> Iterator[str]:
+        for name, cause in self.declined.items():
+            yield from _wrapped(f"It would decline {_shown(name)}: {cause}.", "  ")
+        for name, cause in self.unfinished.items():
+            yield from _wrapped(f"{_shown(name)} could not be tried here alone, so it may tell more: {cause}.", "  ")
+        cautions = defaultdict[str, list[str]](list)
+        for name, entry in self.entries.items():
+            for caution in entry.cautions:
+                cautions[caution].append(_shown(name))
+        for caution, names in cautions.items():
+            yield from _wrapped(f"To weigh, in {listed(names, 12)}: {caution}", "  ")
+
+
+def _in_words(told: Told) -> str:
+    return f"UNCHECKED, as its plugin does not say which rows it rests on: {told.what}" if told.released else told.what
+
+
+def _shown(name: str) -> str:
+    return name or "the analysis"
+
+
+def _wrapped(text: str, indent: str = "") -> list[str]:
+    return textwrap.wrap(text, _WIDTH, subsequent_indent=indent)
