@@ -128,7 +128,7 @@ def site(
         log or (usual_path(name) if name else None),
     )
     if sheet and not review:
-        click.echo(str(Sheet.rehearsed(_spec_of(spec, settings, data), name or "this site", limits, log)))
+        click.echo(str(Sheet.rehearsed(_spec_of(spec, settings, data), name or "ours", limits, log)))
         return
     if name is None or folder is None:
         raise click.UsageError(f"Missing option '{'--name' if name is None else '--folder'}'.")

@@ -75,6 +75,7 @@ def differences(rows: Mapping[str, RowCounts], profiles: Mapping[str, Profiles])
         measured = {site: own for site, own in sites.items() if own.moments}
         # A column with one value at a site tells where the site is, and has no codes to compare.
         coded = {site: own for site, own in sites.items() if len(own.profile.shares) > 1}
+        coded = {} if any(not own.profile.shares for own in measured.values()) else coded
         if (odd := _unlike(coded, _other_codes)) and _are_codes(coded):
             yield _warning(name, "codes", odd, {site: own.in_values for site, own in coded.items()})
         elif odd := _unlike(measured, _other_units):

@@ -150,7 +150,9 @@ class Server:
         told = {name: part.content for name, part in parts.items() if part.kind in ("labels", "summary", "evaluation")}
         if sheet := self._sheet:
             told = {name: part for name, part in told.items() if not sheet.covers(name, responder.sites.get(name))}
-        words = "\n".join(f"{name}: " * several + in_plain_words(part) for name, part in told.items())
+        words = "\n".join(
+            f"{name}: " * several + in_plain_words(part, responder.sites.get(name)) for name, part in told.items()
+        )
         if words and not self.approve(words):
             raise Objection("its user reviewed a reply and declined to send it", "the reply was declined, and not sent")
         return document

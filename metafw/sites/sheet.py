@@ -12,7 +12,7 @@ from pathlib import Path
 
 import attrs
 
-from metafw.errors import listed, quoted
+from metafw.errors import InputError, listed, quoted
 from metafw.foundation.cautions import code_of
 from metafw.sites.files import ASKING, REPLYING, AnySpec, SiteFile, document_with
 from metafw.sites.guards import Limits, Told
@@ -46,13 +46,15 @@ class Entry:
 
     @classmethod
     def of(cls, site: Site) -> "Entry":
-        recipe = site.stages.ingested.recipe
+        recipe, smallest = site.stages.ingested.recipe, site.guard.smallest
+        for use in recipe.needs.uses:
+            smallest = smallest._replace(phrase=smallest.phrase.replace(use.name, use.column))
         return cls(
             kind=site.analysis.mapper.kind,
             rows=site.rows,
             columns=recipe.columns,
             labels=tuple(undeclared(recipe).values()),
-            smallest=site.guard.smallest,
+            smallest=smallest,
             told=tuple(site.guard.told),
             cautions=tuple(dict.fromkeys(own for own in site.warnings if code_of(own) == "disclosure")),
         )
@@ -85,7 +87,7 @@ class Sheet:
                 title=responder.spec.name,
                 limits=limits,
                 entries={name: Entry.of(own) for name, own in answered.items()},
-                declined={name: str(declined[name]) for name in names if name in declined},
+                declined={name: _cause(declined[name], site) for name in names if name in declined},
                 unfinished={name: str(error) for name, error in study.errors.items() if name not in declined},
             )
 
@@ -99,7 +101,7 @@ class Sheet:
 
     def _opening(self) -> Iterator[str]:
         least = self.limits.min_rows
-        yield f"What {self.site} would send" + f" for {quoted(self.title or '')}" * bool(self.title)
+        yield f"What site {self.site} would send" + f" for {quoted(self.title or '')}" * bool(self.title)
         guarded = f"The site refuses to send a count or a sum for a group of fewer than {least} rows."
         yield from _wrapped(
             "Nothing has been sent. The site would send totals over its rows, and not the rows. A row is usually one"
@@ -146,6 +148,10 @@ class Sheet:
                 cautions[caution].append(_shown(name))
         for caution, names in cautions.items():
             yield from _wrapped(f"To weigh, in {listed(names, 12)}: {caution}", "  ")
+
+
+def _cause(error: InputError, site: str) -> str:
+    return str(error).removeprefix(f"site {site} refuses: ").removesuffix(".")
 
 
 def _in_words(told: Told) -> str:
