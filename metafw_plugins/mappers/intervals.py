@@ -23,6 +23,8 @@ MOST_INTERVALS = 200
 _STEPS_IN_A_SPREAD = 30
 _MOST_BASES = 2_000
 _POINTS = 16
+_MOMENTS = Over("cells", "means and standard deviations by group")
+_INTERVALS = Over("cells", "the rows in each of some intervals between round numbers")
 
 
 @attrs.frozen(eq=False)
@@ -84,18 +86,19 @@ def kept_edges(candidates: Floats, passed: Floats, total: Floats, passes: Callab
 class Spread:
     """One group's values of one column. An interval is from `low` to `high`, which are equal if all its values are."""
 
-    mean: float = own(Over("cells", "means and standard deviations by group"))
-    variance: float = own(Over("cells", "means and standard deviations by group"))
-    low: Floats = own(Over("cells", "the rows in each of some intervals between round numbers"))
-    high: Floats = own(Over("cells", "the rows in each of some intervals between round numbers"))
-    counts: Floats = own(Over("cells", "the rows in each of some intervals between round numbers"))
-    weights: Floats = own(Over("cells", "the rows in each of some intervals between round numbers"))
+    mean: float = own(_MOMENTS)
+    variance: float = own(_MOMENTS)
+    low: Floats = own(_INTERVALS)
+    high: Floats = own(_INTERVALS)
+    counts: Floats = own(_INTERVALS)
+    weights: Floats = own(_INTERVALS)
+    whole: bool = own(Over("no row", "whether a column holds whole numbers"))
 
     @classmethod
     def of(cls, values: Floats, counts: Floats, weights: Floats, least: int) -> "Spread":
         """`counts` is how many observations each value is."""
         if not len(values):
-            return cls(mean=0.0, variance=0.0, low=values, high=values, counts=values, weights=values)
+            return cls(mean=0.0, variance=0.0, low=values, high=values, counts=values, weights=values, whole=True)
         mean = float(values[0] + np.average(values - values[0], weights=weights))
         variance = float(np.average((values - mean) ** 2, weights=weights))
         distinct, index = np.unique(values, return_inverse=True)
@@ -104,24 +107,31 @@ class Spread:
         cells = np.searchsorted(edges, distinct)
         alone = np.bincount(cells) == 1
         value = distinct[np.searchsorted(cells, np.arange(len(alone)))]
-        # An edge just below a common value stands for that value.
-        edges = np.where(np.isin(above := np.nextafter(edges, np.inf), distinct), above, edges)
+        if whole := not np.any(distinct % 1):
+            edges = np.floor(edges)
+        else:
+            # An edge just below a common value stands for that value.
+            edges = np.where(np.isin(above := np.nextafter(edges, np.inf), distinct), above, edges)
         return cls(
             mean=mean,
             variance=variance,
-            low=np.where(alone, value, np.append(-np.inf, edges)),
+            low=np.where(alone, value, np.append(-np.inf, edges + whole)),
             high=np.where(alone, value, np.append(edges, np.inf)),
             counts=sums_by(cells, tallies),
             weights=sums_by(cells[index], weights),
+            whole=whole,
         )
 
     def points(self) -> Floats:
         """Intervals by values that stand for equal parts of them, as a logistic curve of these moments would."""
         scale = math.sqrt(12 * self.variance) / math.pi or 1.0
-        first, last = (np.tanh((ends - self.mean) / scale)[:, None] for ends in (self.low, self.high))
+        first, last = (
+            np.tanh((ends - self.mean) / scale)[:, None]
+            for ends in (self.low - self.whole / 2, self.high + self.whole / 2)
+        )
         heights = first + (last - first) * (np.arange(_POINTS) + 0.5) / _POINTS
         points = self.mean + scale * np.arctanh(np.clip(heights, -1 + 1e-15, 1 - 1e-15))
-        return np.asarray(np.clip(points, self.low[:, None], self.high[:, None]))
+        return np.asarray(np.clip(np.rint(points) if self.whole else points, self.low[:, None], self.high[:, None]))
 
 
 def stand_ins(spreads: Iterable[Spread]) -> tuple[Floats, Floats, Floats]:

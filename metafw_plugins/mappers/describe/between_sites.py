@@ -119,7 +119,13 @@ def _parts_of(table: Table) -> list[Part]:
     for sums in table.sums[:, :2]:
         mean = float(ratio(sums[1, 1], sums[:, 1].sum(), 0.0))
         spread = Spread(
-            mean=mean, variance=mean * (1 - mean), low=values, high=values, counts=sums[:, 0], weights=sums[:, 1]
+            mean=mean,
+            variance=mean * (1 - mean),
+            low=values,
+            high=values,
+            counts=sums[:, 0],
+            weights=sums[:, 1],
+            whole=True,
         )
         parts.append(Part(spread=spread, sums=sums.sum(axis=0), missing=np.zeros(2), trimmed=False))
     return parts

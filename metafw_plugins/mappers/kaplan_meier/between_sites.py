@@ -10,7 +10,7 @@ import numpy as np
 
 from metafw import Caution, Floats, Indices, answered
 from metafw.errors import listed
-from metafw_plugins.mappers.intervals import on_grid
+from metafw_plugins.mappers.intervals import on_grid, step_for
 from metafw_plugins.mappers.kaplan_meier.curves import curves_of
 from metafw_plugins.mappers.kaplan_meier.life_table import LifeTable
 from metafw_plugins.mappers.kaplan_meier.log_rank import log_rank
@@ -102,7 +102,16 @@ class Consortium:
     @cached_property
     def _groups(self) -> list[list[Periods]]:
         each = zip(*(answer.groups for answer in self.answers.values()), strict=True)
-        return [[one for one in group if len(one.edges)] for group in each]
+        return [[self._extended(one) for one in group if len(one.edges)] for group in each]
+
+    def _extended(self, periods: Periods) -> Periods:
+        """The last period has the time of the few who stay beyond it, yet cannot have more at risk than before."""
+        if self.mapper.entry:
+            return periods
+        edges, exposure = periods.edges, periods.exposure[0]
+        before = np.append(periods.rows[0], exposure / np.diff(edges))[-2]
+        end = on_grid(edges[-2:-1] + exposure[-1] / before, self._unit or step_for(edges[-1] - edges[0]), np.floor)
+        return attrs.evolve(periods, edges=np.append(edges[:-1], np.maximum(end, edges[-1])))
 
     @cached_property
     def _edges(self) -> Floats:
