@@ -46,11 +46,11 @@ def profiles_of(stages: Stages, least: int) -> Profiles:
     outcomes = [use.name for use in needs.uses if use.option in ("response", "event")]
     if isinstance(mapper, Regression):
         outcomes = [*mapper.parsed.survival[-1:], *outcomes, mapper.outcome or ""]
-    return _Profiler(needs=needs, least=least, numbers=numbers, labels=labels).profiles(next(iter(outcomes), ""))
+    return Profiler(needs=needs, least=least, numbers=numbers, labels=labels).profiles(next(iter(outcomes), ""))
 
 
 @attrs.frozen(kw_only=True)
-class _Profiler:
+class Profiler:
     """`labels` has each category's rows by label."""
 
     needs: Needs

@@ -64,18 +64,20 @@ class Consortium:
         mean, variance = moments_of(sums[:, 1], *_deviations(slots))
         missing = [with_overall(np.array([part.missing for part in parts])).T for parts in numbers]
         quartiles, *ends = _quartiles([[part.spread for part in parts] for parts in slots], counts)
+        # By Cantelli's inequality, no quartile is further from the mean.
+        limits = (mean + np.outer([-1, 1], np.sqrt(3 * variance)))[..., None]
         is_flag = not numbers and all(sum(table.bounds[1, 0, k] for table in tables) for k in (0, 1))
         return Variable(
             name=name,
             counts=counts,
             mean=mean[:, None],
             variance=counts.unbiased(variance[:, None]),
-            quartiles=quartiles,
+            quartiles=np.clip(quartiles, *limits),
             ones=with_overall(total(table.sums[:, 1, 0] for table in tables)) if is_flag else None,
             bounds=Bounds(
                 missing=np.sum([*missing, *(table.bounds[..., -1] for table in tables)], axis=0),
                 counts=np.sum([table.bounds[..., 1:2] for table in tables], axis=0) if tables else None,
-                quartiles=np.array(ends),
+                quartiles=np.clip(ends, *limits),
             ),
         )
 
@@ -150,7 +152,7 @@ def _quartiles(slots: Sequence[Sequence[Spread]], counts: Counts) -> Iterator[Fl
 
 
 def _ends(spread: Spread) -> Floats:
-    """By Chebyshev's inequality, no row of an open interval is further out than this, if its weight is usual."""
+    """No row of an open interval is further out than its variance allows, if its weight is usual."""
     reach = np.sqrt(spread.variance * spread.counts.sum())
     low, high = spread.low, spread.high
     return np.array(
