@@ -8,7 +8,7 @@ import pytest
 from click.testing import CliRunner
 from parties import ROWS, Parties
 
-from metafw.cli import cli
+from metafw.cli.app import cli
 from metafw.sites.sheet import Sheet
 
 LINEAR = {"mapper": {"kind": "glm", "formula": "y ~ x + group"}}
