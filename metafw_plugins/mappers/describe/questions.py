@@ -6,8 +6,11 @@ import attrs
 import numpy as np
 
 import metafw
-from metafw import Floats, Histogram, Indices, Partition, Ranges, largest, merged_by, statistic, summed
+from metafw import Floats, Histogram, Indices, Over, Partition, Ranges, largest, merged_by, statistic, summed
 from metafw_plugins.mappers.summaries import Grouped, sums_by
+
+_BY_GROUP = Over("cells", "counts and sums by group, however small")
+_EXTREMES = Over("one row", "the least and the greatest weight")
 
 
 @attrs.frozen(eq=False)
@@ -42,12 +45,12 @@ class Totals:
     A number also has its `sums` Σwx, and the observations that are `ones`.
     """
 
-    rows: Floats = summed()
-    counts: Mapping[str, Floats] = summed()
-    sums: Mapping[str, Floats] = summed()
-    ones: Mapping[str, Floats] = summed()
-    least_weight: Floats = merged_by(np.minimum)
-    greatest_weight: Floats = largest()
+    rows: Floats = summed(_BY_GROUP)
+    counts: Mapping[str, Floats] = summed(_BY_GROUP)
+    sums: Mapping[str, Floats] = summed(_BY_GROUP)
+    ones: Mapping[str, Floats] = summed(_BY_GROUP)
+    least_weight: Floats = merged_by(np.minimum, _EXTREMES)
+    greatest_weight: Floats = largest(_EXTREMES)
 
 
 @attrs.frozen
@@ -75,7 +78,7 @@ class SumColumns(metafw.Question[Totals]):
 class Deviations:
     """For each column, slots by (Σwd, Σwd²). The first takes the rounding of the centre out of the second."""
 
-    sums: Mapping[str, Floats] = summed()
+    sums: Mapping[str, Floats] = summed(_BY_GROUP)
 
 
 @attrs.frozen(eq=False)

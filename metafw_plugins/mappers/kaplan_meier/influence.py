@@ -12,7 +12,7 @@ import attrs
 import numpy as np
 
 import metafw
-from metafw import Floats, Histogram, Partition
+from metafw import Floats, Histogram, Over, Partition
 from metafw_plugins.mappers.kaplan_meier.life_table import LifeTable, from_each_on, remaining
 from metafw_plugins.mappers.kaplan_meier.options import ENTRY, EVENT, Options
 from metafw_plugins.mappers.summaries import ratio
@@ -54,7 +54,7 @@ class Influence:
 class Entries:
     """Groups by endings by pairs by the times at which the rows end."""
 
-    sums: Floats = metafw.summed()
+    sums: Floats = metafw.summed(Over("one row", "sums by the time at which a row ends"))
 
 
 @attrs.frozen(eq=False)

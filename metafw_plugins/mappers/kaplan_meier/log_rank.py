@@ -4,7 +4,7 @@ import attrs
 import numpy as np
 
 import metafw
-from metafw import Floats, Histogram, Partition, Rounds, ask
+from metafw import Floats, Histogram, Over, Partition, Rounds, ask
 from metafw.numerics import Inverse
 from metafw_plugins.mappers.kaplan_meier.life_table import LifeTable
 from metafw_plugins.mappers.kaplan_meier.options import EVENT, FollowUp, Options
@@ -15,7 +15,7 @@ _MOST_SCORES = 2**19
 
 @metafw.statistic
 class Scores:
-    squares: Floats = metafw.summed()
+    squares: Floats = metafw.summed(Over("one row", "sums of scores that the request sets for each time"))
 
 
 @attrs.frozen(eq=False)

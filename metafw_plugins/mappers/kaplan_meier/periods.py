@@ -33,7 +33,7 @@ class Periods:
     lies beyond the `edges`, where only a few rows are followed.
     """
 
-    edges: Floats = own(_PERIODS)
+    edges: Floats = own(Over("no row", "the round numbers that part the periods of follow-up"))
     rows: Floats = own(Over("cells", "the rows in each group"))
     events: Floats = own(_PERIODS)
     exposure: Floats = own(_PERIODS)

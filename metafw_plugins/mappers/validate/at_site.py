@@ -106,7 +106,8 @@ class Lines(metafw.Question[Steps]):
         each = data.linear_weights / data.counts
         return RowWeights(
             counts=data.counts,
-            weights=[each * variances for _, variances, _ in fitted],
+            # On a line so steep that every weight rounds to zero, the score is a step that can tell the row beyond it.
+            weights=[each * (variances if variances.any() else np.nan) for _, variances, _ in fitted],
             scores=[each * residuals for residuals, _, _ in fitted],
             groups=[data.outcome.astype(float)],
         )

@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 
 import metafw
-from metafw import Floats, Rounds, ask, statistic, summed
+from metafw import Floats, Over, Rounds, ask, statistic, summed
 from metafw.numerics import Inverse
 from metafw_plugins.mappers.validate.rows import INTERCEPT, SLOPE, Rows, Scale, Totals
 
@@ -15,15 +15,16 @@ _MOST_ROUNDS = 100
 _BLOCK = 8192
 # The square of a step, in standard errors. One more is taken.
 _CLOSE = 1e-12
+_UNCHECKED = Over("one row", "sums with weights that the request sets, unchecked")
 
 
 @statistic
 class LineSums:
     """The deviance, the score and the information."""
 
-    deviance: float = summed()
-    score: Floats = summed()
-    information: Floats = summed()
+    deviance: float = summed(_UNCHECKED)
+    score: Floats = summed(_UNCHECKED)
+    information: Floats = summed(_UNCHECKED)
 
 
 @attrs.frozen(eq=False)

@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 
 import metafw
-from metafw import Findings, Floats, Histogram, Ranges, Rounds, Shown, ask, statistic, summed
+from metafw import Findings, Floats, Histogram, Over, Ranges, Rounds, Shown, ask, statistic, summed
 from metafw.numerics import distributions
 from metafw_plugins.mappers.summaries import ratio, shown_interval, sums_by
 from metafw_plugins.mappers.validate.discrimination import CountPredictions, shares_of
@@ -15,6 +15,7 @@ from metafw_plugins.mappers.validate.rows import Rows, Scale
 _MOST_THRESHOLDS = 500
 _TENTHS = np.arange(11) / 10
 _CELLS = 8192
+_BY_TENTH = Over("cells", "counts and sums by range of the prediction, however small")
 
 
 def roc(found: Histogram) -> Findings:
@@ -38,8 +39,8 @@ class TenthSums:
     `squares` has, for the units' weighted responses a and weights b, the sums of a², ab, b², and of the units.
     """
 
-    sums: Floats = summed()
-    squares: Floats = summed()
+    sums: Floats = summed(_BY_TENTH)
+    squares: Floats = summed(_BY_TENTH)
 
 
 @attrs.frozen(eq=False)

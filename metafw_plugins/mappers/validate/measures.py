@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 
 import metafw
-from metafw import Floats, Histogram, Rounds, ask, statistic, summed
+from metafw import Floats, Histogram, Over, Rounds, ask, statistic, summed
 from metafw_plugins.mappers.validate.calibration import Calibration, calibrations
 from metafw_plugins.mappers.validate.discrimination import Area, ordered
 from metafw_plugins.mappers.validate.rows import Rows, Scale, SumRows, Totals
@@ -54,8 +54,8 @@ class Losses:
 class Squares:
     """By term, over so many clusters or observations."""
 
-    sums: Mapping[str, float] = summed()
-    units: float = summed()
+    sums: Mapping[str, float] = summed(Over("one row", "sums of scores that the request sets for each prediction"))
+    units: float = summed(Over("rows", "the number of rows or clusters"))
 
 
 @attrs.frozen(eq=False, kw_only=True)

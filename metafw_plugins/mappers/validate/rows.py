@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 
 import metafw
-from metafw import Floats, Indices, Mask, largest, merged_by, statistic, summed
+from metafw import Floats, Indices, Mask, Over, largest, merged_by, statistic, summed
 from metafw_plugins.mappers.summaries import sums_by
 
 OF_EVENTS = ("auc", "brier", "log_loss")
@@ -15,6 +15,11 @@ OF_AMOUNTS = ("rmse", "r_squared")
 INTERCEPT, SLOPE = "calibration_intercept", "calibration_slope"
 # What each term is set against. A loss of zero is no hypothesis.
 NULLS = {"auc": 0.5, "r_squared": 0.0, INTERCEPT: 0.0, SLOPE: 1.0}
+_MEANS = Over("rows", "the response's mean")
+_KINDS = Over("no row", "whether the response or the prediction is a probability")
+_ERRORS = Over("rows", "how well the predictions fit")
+_BY_OUTCOME = Over("cells", "counts and sums by outcome, however small")
+_EXTREMES = Over("one row", "the least and the greatest prediction")
 
 
 @attrs.frozen
@@ -102,10 +107,10 @@ class Rows:
 
 @statistic(kw_only=True)
 class Extent:
-    weight: float = summed()
-    responses: float = summed()
-    other_response: bool = largest()
-    other_prediction: bool = largest()
+    weight: float = summed(_MEANS)
+    responses: float = summed(_MEANS)
+    other_response: bool = largest(_KINDS)
+    other_prediction: bool = largest(_KINDS)
 
     def scale(self) -> Scale:
         return Scale(not self.other_response, not self.other_prediction, self.responses / self.weight)
@@ -133,18 +138,18 @@ class Totals:
     outcome and of the other rows; `linear`, `least` and `greatest` are on the scale of calibration.
     """
 
-    weight: float = summed()
-    squared_errors: float = summed()
-    log_losses: float = summed()
-    deviations: Floats = summed()
-    certain: float = summed()
-    wrong: float = summed()
-    counts: Floats = summed()
-    weights: Floats = summed()
-    predictions: Floats = summed()
-    linear: Floats = summed()
-    least: Floats = merged_by(np.minimum)
-    greatest: Floats = largest()
+    weight: float = summed(_ERRORS)
+    squared_errors: float = summed(_ERRORS)
+    log_losses: float = summed(_ERRORS)
+    deviations: Floats = summed(_ERRORS)
+    certain: float = summed(_BY_OUTCOME)
+    wrong: float = summed(_BY_OUTCOME)
+    counts: Floats = summed(_BY_OUTCOME)
+    weights: Floats = summed(_BY_OUTCOME)
+    predictions: Floats = summed(_BY_OUTCOME)
+    linear: Floats = summed(_BY_OUTCOME)
+    least: Floats = merged_by(np.minimum, _EXTREMES)
+    greatest: Floats = largest(_EXTREMES)
 
 
 @attrs.frozen
