@@ -12,7 +12,7 @@ from pathlib import Path
 
 import attrs
 
-from metafw.errors import InputError, listed, quoted
+from metafw.errors import listed, quoted
 from metafw.foundation.cautions import code_of
 from metafw.sites.files import ASKING, REPLYING, AnySpec, SiteFile, document_with
 from metafw.sites.guards import Limits, Told
@@ -131,9 +131,9 @@ class Sheet:
                 tellers[fact].append(_shown(name))
         for fact, names in tellers.items():
             facts[tuple(names)].append(fact)
-        for names in sorted(facts, key=len, reverse=True):
-            who = "each analysis" if len(names) == len(self.entries) > 1 else listed(names, 12)
-            yield from _wrapped(f"From {who}, the others learn: {'; '.join(facts[names])}.", "  ")
+        for group in sorted(facts, key=len, reverse=True):
+            who = "each analysis" if len(group) == len(self.entries) > 1 else listed(group, 12)
+            yield from _wrapped(f"From {who}, the others learn: {'; '.join(facts[group])}.", "  ")
         if labels := list(dict.fromkeys(name for entry in self.entries.values() for name in entry.labels)):
             yield from _wrapped(f"They also learn which labels are not rare here in {listed(labels, 20)}.", "  ")
 
@@ -150,7 +150,7 @@ class Sheet:
             yield from _wrapped(f"To weigh, in {listed(names, 12)}: {caution}", "  ")
 
 
-def _cause(error: InputError, site: str) -> str:
+def _cause(error: Exception, site: str) -> str:
     return str(error).removeprefix(f"site {site} refuses: ").removesuffix(".")
 
 

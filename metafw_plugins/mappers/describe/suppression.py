@@ -109,5 +109,5 @@ def _moves(counts: Floats, least: int, partners: int) -> Iterator[_Move]:
         signs[slot, partner] = -1.0 * (shown[slot, partner] > 0)
         signs[slot, level] = 1
         if shown[other, level] and shown[other, partner] - counts[slot, level] >= least:
-            signs[other, [level, partner]] = -1, 1
+            signs[other, level], signs[other, partner] = -1, 1
         yield _Move(slot, level, hidden[slot, level], signs)
