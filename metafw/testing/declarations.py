@@ -13,7 +13,7 @@ from metafw.contracts.mapper import Mapper, Partition
 from metafw.contracts.pooling import Withholds
 from metafw.contracts.reducer import RowQuestion
 from metafw.contracts.rounds import Question
-from metafw.errors import counted
+from metafw.errors import InputError, counted
 from metafw.foundation.arrays import Floats, Indices
 from metafw.regression import Regression
 from metafw.regression.views import Reordered
@@ -125,7 +125,10 @@ class _Trials:
         if (rows, twice) not in self._found:
             every = np.arange(self.replies.partition.rows)
             chosen = np.sort(np.append(every, rows)) if twice else np.delete(every, rows)
-            self._found[rows, twice] = self.replies.numbers(chosen)
+            try:
+                self._found[rows, twice] = self.replies.numbers(chosen)
+            except InputError:  # Such as for a repeated visit. Nothing is then known.
+                return np.full(len(whole), np.nan)
         if len(own := self._found[rows, twice].get(path, whole[:0])) == len(whole):
             return np.asarray(np.abs(own - whole) / np.abs(whole).max(initial=1.0))
         return np.ones(len(whole)) if twice else self.moved(path, whole, rows, twice=True)
