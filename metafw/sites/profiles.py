@@ -70,7 +70,7 @@ class Profiler:
         shares = self._shares({f"{value:.15g}": rows for value, rows in sketch.counts.items()}) if few else {}
         # The moments of a few values could give a small count of one of them.
         telling = few and (name in self.needs.suppressed or min(sketch.counts.values(), default=0) < self.least)
-        if telling or sketch.n < max(self.least, _FEWEST_ROWS) or not sketch.variance > 0:
+        if telling or sketch.n < max(self.least, _FEWEST_ROWS) or not 0 < sketch.variance < math.inf:
             return Profile(shares=shares)
         digits = 1 - math.floor(math.log10(sd := math.sqrt(sketch.variance)))
         return Profile(mean=round(sketch.mean, digits), sd=round(sd, digits), shares=shares)

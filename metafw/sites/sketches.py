@@ -21,6 +21,7 @@ class Sketch:
     variance: float
 
     @classmethod
+    @np.errstate(over="ignore", invalid="ignore")
     def of(cls, values: Floats, weights: Floats, most: int) -> "Sketch":
         values, weights = values[kept := np.isfinite(values)], weights[kept]
         if not len(values):
@@ -36,7 +37,7 @@ class Sketch:
         counts = {
             value: self.counts.get(value, 0) + other.counts.get(value, 0) for value in {*self.counts, *other.counts}
         }
-        variance = (1 - share) * self.variance + share * other.variance + share * (1 - share) * gap**2
+        variance = (1 - share) * self.variance + share * other.variance + share * (1 - share) * gap * gap
         return Sketch(self.n + other.n, counts, self.mean + share * gap, variance)
 
 
