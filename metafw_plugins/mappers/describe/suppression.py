@@ -2,7 +2,7 @@
 
 A small cell could be any of 1 to 4. So could its share in three large cells, at the other corners of a rectangle that
 keeps every margin. What is sent is the table with the middle of that range in its place, and each cell's range. So it
-is the same whichever of those counts is true.
+is the same whichever of those counts is true, except at the border between two choices of corners.
 """
 
 from collections.abc import Iterator
