@@ -116,9 +116,8 @@ class Guard:
             if rows > 0
         )
         columns = (cell for crossed in (False, True) for cell in fewest_rows(self._columns, with_outcome=crossed))
-        return min(
-            [Cell(self.stages.ingested.weight, "all rows"), *levels, *columns, *self._passed], key=lambda own: own.rows
-        )
+        every = Cell(self.stages.ingested.weight, "all rows")
+        return min([every, *levels, *columns, *self._passed], key=lambda own: own.rows)
 
     @functools.cached_property
     def mark(self) -> Mark:
@@ -245,11 +244,8 @@ class Guard:
         outcomes = [use.name for use in needs.uses if use.option in _OUTCOME_OPTIONS]
         outcomes += [mapper.outcome or "", *mapper.parsed.survival[-1:]] if isinstance(mapper, Regression) else []
         names = tuple(dict.fromkeys(filter(None, outcomes)))
-        return self._total(
-            OfRows(
-                CountColumns(max(self.limits.min_rows, 2), needs.weights, needs.repeats, names, needs.suppressed).answer
-            )
-        )
+        question = CountColumns(max(self.limits.min_rows, 2), needs.weights, needs.repeats, names, needs.suppressed)
+        return self._total(OfRows(question.answer))
 
     def _total(self, measure: Measure[T]) -> T:
         return total(self.stages.alone(self.stages.measured("checking", measure)))

@@ -18,7 +18,7 @@ from metafw.regression import Regression
 from metafw.regression.formula.computing import computed
 
 # A smaller change in the rows' weights is lost in the rounding of the sums.
-_ROUNDING = 1e-13
+_ROUNDING, _JUST_SHORT = 1e-13, 30
 # In the name of an interaction's cells, before the numbers that they are crossed with.
 _APART = "\0"
 # Before the name of a predictor's cells with the outcome.
@@ -233,4 +233,6 @@ def _changes(now: RowWeights, before: RowWeights | None) -> Iterator[tuple[int, 
 
 
 def _beyond(change: Floats, rounding: Floats) -> Floats:
-    return np.where(np.abs(change) > np.abs(rounding), np.abs(change), 0.0)
+    """A change in all rows may be so slight that few pass the rounding. If any does, those just short of it count."""
+    change, rounding = np.abs(change), np.abs(rounding)
+    return np.where(change > rounding / _JUST_SHORT, change, 0.0) * np.any(change > rounding)

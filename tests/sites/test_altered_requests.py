@@ -1,7 +1,6 @@
 """The fields of every kind of request are altered at random. A strict site refuses, or keeps a marked row hidden."""
 
 import copy
-import os
 import random
 
 import attrs
@@ -28,8 +27,7 @@ from metafw_plugins.reducers.moderators.means import SumModerators
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 
-COUNT, MARKED = 180, 0
-DRAWS = int(os.environ.get("DRAWS", 8))
+COUNT, MARKED, DRAWS = 180, 0, 8
 # The marked row has the greatest x, which is the easiest to single out, and responses that are not zero.
 MARKS = {"x": 3.3, "y": 4.321, "binary": 1, "count": 7, "claims": 9, "event": 1, "grade": 3}
 ROWS = periods(COUNT).with_columns(
@@ -56,7 +54,7 @@ MAPPERS = {
     "likelihood": Weibull(formula="amount ~ x + group", event="event", levels=LEVELS),
     "moderators": model("glm", "y"),
     "logistic": model(
-        "glm", "binary", family="binomial", effects=["x", "group"], effects_by="half", levels={**LEVELS, "half": [0, 1]}
+        "glm", "binary", family="binomial", effects=["x", "group"], effects_by="half", levels={**LEVELS, **HALVES}
     ),
     "specific": model("glm", "count", family="poisson", specific=["(Intercept)"], effects=["group"]),
     "negative binomial": model("glm", "claims", family="negative_binomial"),
@@ -211,7 +209,7 @@ def is_answered(site, question):
 def honest_questions(mapper):
     """The first of each kind, with those that sites are not meant to be asked."""
     analysis = load_spec({"mapper": mapper, "reducer": "exact"})
-    trial = Lenient.of(analysis.mapper, ROWS, {"kind": "blocks", "size": COUNT // 2})
+    trial = Lenient.of(analysis.mapper, ROWS, {"kind": "blocks", "size": 92})
     asked = [one for at_sites in (True, False) for one in questions_of(analysis.reducer, trial, at_sites=at_sites)]
     return {type(own): own for own in map(as_sent, reversed(asked))}.values()
 

@@ -18,6 +18,7 @@ from metafw import Floats, InputError, Over, statistic, summed
 from metafw.contracts.statistic import rules_of
 from metafw.engine.rounds import answer_class
 from metafw.regression.questions import SHARED_QUESTIONS
+from metafw.sites.files import digest
 from metafw.testing import MapperChecks
 from metafw_plugins import GLM
 
@@ -261,3 +262,26 @@ def test_a_few_dropped_rows_go_as_a_range(tmp_path, unsaved, options):
         assert "missing bmi" not in sent.get("summary", {"notes": {}})["notes"]
     assert (result.rows.read, result.rows.used) == (599, 569)
     assert any("1 to 4 at east (missing bmi)" in note for note in result.notes)
+
+
+def test_a_release_s_summary_with_exact_counts_is_still_answered(tmp_path, unsaved):
+    sites = sites_of(tmp_path, logistic("died ~ age + bmi"), cohort())
+    sites.files = [sites.map(site, min_rows=1) for site in ("east", "north", "west")]
+    assert json.loads(sites.files[0].read_text())["rows"]["dropped"] == {"missing bmi": 1}
+    for file in sites.files:
+        sent = {key: own for key, own in json.loads(file.read_text()).items() if key not in ("witness", "checksum")}
+        file.write_text(json.dumps({**sent, "checksum": digest(sent)}))
+    outcome = sites.reduce(sites.files)
+    while isinstance(outcome, int):
+        outcome = sites.round(outcome)
+    assert (outcome.rows.read, outcome.rows.used) == (600, 599)
+
+
+def test_weights_from_a_prediction_cannot_rest_on_one_row(tmp_path):
+    metafw.run({"mapper": {"kind": "glm", **LINEAR}, "executor": "serial"}, study(300)).save(tmp_path / "model")
+    sites = sites_of(tmp_path, {"kind": "glm", "formula": "z ~ visit", "weights": "v", "weighting": "sampling"})
+    sites.spec["source"] = {"predict": {"p": str(tmp_path / "model")}, "derive": {"v": "exp(p)"}}
+    assert sites.map("east").exists()
+    sites.spec["source"]["derive"] = {"v": "exp(40 * p)"}
+    with pytest.raises(InputError, match="its weights leave too few effective rows"):
+        sites.map("east")

@@ -221,6 +221,18 @@ def test_an_ordinary_study_has_its_effects_though_a_site_lacks_a_level(tmp_path,
     np.testing.assert_allclose(ours, theirs, rtol=1e-4, atol=1e-7)
 
 
+def test_effects_at_a_point_within_rounding_of_the_last_are_sent(tmp_path, unsaved):
+    assert Study(tmp_path, {**MAPPERS["glm"], "effects": "x"}, strict=True).finish().effects
+
+
+@pytest.mark.parametrize("model", ["logistic", "firth", "multinomial", "quantile"])
+def test_a_step_just_below_the_greatest_value_is_refused(tmp_path, model):
+    """No row has any weight, and the score differs from the summary's plain sums by that row alone."""
+    attack = Attack(tmp_path, model)
+    with refused("effective row|one row apart"):
+        attack.ask(attack.request(1e4, -4.5e4))
+
+
 def test_a_refusal_of_the_effects_leaves_the_fit(tmp_path, unsaved, monkeypatch):
     monkeypatch.setattr("metafw.regression.Regression.steepness", lambda self, design, *_: [np.eye(1, design.rows)[0]])
     result = Patient(
