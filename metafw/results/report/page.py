@@ -21,7 +21,7 @@ def render_page(result: Record) -> str:
         title=tables.title(result),
         own=answer(result, sections_of(result)),
         statuses=listings.statuses(result),
-        **provenance(result, listings.spec_text(result)),
+        **provenance([result], listings.spec_text(result)),
     )
 
 
@@ -60,13 +60,15 @@ def answer(result: Record, sections: dict[str, Section], said: Sequence[str] = (
     }
 
 
-def provenance(result: Record, spec: str) -> dict[str, Any]:
-    """What provenance.html shows."""
+def provenance(results: Sequence[Record], spec: str) -> dict[str, Any]:
+    """What provenance.html shows, of results that have one source."""
+    result = results[0]
     return {
         "sources": listings.sources(result),
         "spec": Markup.escape(spec),
         "has_source": "kind" in result.spec["source"],
-        "sites": result.partitions.names if SITES in result.tables else (),
+        "sites": sorted({site for own in results if SITES in own.tables for site in own.partitions.names}),
+        "left_out": any("site-left-out" in own.warning_codes for own in results),
         "versions": {"metafw": result.version, **result.libraries},
     }
 

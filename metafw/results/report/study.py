@@ -33,7 +33,6 @@ def render_study(results: Mapping[str, Record], name: str | None, failures: Mapp
         }
         for own, result in results.items()
     }
-    first = next(iter(results.values()), None)
     return page.render(
         "study_page.html" if whole else "study_fragment.html",
         title=name or "Analyses",
@@ -41,7 +40,7 @@ def render_study(results: Mapping[str, Record], name: str | None, failures: Mapp
         failures=[f"{own}: {why}" for own, why in failures.items()],
         warnings=shared,
         analyses=analyses,
-        **(page.provenance(first, listings.study_spec_text(results, name)) if first else {}),
+        **(page.provenance([*results.values()], listings.study_spec_text(results, name)) if results else {}),
     )
 
 
