@@ -136,7 +136,7 @@ def test_a_site_refuses_a_mean_that_tells_of_few_rows(folder, column):
         with pytest.raises(metafw.InputError, match=r"fewer than 5 rows.* go on without it"):
             sites.map(site, 1)
     result = sites.reduce([*sites.files, *folder.glob("*-refusal.json")])
-    assert ("moderators-incomplete" in result.warning_codes, dict(result.tables)) == (True, {})
+    assert ("moderators-incomplete" in result.warning_codes, list(result.tables)) == (True, ["sites"])
 
 
 def notes_on(estimates, kind):
