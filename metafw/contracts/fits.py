@@ -133,6 +133,11 @@ class Fits:
         return self.basis.to(self.reporting_basis, self.absorb)
 
     @property
+    def part(self) -> str:
+        """What a message calls a partition."""
+        return "site" if self.at_sites else "partition"
+
+    @property
     def robust(self) -> bool:
         model = HasInformation.of(self.mapper)
         return model is not None and model.robust

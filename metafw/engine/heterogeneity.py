@@ -57,7 +57,7 @@ class Heterogeneity:
         terms = [
             f"{fits.layout.terms[k]} ({self.thin[k]:,})" for k in np.argsort(-self.thin, kind="stable") if self.thin[k]
         ]
-        note = f"Partitions with too few effective rows stay out of Q and I² for {listed(terms, 3)}."
+        note = f"{fits.part.title()}s with too few effective rows stay out of Q and I² for {listed(terms, 3)}."
         return [note] if terms and not fits.arbitrary else []
 
     def remark(self, fits: Fits, *, at_random: bool) -> list[str]:
@@ -69,7 +69,7 @@ class Heterogeneity:
         terms = [f"{fits.layout.terms[k]} (I² {self.i2[k]:.0%})" for k in np.argsort(-self.i2) if large[k]]
         advice = _advice(fits, at_random=at_random)
         return (
-            [Caution("heterogeneity", f"The partitions disagree beyond chance about {listed(terms, 5)}. {advice}")]
+            [Caution("heterogeneity", f"The {fits.part}s disagree beyond chance about {listed(terms, 5)}. {advice}")]
             if terms
             else []
         )

@@ -159,7 +159,7 @@ def test_a_curve_of_few_events_is_said_to_be_coarse_and_of_fewer_is_refused(tmp_
 @pytest.mark.parametrize("options", [{}, {"cluster": "id", **SAMPLED}, {"response": "cost", "prediction": "x"}])
 def test_a_validation_is_exact_but_for_its_ranks(tmp_path, options):
     ours, pooled, _ = both(tmp_path, {"kind": "validate", "response": "event", "prediction": "p", **options})
-    assert (ours.names, ours.rounds <= 4, ours.warnings) == (pooled.names, True, pooled.warnings)
+    assert (ours.names, ours.rounds <= 4, ours.warning_codes) == (pooled.names, True, pooled.warning_codes)
     for name in ours.names:
         near = (0.05, 0.02) if name == "auc" else (1e-5, 1e-4)
         assert abs(ours[name].estimate - pooled[name].estimate) < near[0] * pooled[name].std_error

@@ -212,7 +212,9 @@ class Cox(CoxOptions):
         warnings, notes = list[str](), [f"{counted(events, 'event')}."]
         if levels := fits.schema.levels.get(self._event):
             notes.append(f"The event is {self._event} = {quoted(levels[1])}, against {quoted(levels[0])}.")
-        stratified = f"The fit is stratified by partition: each of the {len(fits.names):,} has its own baseline hazard."
+        stratified = (
+            f"The fit is stratified by {fits.part}: each of the {len(fits.names):,} has its own baseline hazard."
+        )
         if len(fits.names) > 1 and self.baseline == "partition":
             notes.append(stratified)
         elif len(fits.names) > 1 and self.baseline is None:
