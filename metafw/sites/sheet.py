@@ -102,7 +102,11 @@ class Sheet:
     def _opening(self) -> Iterator[str]:
         least = self.limits.min_rows
         yield f"What site {self.site} would send" + f" for {quoted(self.title or '')}" * bool(self.title)
-        guarded = f"The site refuses to send a count or a sum for a group of fewer than {least} rows."
+        outcome = "So does" if self.limits.tight else "Only with --tight does"
+        guarded = (
+            f"A level, table cell or interval with fewer than {least} rows is hidden, or stops its analysis. {outcome}"
+            " a small cell of a predictor with the outcome. A model can still show a small cell of two predictors."
+        )
         yield from _wrapped(
             "Nothing has been sent. The site would send totals over its rows, and not the rows. A row is usually one"
             f" person. {guarded if least > 1 else 'THE GUARDS ARE OFF, so a total may be of one person.'}"
@@ -121,7 +125,7 @@ class Sheet:
             cells = zip(row, "<<>><", widths, strict=True)
             yield "  ".join(f"{cell:{side}{width}}" for cell, side, width in cells).rstrip()
         if rows:
-            yield "The smallest cell is the fewest rows in any group that the analysis tells apart."
+            yield "The smallest cell is the fewest rows in any group that is checked."
 
     def _told(self) -> Iterator[str]:
         """Each fact comes once, under all the analyses that tell it."""
