@@ -8,12 +8,13 @@ from metafw.regression.exposure import weighted_rows
 from metafw.regression.leverage import UnitMoments
 from metafw.regression.likelihood import Likelihood, Observations, likelihoods
 from metafw.regression.limit import theta_reached
-from metafw.regression.mapper import Regression, raw_of
+from metafw.regression.mapper import Regression
 from metafw.regression.merging import NoteRules
 from metafw.regression.newton import Newton, Refusals, Solution
 from metafw.regression.pooled import BOUNDARY, estimate_of, first_guess, one_step, pooled_newton, variability_at
 from metafw.regression.remarks import joined
 from metafw.regression.sample import Sample, gram_of_rows
+from metafw.regression.summarising import raw_of
 from metafw.regression.terms import INTERCEPT, MOST_TERMS
 from metafw.regression.variance import Sandwich
 from metafw.regression.views import number_keys

@@ -15,8 +15,9 @@ from metafw.foundation.arrays import Floats, Indices, Mask
 from metafw.numerics.basis import Basis
 from metafw.numerics.linalg import Inverse
 from metafw.regression.design import Design, build_design
-from metafw.regression.mapper import Regression, raw_of
+from metafw.regression.mapper import Regression
 from metafw.regression.sample import Sample, runs
+from metafw.regression.summarising import raw_of
 
 _EPSILON = float(np.finfo(float).eps)
 # A sensitivity in the data's units loses the square of a column's centre over its spread to rounding.

@@ -18,11 +18,10 @@ from metafw.contracts.needs import Schema
 from metafw.contracts.options import plugin
 from metafw.contracts.pooling import Evaluates, Explains, Merges
 from metafw.contracts.rounds import Rounds, ask
-from metafw.contracts.summary import Evaluation, LocalFit, Request, Summary, Sums
+from metafw.contracts.summary import Evaluation, Request, Summary, Sums
 from metafw.errors import OptionError
 from metafw.foundation.arrays import Floats, Indices, Keys
 from metafw.numerics.basis import Basis
-from metafw.numerics.linalg import blank
 from metafw.regression.clusters.merging import CLUSTERS, by_key, with_whole_clusters
 from metafw.regression.design import build_design, term_moments
 from metafw.regression.exposure import lost_weights, weighted_rows
@@ -38,22 +37,13 @@ from metafw.regression.specific.findings import about_own_terms
 from metafw.regression.specific.gaps import Gaps
 from metafw.regression.specific.model import Specifics
 from metafw.regression.specific.terms import WithOwnTerms
+from metafw.regression.summarising import Extent, raw_of, summary_of
 from metafw.regression.variance import Degrees, Sandwich, TwoWay, Variance
 from metafw.regression.views import by_cluster
 from metafw.regression.weighting import EFFECTIVE, effective_units
 
 _MANY_ROWS = 100_000
 _STEPS_FROM_AHEAD = 6
-
-
-@attrs.frozen(eq=False, kw_only=True)
-class _Extent:
-    """What a summary needs to know of its rows."""
-
-    basis: Basis
-    absorb: Floats
-    n: float
-    units: float
 
 
 @plugin
@@ -262,8 +252,8 @@ class Regression(
         self, sample: Sample[Extra], start: Floats, solution: Solution | None, dispersion: float | None = None
     ) -> Summary:
         """The summary of a local solution, or of a partition that has none."""
-        extent = _Extent(basis=sample.basis, absorb=sample.absorb, n=sample.n, units=sample.units)
-        return self._summary(extent, self.notes_on(sample), start, solution, dispersion)
+        extent = Extent(basis=sample.basis, absorb=sample.absorb, n=sample.n, units=sample.units)
+        return summary_of(extent, self._variance, self.notes_on(sample), start, solution, dispersion)
 
     @property
     def divisible_by(self) -> tuple[str, ...] | None:
@@ -273,10 +263,12 @@ class Regression(
     def merged(self, fits: Fits) -> Rounds[Summary]:
         start, notes = first_guess(fits)[-1], merged_notes(fits, self.note_rules)
         units = fits.local_total.units or fits.sizes.sum()
-        extent = _Extent(basis=fits.basis, absorb=fits.absorb, n=float(fits.sizes.sum()), units=units)
+        extent = Extent(basis=fits.basis, absorb=fits.absorb, n=float(fits.sizes.sum()), units=units)
         if self.adds_up:
-            return self._summary(extent, notes, start, (yield from self.merged_solution(fits)))
-        return attrs.evolve(self._summary(extent, notes, start, approximation(fits)), status=status.INCOMPLETE)
+            return summary_of(extent, self._variance, notes, start, (yield from self.merged_solution(fits)))
+        return attrs.evolve(
+            summary_of(extent, self._variance, notes, start, approximation(fits)), status=status.INCOMPLETE
+        )
 
     @property
     def adds_up(self) -> bool:
@@ -293,39 +285,6 @@ class Regression(
             return None
         request = Request(theta=solution.theta, basis=fits.basis, nuisance=solution.nuisance, variability=True)
         return attrs.evolve(solution, at=(yield from ask(request)))
-
-    def _summary(
-        self, sample: "_Extent", notes: Sums, start: Floats, solution: Solution | None, dispersion: float | None = None
-    ) -> Summary:
-        if solution is None:
-            return attrs.evolve(_no_fit(sample, start), notes=notes)
-        raw, at, inverse = raw_of(sample), solution.at, solution.inverse
-        dispersion = solution.dispersion if dispersion is None else dispersion
-        variance, vanishing = self._variance.of_terms(solution, dispersion, raw)
-        unfit = np.isnan(dispersion) or inverse.rank == 0 or sample.units < self._variance.fewest_units
-        unknown = inverse.involved(raw).any(axis=1) | solution.separated | vanishing | (not solution.converged)
-        notes = dict(notes)
-        if solution.separated.any():
-            notes["separated"] = solution.separated.astype(float)
-        if correction := self._variance.correction(at, inverse.rank):
-            notes["variance factor"] = np.array([correction.factor])
-            variance = variance * notes["variance factor"]
-        local = LocalFit(
-            theta=solution.theta,
-            start=start,
-            basis=sample.basis,
-            at=at,
-            dispersion=dispersion,
-            nuisance=solution.nuisance,
-        )
-        return Summary(
-            n=sample.n,
-            estimate=np.where(unknown, np.nan, raw @ solution.estimate),
-            variance=np.where(unknown | unfit, np.nan, variance),
-            status=_status(solution, unfit=bool(unfit), incomplete=bool(unknown.any())),
-            local=local,
-            notes=notes,
-        )
 
     def evaluate(self, data: Sample[Extra], request: Request) -> Evaluation:
         return data.answer(request, lambda theta: self.sums_at(data, theta, request.nuisance, request.variability))
@@ -397,11 +356,6 @@ class Regression(
         return "List those under specific too." if self.specific else ""
 
 
-def raw_of(sample: "Sample[Extra] | _Extent") -> Floats:
-    """The matrix that turns θ in the sample's basis into the data's units."""
-    return sample.basis.to(Basis.raw(len(sample.absorb)), sample.absorb)
-
-
 def _whole(weights: Floats) -> bool:
     return bool(np.all(np.abs(weights - np.rint(weights)) <= 1e-9 * weights))
 
@@ -414,20 +368,3 @@ def _tolerance(sample: Sample[Extra], *, quadratic: bool) -> float:
     """
     refined = "evaluate" in sample.wanted and "variability" not in sample.wanted
     return (0.2 if quadratic else 0.01) if refined and len(sample.y) >= _MANY_ROWS else 1e-5
-
-
-def _status(solution: Solution, *, unfit: bool, incomplete: bool) -> str:
-    if solution.separated.any():
-        return status.SEPARATED
-    if unfit:
-        return status.UNFIT
-    if not solution.converged:
-        return status.UNCONVERGED
-    return status.INCOMPLETE if incomplete else status.OK
-
-
-def _no_fit(sample: _Extent, start: Floats) -> Summary:
-    zeros, unknown = blank(len(start)), np.full(len(start), np.nan)
-    at = Evaluation(n=sample.n, score=np.zeros(len(start)), sensitivity=zeros, variability=zeros, units=sample.units)
-    local = LocalFit(theta=start, start=start, basis=sample.basis, at=at, dispersion=np.nan)
-    return Summary(n=sample.n, estimate=unknown, variance=unknown, status=status.UNFIT, local=local)
