@@ -20,7 +20,7 @@ Output = TypeVar("Output")
 # Items for each thread in a trial, and how many times that many make one worth while.
 _TRIAL, _TRIALS_WORTH = 8, 16
 # Seconds. After a map that was over so soon, the next begins without threads.
-_BRIEF = 0.03
+_BRIEF = 0.012
 
 
 @metafw.plugin
