@@ -10,6 +10,8 @@ SLOW = set((TESTS / "slow.txt").read_text("utf-8").split())
 
 # Without stored bytecode, each of the suite's hundreds of processes would compile metafw again.
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+# BLAS's idle threads would spin on the cores that the other tests need.
+os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
 
 
 def pytest_itemcollected(item):

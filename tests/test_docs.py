@@ -125,6 +125,8 @@ def test_every_example_spec_runs(name):
     spec = yaml.safe_load((SPECS / f"{name}.yaml").read_text("utf-8"))
     if "dataset" in spec["source"]:
         spec["source"]["rows"] = 20_000
+        if "count" in spec.get("partitioner", ()):
+            spec["partitioner"]["count"] = min(spec["partitioner"]["count"], 10)
     else:
         spec["source"]["path"] = SPECS / spec["source"]["path"]
     if name == "modac":
