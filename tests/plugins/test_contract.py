@@ -45,10 +45,10 @@ def test_no_model_overrides_or_calls_a_private_method_of_the_core():
 
 def test_a_model_that_does_is_caught():
     class Prying(metafw_plugins.GLM):
-        def _summary(self):
+        def _moments(self):
             return self._variance
 
-    assert trespasses(Prying) == {"_summary", "_variance"}
+    assert trespasses(Prying) == {"_moments", "_variance"}
 
 
 def test_no_helper_reaches_for_one_through_the_model():
