@@ -38,6 +38,7 @@ from .contracts.partitioner import Batch as Batch
 from .contracts.partitioner import Hashed as Hashed
 from .contracts.partitioner import Named as Named
 from .contracts.partitioner import Partitioner as Partitioner
+from .contracts.pooling import AddsUp as AddsUp
 from .contracts.pooling import Anticipates as Anticipates
 from .contracts.pooling import Concludes as Concludes
 from .contracts.pooling import Evaluates as Evaluates

@@ -86,6 +86,7 @@ class Setting:
     pools: bool
     arbitrary: bool
     at_sites: bool
+    masked: bool = False
 
 
 class Adapts(Capability):

@@ -40,6 +40,9 @@ class Fits:
     that are equal in the columns `grouped_by` together. `level` is that of the intervals. Where the mapper's
     clusters are `spanning`, some lie in several partitions. `dropped` counts, by cause, the rows that the mapper left
     out itself.
+
+    Sites that are `masked` count as one partition, whose answers are their totals. No sum of a covariate may then be
+    asked for over fewer than `min_rows` rows.
     """
 
     mapper: Mapper[Any]
@@ -55,6 +58,8 @@ class Fits:
     level: float = attrs.field(default=0.95, kw_only=True)
     spanning: bool = attrs.field(default=False, kw_only=True)
     dropped: Mapping[str, int] = attrs.field(factory=dict, kw_only=True)
+    masked: tuple[str, ...] = attrs.field(default=(), kw_only=True)
+    min_rows: int = attrs.field(default=0, kw_only=True)
     _whole: "Fits | None" = attrs.field(default=None, kw_only=True)
 
     @classmethod

@@ -74,6 +74,24 @@ class Merges(Capability):
         """The summary that the undivided rows would have."""
 
 
+class AddsUp(Capability):
+    """Under masks there are only totals over all sites, and the mapper makes its one summary from those.
+
+    A mapper that `Pools` can do without it, if the summary need hold only the number of rows.
+    """
+
+    provides = frozenset({"add up"})
+
+    @property
+    @abstractmethod
+    def masked_questions(self) -> Sequence[type[Question[Any]]]:
+        """All that it asks under masks, with these options. Their answers' declarations are checked before any is."""
+
+    @abstractmethod
+    def totalled(self, fits: Fits) -> Rounds[Summary]:
+        """The summary of all sites' rows, with no estimate. The one in `fits` has only `n`."""
+
+
 class Withholds(Capability):
     """Parts of a summary rest on some of the rows only, and the rest is of use without them."""
 

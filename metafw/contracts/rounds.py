@@ -20,10 +20,14 @@ class Question(ABC, Generic[Answer]):
     Both travel as JSON, by their annotations: numbers, text, arrays, such classes, and tuples, mappings and optional
     values of these. The answers are merged as they arrive, unless the class keeps them `apart`. A site that cannot
     answer an `optional` question stays in the study, and `Refused` is raised where it was asked.
+
+    Under masks a round of its own first totals the question's `cells`, unless those are `premerged`: drawn from earlier
+    totals, so that each has `Fits.min_rows` rows or none.
     """
 
     apart: ClassVar[bool] = False
     optional: ClassVar[bool] = False
+    premerged: ClassVar[bool] = False
 
     @abstractmethod
     def answer(self, mapper: Any, data: Any) -> Answer:
