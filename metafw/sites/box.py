@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-import re
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -10,9 +9,11 @@ from typing import Any
 
 import attrs
 
-from metafw.errors import InputError, RunError, listed, quoted
+from metafw.errors import InputError, RunError, listed
 from metafw.foundation.files import Json, check_folder, write_texts
 from metafw.sites.files import AnySpec, Damaged, MixUp, SiteFile, text_of
+from metafw.sites.keys import PrivateKey
+from metafw.spec.consortium import problem_with_names
 from metafw.text import without_credentials
 
 STUDY, FINISHED, STATUS = "study.json", "finished.json", "status.json"
@@ -41,11 +42,8 @@ def clash_name(site: str) -> str:
 
 
 def check_names(sites: Sequence[str], flag: str) -> None:
-    """They become parts of file names, on systems that may ignore case."""
-    if odd := [site for site in sites if not re.fullmatch(r"\w[\w .-]{0,60}", site)]:
-        raise InputError(f"{flag}: {quoted(odd[0])} will not do as a site's name; use letters, digits, - and _")
-    if len({site.casefold() for site in sites}) < len(sites):
-        raise InputError(f"{flag}: name each site once")
+    if problem := problem_with_names(sites):
+        raise InputError(f"{flag}: {problem}")
 
 
 @attrs.define(eq=False, kw_only=True)
@@ -57,6 +55,7 @@ class Box:
     timeout: float | None
     say: Callable[[str], None]
     study: str | None = None
+    key: PrivateKey | None = None
 
     def __attrs_post_init__(self) -> None:
         if "://" not in self.address:

@@ -28,7 +28,8 @@ REPLYING = ("summary", "evaluation", "refusal", "labels", "waiting", "declined",
 def as_several(spec: AnySpec) -> Analyses:
     if isinstance(spec, Analyses):
         return spec
-    return Analyses(name=spec.name, source=spec.source, members={spec.name or "": spec}, origin=spec.origin)
+    members = {spec.name or "": spec}
+    return Analyses(name=spec.name, source=spec.source, members=members, origin=spec.origin, consortium=spec.consortium)
 
 
 def model_of(spec: AnySpec) -> Json:

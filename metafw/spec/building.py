@@ -12,12 +12,13 @@ from metafw.contracts.reducer import Reducer
 from metafw.contracts.source import Source
 from metafw.errors import InputError, listed, quoted, suggestion
 from metafw.spec.analyses import DEFAULTS, Draft, drafts_of, in_order
+from metafw.spec.consortium import consortium_of
 from metafw.spec.convert import Fault, build, convert, is_unset
 from metafw.spec.document import Origin
 from metafw.spec.model import Analyses, Analysis
 from metafw.spec.registry import ROLES, registry
 
-_KEYS = ["name", *ROLES, "tests", "contrasts", "analyses"]
+_KEYS = ["name", *ROLES, "tests", "contrasts", "analyses", "consortium"]
 _MOST_FAULTS = 50
 
 
@@ -43,9 +44,9 @@ def several_of(document: Mapping[str, Any], origin: Origin, executor: str, *, at
     in_order(_predicting(members), "predict", "a model cannot use its own prediction; set predict: null", faults)
     if faults or not isinstance(source, Source):
         raise _refusal(origin.message(*fault) for fault in faults)
-    title = next(iter(members.values())).name
+    first = next(iter(members.values()))
     members = {name: attrs.evolve(member, name=name).adapted(at_sites=at_sites) for name, member in members.items()}
-    return Analyses(name=title, source=source, members=members, origin=origin)
+    return Analyses(name=first.name, source=source, members=members, origin=origin, consortium=first.consortium)
 
 
 def _naming(fault: Fault, names: Sequence[str], count: int) -> Fault:
@@ -108,9 +109,10 @@ def _analysis(document: Mapping[str, Any], origin: Origin, executor: str, faults
     name = None if is_unset(document.get("name")) else convert(document["name"], str, ("name",), faults)
     tests = convert(document.get("tests") or {}, Mapping[str, Sequence[str]], ("tests",), faults)
     contrasts = convert(document.get("contrasts") or {}, Mapping[str, str], ("contrasts",), faults)
+    consortium = consortium_of(document, faults)
     if faults:
         return None
-    return Analysis(name=name, tests=tests, contrasts=contrasts, origin=origin, **plugins)
+    return Analysis(name=name, tests=tests, contrasts=contrasts, origin=origin, consortium=consortium, **plugins)
 
 
 def plugin_of(

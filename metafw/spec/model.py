@@ -14,6 +14,7 @@ from metafw.contracts.partitioner import Partitioner
 from metafw.contracts.reducer import Reducer
 from metafw.contracts.source import Source
 from metafw.errors import InputError, OptionError
+from metafw.spec.consortium import Consortium
 from metafw.spec.convert import options_of
 from metafw.spec.document import Origin
 from metafw.spec.registry import ROLES
@@ -33,6 +34,7 @@ class Spec:
 
     `tests` names sets of terms or predictors, each to be tested jointly. `contrasts` names functions of terms.
     Each of the `analyses` is a mapping with the keys that it has in YAML, and the other blocks are their defaults.
+    `consortium` is a mapping too, and counts only between sites.
     """
 
     mapper: Mapper[Any] | None = None
@@ -44,6 +46,7 @@ class Spec:
     tests: Mapping[str, Sequence[str]] = attrs.field(factory=dict)
     contrasts: Mapping[str, str] = attrs.field(factory=dict)
     analyses: Mapping[str, Mapping[str, Any]] | None = None
+    consortium: Mapping[str, Any] | None = None
 
 
 @attrs.frozen(kw_only=True)
@@ -64,9 +67,10 @@ class Analysis:
     contrasts: Mapping[str, str]
     origin: Origin
     where: str | None = None
+    consortium: Consortium | None = None
 
     def to_mapping(self) -> dict[str, Any]:
-        """The spec as plain data, without credentials."""
+        """The spec as plain data, without credentials. The `consortium` changes no result, and is left out."""
         blocks = {role: block_of(getattr(self, role)) for role in ROLES}
         blocks["source"]["where"] = _both(self.source.where, self.where)
         return {"name": self.name, **blocks, "tests": _plain(self.tests), "contrasts": dict(self.contrasts)}
@@ -76,7 +80,10 @@ class Analysis:
         if not (mapper := Adapts.of(self.mapper)):
             return self
         arbitrary = self.partitioner.arbitrary and not at_sites
-        setting = Setting(reducer=self.reducer.kind, pools=self.reducer.pools, arbitrary=arbitrary, at_sites=at_sites)
+        masked = at_sites and self.consortium is not None and self.consortium.masked
+        setting = Setting(
+            reducer=self.reducer.kind, pools=self.reducer.pools, arbitrary=arbitrary, at_sites=at_sites, masked=masked
+        )
         with self.blaming("mapper"):
             return attrs.evolve(self, mapper=cast(Mapper[Any], mapper.adapted(setting)))
 
@@ -100,6 +107,7 @@ class Analyses:
     source: Source
     members: Mapping[str, Analysis]
     origin: Origin
+    consortium: Consortium | None = None
 
 
 def _both(first: str | None, second: str | None) -> str | None:
