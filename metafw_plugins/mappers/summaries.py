@@ -1,21 +1,25 @@
 """What `describe`, `kaplan_meier` and `validate` share: their weights and their groups."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from typing import ClassVar, Literal, TypeVar
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any, ClassVar, Literal, TypeVar
 
+import attrs
 import numpy as np
 
 import metafw
 from metafw import (
     Columns,
     Estimate,
+    Findings,
     Fits,
     Floats,
     Layout,
     OptionError,
     Over,
     Partition,
+    Question,
     Remarks,
+    Rounds,
     Schema,
     Shown,
     Summary,
@@ -28,12 +32,28 @@ Data = TypeVar("Data")
 
 _MOST_GROUPS = 200
 _FRACTIONAL = "fractional weights"
+_WHETHER_WHOLE = Over("no row", "whether the weights are whole numbers")
+
+
+@metafw.statistic
+class Fractions:
+    found: bool = metafw.largest(_WHETHER_WHOLE)
+
+
+@attrs.frozen
+class FindFractions(Question[Fractions]):
+    def answer(self, mapper: Any, data: Any) -> Fractions:
+        return Fractions(_has_fractions(mapper.weights_in(data)))
+
+
+def _has_fractions(weights: Floats) -> bool:
+    return bool(np.any(weights != np.rint(weights)))
 
 
 @metafw.plugin
-class Weighted(metafw.Mapper[Data], metafw.Pools, metafw.Explains):
+class Weighted(metafw.Mapper[Data], metafw.Pools, metafw.AddsUp, metafw.Explains):
     default_reducer = "exact"
-    reveals: ClassVar[Mapping[str, Over]] = {_FRACTIONAL: Over("no row", "whether the weights are whole numbers")}
+    reveals: ClassVar[Mapping[str, Over]] = {_FRACTIONAL: _WHETHER_WHOLE}
 
     weights: str | None = metafw.option("A column of weights; see weighting.", default=None)
     weighting: Literal["frequency", "precision", "sampling"] | None = metafw.option(
@@ -62,13 +82,26 @@ class Weighted(metafw.Mapper[Data], metafw.Pools, metafw.Explains):
     def weights_of(self, partition: Partition) -> Floats:
         return partition.numbers(self.weights) if self.weights else np.ones(partition.rows)
 
+    def weights_in(self, data: Any) -> Floats:
+        """The same, from what `prepare` made."""
+        return self.weights_of(data)
+
     def observations(self, weights: Floats) -> Floats:
         """How many each row counts as."""
         return weights if self.repeats else np.ones(len(weights))
 
     def summary(self, weights: Floats, estimate: Floats, variance: Floats) -> Summary:
-        notes = {_FRACTIONAL: np.ones(1)} if self.weights and np.any(weights != np.rint(weights)) else {}
+        notes = {_FRACTIONAL: np.ones(1)} if self.weights and _has_fractions(weights) else {}
         return Summary(n=float(self.observations(weights).sum()), estimate=estimate, variance=variance, notes=notes)
+
+    @property
+    def masked_questions(self) -> Sequence[type[Question[Any]]]:
+        return (FindFractions,) if self.weights and not self.weighting else ()
+
+    def totalled(self, fits: Fits) -> Rounds[Summary]:
+        fractional = FindFractions in self.masked_questions and (yield from metafw.ask(FindFractions())).found
+        unknown, notes = np.full(len(fits.layout.terms), np.nan), {_FRACTIONAL: np.ones(1)} if fractional else {}
+        return Summary(n=fits.summaries[0].n, estimate=unknown, variance=unknown, notes=notes)
 
     def remarks(self, fits: Fits, estimate: Estimate) -> Remarks:
         if not self.weights or self.weighting:
@@ -118,6 +151,15 @@ class Grouped(Weighted[Partition], metafw.Adapts):
 
     def fit(self, data: Partition) -> Summary:
         return self.summary(self.weights_of(data), np.zeros(0), np.zeros(0))
+
+    @staticmethod
+    def tabled(
+        tables: Iterable[tuple[str, Findings]], warnings: Iterable[str], notes: Iterable[str], **others: Any
+    ) -> Estimate:
+        none = np.zeros(0)
+        return Estimate(
+            estimate=none, covariance=none, tables=dict(tables), warnings=[*warnings], notes=[*notes], **others
+        )
 
 
 def within(term: str, group: str) -> str:

@@ -4,7 +4,6 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, ClassVar
 
 import attrs
-import numpy as np
 
 import metafw
 from metafw import Columns, Estimate, Fits, Needs, OptionError, Rounds, Use
@@ -77,13 +76,7 @@ class Describe(Grouped):
 
     def _estimate(self, found: Description) -> Estimate:
         tables = Tables(self, found)
-        return Estimate(
-            estimate=np.zeros(0),
-            covariance=np.zeros(0),
-            tables=dict(tables.each()),
-            warnings=[*tables.warnings()],
-            notes=[*tables.notes()],
-        )
+        return self.tabled(tables.each(), tables.warnings(), tables.notes())
 
     @classmethod
     def sections(cls, result: Any) -> Iterator[metafw.Section]:
