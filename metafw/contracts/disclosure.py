@@ -33,6 +33,13 @@ class Field(NamedTuple):
     over: Over | None
     released: bool
     value: Any
+    largest: bool = False
+
+    def masked_fault(self, *, has_cells: bool) -> str | None:
+        """Masks take nothing on trust, and give sums alone."""
+        if self.largest and self.over and self.over.rows != "no row":
+            return f"{self.path} ({self.over.tells}) is no sum over the rows, and so cannot be masked"
+        return self._replace(released=False).fault(has_cells=has_cells, tight=False)
 
     def fault(self, *, has_cells: bool, tight: bool) -> str | None:
         """Why a site cannot send it. `has_cells` is whether its question counts any."""
@@ -67,7 +74,8 @@ def _fields(path: str, value: Any, mapper: Mapper[Any]) -> Iterator[Field]:
         for field in attrs.fields(cls):
             place, own = f"{path}.{field.name}", getattr(value, field.name)
             if (cls, field.name) in _BY_NAME:
-                yield from (Field(f'{place}["{key}"]', _named(mapper, key), released, own[key]) for key in own)
+                for key, entry in own.items():
+                    yield Field(f'{place}["{key}"]', _named(mapper, key), released, entry, field.name == "maxima")
             elif (cls, field.name) in _ESTIMATES:
                 yield Field(place, _named(mapper, "estimate"), released, own)
             elif over := _over(cls, field):

@@ -25,6 +25,10 @@ class Merge:
     part: Literal["whole", "key", "keyed"] = "whole"
     terms: int = 0
 
+    @property
+    def adds(self) -> bool:
+        return self.combine is _plus
+
 
 def _field(rule: Merge, over: Over | None, default: Any) -> Any:
     default = attrs.Factory(default.copy) if isinstance(default, dict) else default

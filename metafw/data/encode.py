@@ -152,3 +152,9 @@ def _all_finite(column: Column) -> bool:
 
 def _absent(column: Column) -> Mask:
     return np.asarray(np.isnan(column) if column.dtype == np.float64 else column == np.iinfo(column.dtype).min)
+
+
+def causes_of_dropping(recipe: Recipe) -> list[str]:
+    """All that `encode` can give."""
+    gaps = (f"missing {use.column}" for use in recipe.slots.values() if use.required and not use.spare)
+    return ["where", *gaps, "no predictor present", "zero weight", *(rule.problem for rule in recipe.needs.filters)]

@@ -17,6 +17,8 @@ from metafw.results.selecting import select_terms
 
 # The table that the result of a study across sites has.
 SITES = "sites"
+# The key of the `details` that names the sites, if masks have made them one partition.
+MASKED_SITES = "masked_sites"
 
 
 @attrs.frozen(eq=False, kw_only=True, slots=False, repr=False)
@@ -68,7 +70,7 @@ class Record(WithTables):
     @property
     def part(self) -> str:
         """What one of the `partitions` is called."""
-        return "site" if SITES in self.tables else "partition"
+        return "site" if sites_of(self) else "partition"
 
     @property
     def warning_codes(self) -> list[str]:
@@ -135,3 +137,8 @@ class Record(WithTables):
             p_value=float(distributions.f_tail(statistic / size, size, df)),
             df_residual=df,
         )
+
+
+def sites_of(result: Record) -> Sequence[str]:
+    """There are none unless it is of a study between sites."""
+    return result.details.get(MASKED_SITES) or (result.partitions.names if SITES in result.tables else ())

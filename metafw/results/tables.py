@@ -14,7 +14,7 @@ from metafw.foundation.arrays import Mask
 from metafw.numerics import distributions
 from metafw.results.labels import Labels
 from metafw.results.parts import Term
-from metafw.results.record import Record
+from metafw.results.record import Record, sites_of
 from metafw.results.sheet import Sheet
 from metafw.results.wording import WIDTH, aligned, line, number, p_value, shown_rows, width, wrapped
 from metafw.text import inert, printable
@@ -126,9 +126,10 @@ def overview(result: Record) -> list[str]:
     rounds = f" in {counted(result.rounds, 'more round')}" if result.rounds else ""
     dropped = listed(f"{count:,} {'by where' if cause == 'where' else cause}" for cause, count in rows.dropped.items())
     dropped = dropped and f"; dropped: {dropped}"
+    parts = counted(len(sites_of(result) or result.partitions), result.part)
     lines = [
         *_formula(result),
-        f"{mapper['kind']}{f' ({model})' if model else ''}{outcome} on {counted(len(result.partitions), result.part)},"
+        f"{mapper['kind']}{f' ({model})' if model else ''}{outcome} on {parts},"
         f" combined by {result.spec['reducer']['kind']}{rounds}.",
         f"{rows.used:,} of {rows.read:,} {'SIMULATED ' * result.simulated}rows used{dropped}.",
     ]

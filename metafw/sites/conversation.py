@@ -1,34 +1,22 @@
 """One analysis at the coordinator, as a generator: it yields its part of each request, and receives the sites'."""
 
-import functools
-from collections import Counter
+from abc import ABC, abstractmethod
 from collections.abc import Generator, Iterable, Mapping, Sequence
-from typing import Any, TypeAlias, TypeVar
+from typing import TypeAlias, TypeVar
 
 import attrs
 
+from metafw.contracts.estimate import Estimate
 from metafw.contracts.fits import Fits
-from metafw.contracts.needs import Schema
-from metafw.contracts.rounds import Question, relayed, total
-from metafw.contracts.summary import OK, Request, Summary
-from metafw.engine.analysis import check_names, without_source
+from metafw.engine.analysis import without_source
 from metafw.engine.assemble import Reading, assemble
-from metafw.engine.codec import Codec
-from metafw.engine.likeness import difference
 from metafw.engine.predicting import Models, taken_as_known
-from metafw.engine.rounds import Round, answer_class, reduction
-from metafw.errors import InputError, Refused, listed
+from metafw.errors import Refused
 from metafw.foundation.cautions import Caution
 from metafw.foundation.files import Json
 from metafw.results import storage
-from metafw.results.parts import RowCounts
-from metafw.results.record import SITES
 from metafw.results.result import Result
-from metafw.sites.comparing import differences, table_of_sites
-from metafw.sites.files import MixUp, SiteFile, digest
-from metafw.sites.foresight import check_names_on_labels
-from metafw.sites.levels import agreed_levels
-from metafw.sites.profiles import Profiles
+from metafw.sites.files import MixUp, SiteFile
 from metafw.spec.model import Analysis
 
 T = TypeVar("T")
@@ -46,42 +34,27 @@ Talk: TypeAlias = Generator[Json | Awaiting, Replies, T]
 
 
 @attrs.define(eq=False, kw_only=True)
-class Conversation:
-    """Unless the `sites` are `agreeing` on levels, their first reply is the summary.
+class Conversation(ABC):
+    """Once a site has declined, or the study is halted, every further question is refused where it is asked.
 
-    Once a site has declined, or the study is halted, every further question is refused where it is asked. A fit that
-    can do without the answers is so kept. With `leave_out`, any other starts again with the sites that remain.
+    A fit that can do without the answers is so kept.
     """
 
     analysis: Analysis
     sites: Sequence[str]
-    agreeing: bool
-    leave_out: bool
     models: Models
     _halted: str | None = attrs.field(default=None, init=False)
     _awaited: Sequence[str] = attrs.field(default=(), init=False)
     _unwilling: dict[str, str] = attrs.field(factory=dict, init=False)
-    _left_out: dict[str, str] = attrs.field(factory=dict, init=False)
 
-    def result(self) -> Talk[Result]:
-        with self.analysis.blaming("mapper"):
-            first = yield from self._begun()
-            summaries, levels = {} if self.agreeing else first, None
-            while True:
-                # A label that only a site which has left had would be an empty level.
-                while self.agreeing and levels != (wanted := agreed_levels([first[site] for site in self.sites])):
-                    check_names_on_labels(self.analysis, first[self.sites[0]], levels := wanted)
-                    summaries = yield from self._willing({"kind": "levels", "levels": levels}, ("summary",))
-                try:
-                    return (yield from self._fitted({site: summaries[site] for site in self.sites}))
-                except Refused as refusal:
-                    self._go_on_without(refusal)
+    @abstractmethod
+    def result(self) -> Talk[Result]: ...
 
     def halt(self, cause: str) -> None:
         self._halted, self._unwilling = cause, {}
 
-    def _begun(self) -> Talk[Replies]:
-        kind = "labels" if self.agreeing else "summary"
+    def _begun(self, kind: str) -> Talk[Replies]:
+        """The sites' first replies, once any models that they predict from are there."""
         files = yield from self._willing({"kind": "begin"}, (kind, "waiting"))
         if not (waiting := [file for file in files.values() if file.kind == "waiting"]):
             return files
@@ -109,158 +82,42 @@ class Conversation:
         return "; ".join(f"site {site} declines: {cause}" for site, cause in self._unwilling.items())
 
     def _go_on_without(self, refusal: Refused) -> None:
-        if not (remaining := [site for site in self.sites if site not in self._unwilling]) or not self._unwilling:
-            raise refusal
-        if not self.leave_out:
-            raise InputError(
-                f"{refusal}. Or run the study anew with --leave-out, to do without {listed(self._unwilling)}"
-            )
-        self.sites, self._left_out, self._unwilling = remaining, self._left_out | self._unwilling, {}
-        self._halted = None
+        """Without the sites that are unwilling, if that is allowed."""
+        raise refusal
 
-    def _fitted(self, summaries: Replies) -> Talk[Result]:
-        fits = _gathered(self.analysis, summaries)
-        answers = functools.partial(self._answers, fits, summaries)
-        estimate, rounds = yield from relayed(reduction(self.analysis.reducer, fits), answers)
-        if self._halted and not estimate.converged:
-            raise Refused(self._halted)
-        reading, remarks = _reading(summaries), list(self._remarks(summaries))
-        warnings = [remark for remark in remarks if isinstance(remark, Caution)]
-        notes = [*reading.notes, *(remark for remark in remarks if remark not in warnings)]
-        result = assemble(self.analysis, fits, estimate, rounds, attrs.evolve(reading, warnings=warnings, notes=notes))
-        return _finished(result, summaries)
-
-    def _answers(self, fits: Fits, summaries: Replies, current: Round) -> Talk[Iterable[Any]]:
+    def _evaluated(self, request: Json) -> Talk[Replies]:
         if self._halted:
             raise Refused(self._halted)
-        codec = Codec(fits.whole.layout.terms)
-        witnesses = {site: file.content["witness"] for site, file in summaries.items() if "witness" in file.content}
-        request = {**_request(fits, current, codec), "witnesses": witnesses}
         files = yield from self._asked(request, ("evaluation", "refusal"))
         if self._unwilling:
             self._halted = self._declining
             raise Refused(self._halted)
-        asked = zip(fits.names, current.questions, strict=True)
-        each = [_answer(files[site], summaries[site], question, codec) for site, question in asked]
+        return files
+
+    def _require_answers(self, files: Replies) -> None:
         self._unwilling = _causes(files, "refusal")
         for site, cause in self._unwilling.items():
             raise Refused(f"site {site} refuses round {files[site].round}: {cause}")
-        return each if current.cls.apart else [total(each)]
 
-    def _remarks(self, summaries: Replies) -> Iterable[str]:
+    def _assembled(self, fits: Fits, estimate: Estimate, rounds: int, reading: Reading, first: SiteFile) -> Result:
+        """`first` is a site's reply that names any stored models. The coordinator's own `harmonise` met no row."""
+        if self._halted and not estimate.converged:
+            raise Refused(self._halted)
+        remarks = list(self._remarks(first))
+        warnings = [remark for remark in remarks if isinstance(remark, Caution)]
+        notes = [*reading.notes, *(remark for remark in remarks if remark not in warnings)]
+        result = assemble(self.analysis, fits, estimate, rounds, attrs.evolve(reading, warnings=warnings, notes=notes))
+        return without_source(result, also=("harmonise", "expect"))
+
+    def _remarks(self, first: SiteFile) -> Iterable[str]:
         for column, text in self.analysis.source.predict.items():
             if text.partition("@")[0] in self._awaited:
                 yield from self.models.remarks(self.analysis, column)
-            elif column in summaries[self.sites[0]].content.get("stored", ()):
+            elif column in first.content.get("stored", ()):
                 yield taken_as_known(column, text)
-        for site, cause in self._left_out.items():
-            yield Caution("site-left-out", f"Site {site} declined this analysis, so its rows are left out: {cause}.")
         if self._halted:
             yield Caution("cut-short", f"The fit was finished, but not all that was to follow it: {self._halted}.")
 
 
 def _causes(files: Replies, kind: str) -> dict[str, str]:
     return {site: str(file.content.get("cause")) for site, file in files.items() if file.kind == kind}
-
-
-def _finished(result: Result, summaries: Replies) -> Result:
-    """The coordinator's own `harmonise` and `expect` were applied to no row."""
-    rows, profiles = _rows(summaries), {}
-    for site in (site for site in rows if "profiles" in summaries[site].content):
-        with summaries[site].trusting():
-            profiles[site] = Codec(()).decode(Profiles, summaries[site].content["profiles"])
-    result = without_source(result, also=("harmonise", "expect"))
-    return attrs.evolve(
-        result,
-        tables={**result.tables, SITES: table_of_sites(rows, profiles)},
-        warnings=[*differences(rows, profiles), *result.warnings],
-    )
-
-
-def _rows(files: Replies) -> dict[str, RowCounts]:
-    return {site: RowCounts(**files[site].content["rows"]) for site in sorted(files)}
-
-
-def _gathered(analysis: Analysis, files: Replies) -> Fits:
-    names = sorted(files)
-    first, summaries, seen = files[names[0]], [], dict[str, SiteFile]()
-    with first.trusting(), analysis.blaming("mapper"):
-        schema = Schema.from_json(first.content["schema"])
-        layout = analysis.mapper.layout(schema)
-    check_names(analysis, schema, layout)
-    for file in (files[name] for name in names):
-        with file.trusting():
-            if odd := set(file.content["terms"]) ^ set(layout.terms):
-                raise InputError(
-                    f"{file.path} and {first.path} differ in the terms {listed(sorted(odd))};"
-                    " list the predictors in the spec"
-                )
-            if file.content.get("stored") != first.content.get("stored"):
-                raise InputError(f"{file.path} and {first.path} predict from different models; give all sites one copy")
-            summaries.append(Codec(layout.terms).decode(Summary, file.content["summary"]))
-            twin = seen.setdefault(digest(file.content["summary"]), file)
-        if twin is not file and summaries[-1].local and summaries[-1].status == OK:
-            raise MixUp(f"{twin.path} and {file.path} summarise the same rows under two names; leave one out")
-    return attrs.evolve(Fits.gather(analysis.mapper, schema, layout, names, summaries), at_sites=True)
-
-
-def _answer(file: SiteFile, summary: SiteFile, asked: Question[Any], codec: Codec) -> Any:
-    """None if the site refuses."""
-    cls = type(asked)
-    with file.trusting():
-        if not _same_rows(file.content, summary.content):
-            raise MixUp(
-                f"{file.path} is from other rows than {summary.path}; the site's data must not change between rounds"
-            )
-        if file.question != cls.__name__ or not _stands_for(codec.decode(cls, file.content["request"]), asked):
-            cause = "it is from another run, or the sites or the reducer have changed"
-            raise MixUp(f"{file.path} does not answer the request of round {file.round}: {cause}")
-        return None if file.kind == "refusal" else codec.decode(answer_class(cls), file.content["evaluation"])
-
-
-def _same_rows(reply: Json, summary: Json) -> bool:
-    """A release's summary has the exact count of a few dropped rows."""
-    if reply.get("few_dropped") and "few_dropped" not in summary:
-        return bool(reply["rows"]["used"] == summary["rows"]["used"])
-    return bool(reply["rows"] == summary["rows"])
-
-
-def _stands_for(sent: Question[Any], asked: Question[Any]) -> bool:
-    """Another machine's arithmetic may differ in the last digits when the rounds are replayed."""
-    if isinstance(sent, Request) and isinstance(asked, Request) and sent.variability:
-        asked = attrs.evolve(asked, variability=True)  # An answer with V serves where none is needed.
-    return difference(asked, sent, tolerance=1e-9) is None
-
-
-def _request(fits: Fits, pending: Round, codec: Codec) -> Json:
-    distinct = pending.distinct
-    positions = {id(question): k for k, question in enumerate(distinct)}
-    return {
-        "kind": "request",
-        "terms": fits.whole.layout.terms,
-        "sites": {site: positions[id(asked)] for site, asked in zip(fits.names, pending.questions, strict=True)},
-        "question": pending.cls.__name__,
-        "requests": [codec.encode(question) for question in distinct],
-    }
-
-
-def _reading(files: Replies) -> Reading:
-    rows = _rows(files)
-    dropped = sum((Counter(own.dropped) for own in rows.values()), Counter[str]())
-    return Reading(
-        rows=RowCounts(sum(own.read for own in rows.values()), sum(own.used for own in rows.values()), dict(dropped)),
-        simulated=any(file.content["simulated"] for file in files.values()),
-        sources=[{"name": site, "rows": own.read} for site, own in rows.items()],
-        notes=[f"Each site is one partition: {listed(rows)}.", *_few_dropped(files)],
-    )
-
-
-def _few_dropped(files: Replies) -> list[str]:
-    found = [
-        f"{low} to {high} at {site} ({cause})" if low < high else f"{low} at {site} ({cause})"
-        for site in sorted(files)
-        for cause, (low, high) in files[site].content.get("few_dropped", {}).items()
-    ]
-    return [f"A few more rows were dropped, which count as neither read nor dropped: {listed(found, 12)}."] * bool(
-        found
-    )

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 import attrs
 import numpy as np
 
-from metafw.contracts.disclosure import fields_of, sendable
+from metafw.contracts.disclosure import Field, fields_of, sendable
 from metafw.contracts.pooling import Withholds
 from metafw.contracts.reducer import RowQuestion
 from metafw.contracts.rounds import Question, total
@@ -36,7 +36,7 @@ T = TypeVar("T")
 
 MIN_ROWS = 5
 MAX_ROUNDS = 100
-_ROWS_A_TERM = 3
+ROWS_A_TERM = 3
 _OUTCOME_OPTIONS = ("response", "event")
 # In effective rows: one row then has 99% of a group's weight, or 95% of the change between two replies.
 _ALONE_IN_GROUP, _ALONE_IN_CHANGE = 1.02, 1.1
@@ -111,7 +111,7 @@ class Guard:
         """Of the groups that are counted: the smallest that anything so far has told apart."""
         levels = (
             Cell(float(rows), f"{name} = {quoted(label)}")
-            for name, own in self._levels.items()
+            for name, own in self.levels.items()
             for label, rows in own.items()
             if rows > 0
         )
@@ -122,46 +122,49 @@ class Guard:
     @functools.cached_property
     def mark(self) -> Mark:
         needs = self.stages.ingested.recipe.needs
-        return self._total(OfRows(Marking(needs.weights if needs.repeats else None)))
+        return self.total(OfRows(Marking(needs.weights if needs.repeats else None)))
 
     def require_rows(self) -> None:
         self.limits.require_rows(self.site, self.stages.ingested.weight)
-        self.limits.require_levels(self.site, self._levels)
+        self.limits.require_levels(self.site, self.levels)
 
     def about_columns(self) -> Iterator[Objection]:
         """These hold of every reply."""
         if self.limits.min_rows < 2:
             return
         terms = len(self.stages.view.catalogue.layout.terms)
-        if _ROWS_A_TERM * terms > self.stages.ingested.weight:
+        if ROWS_A_TERM * terms > self.stages.ingested.weight:
             yield Objection(f"its {counted(terms, 'term')} are more than a third of its rows; use fewer terms")
         if small := self._small(fewest_rows(self._columns, with_outcome=False)):
             yield Objection(
                 f"{listed(small)} has a small cell, and {self.limits.flag}. Merge values, or leave that out"
             )
+        yield from self.about_predicted_weights()
+
+    def about_predicted_weights(self) -> Iterator[Objection]:
+        """The coordinator gives the coefficients of a prediction, and so may choose what a weight is made of."""
         weights = self.stages.ingested.recipe.needs.weights
-        # The coordinator gives the coefficients of a prediction, and so may choose what a weight is made of.
         if weights and self.stages.analysis.source.predict:
-            spreads = self._total(OfRows(functools.partial(spread_of_column, weights)))
+            spreads = self.total(OfRows(functools.partial(spread_of_column, weights)))
             if spreads.least("all") < self.limits.min_rows:
                 yield Objection(f"its weights leave too few effective rows, and sums of {self.limits.flag}")
 
-    def cautions(self, ledger: Ledger) -> Iterator[Objection]:
-        """What only a tight site refuses."""
-        if (least := self.limits.min_rows) < 2:
-            return
-        if small := self._small(fewest_rows(self._columns, with_outcome=True)):
+    def about_outcomes(self) -> Iterator[Objection]:
+        if self.limits.min_rows > 1 and (small := self._small(fewest_rows(self._columns, with_outcome=True))):
             remedy = "Merge values, or leave that predictor out"
             yield Objection(f"the table of {listed(small, 3)} has a small cell, and {self.limits.flag}. {remedy}")
-        if any(self.mark.differs_by_few(own, least) for own in marks_in(ledger)):
+
+    def about_overlap(self, ledger: Ledger) -> Iterator[Objection]:
+        least = self.limits.min_rows
+        if least > 1 and any(self.mark.differs_by_few(own, least) for own in marks_in(ledger)):
             yield Objection(
                 "its rows differ by only a few from those of another analysis that it has answered, so the difference"
                 " of their sums would describe those people. Give both the same rows with source.where"
             )
 
-    def heed_cautions(self, ledger: Ledger) -> list[Caution]:
+    def heed_if_tight(self, objections: Iterable[Objection]) -> list[Caution]:
         """A tight site refuses; any other gets warnings for its own user."""
-        found = list(self.cautions(ledger))
+        found = list(objections)
         if found and self.limits.tight:
             raise Objection(found[0].cause, f"site {self.site} refuses under --tight: {found[0]}")
         return [objection.warning("--tight") for objection in found]
@@ -170,7 +173,7 @@ class Guard:
         if (least := self.limits.min_rows) < 2:
             return
         alike = [own for own in earlier if isinstance(own, RowQuestion) == isinstance(question, RowQuestion)]
-        spreads, flag = self._total(_beside(question, spreads_of, alike)), self.limits.flag
+        spreads, flag = self.total(_beside(question, spreads_of, alike)), self.limits.flag
         if spreads.least("all") < least:
             yield Objection(f"the request leaves too few effective rows, and sums of {flag}", step=True)
         elif spreads.least("group", least) < _ALONE_IN_GROUP:
@@ -197,13 +200,16 @@ class Guard:
     def answer(self, question: Question[T], answering: Callable[[Question[T]], T]) -> T:
         """As it may be sent."""
         question = question.within(self.limits.min_rows)
-        tallies = self._total(_beside(question, question_cells)).found
-        cells = self._require_cells(question, {phrase: own[1] for phrase, own in tallies.items() if own is not None})
+        tallies = self.tallies(question)
+        cells = self._require_cells(question, {phrase: own[1] for phrase, own in tallies.items()})
         answer = answering(question)
         cells += self._require_cells(question, sent := question.cells_sent(answer))
         answer = self.declared(answer, has_cells=bool(tallies or sent), optional=question.optional)
         self._passed = sorted([*self._passed, *cells])[:1]
         return answer
+
+    def tallies(self, question: Question[Any]) -> dict[str, Floats]:
+        return self.total(_beside(question, question_cells)).counted
 
     def _require_cells(self, question: Question[Any], counts: Mapping[str, Floats]) -> list[Cell]:
         cells = [Cell(float(own[own > 0].min()), phrase) for phrase, own in counts.items() if np.any(own > 0)]
@@ -221,9 +227,20 @@ class Guard:
         """A statistic as it may be sent. `has_cells` says that its cells have been counted, and have passed."""
         mapper, guarded = self.stages.analysis.mapper, self.limits.min_rows > 1
         record = sendable(record, mapper, self.limits.min_rows) if guarded else record
-        fields = list(fields_of(record, mapper))
-        for field in fields if guarded else ():
-            if cause := field.fault(has_cells=has_cells, tight=self.limits.tight):
+        tight = self.limits.tight
+        return self._checked(
+            record, lambda field: field.fault(has_cells=has_cells, tight=tight) if guarded else None, optional
+        )
+
+    def maskable(self, record: T, *, has_cells: bool, optional: bool) -> T:
+        """A statistic as it may go into a total. Its small counts stay, since the total may be large."""
+        record = sendable(record, self.stages.analysis.mapper, 0)
+        return self._checked(record, lambda field: field.masked_fault(has_cells=has_cells), optional)
+
+    def _checked(self, record: T, fault: Callable[[Field], str | None], optional: bool) -> T:
+        fields = list(fields_of(record, self.stages.analysis.mapper))
+        for field in fields:
+            if cause := fault(field):
                 raise Objection(cause, f"site {self.site} refuses: {cause}", step=optional)
         told = (Told(field.over.tells, False) if field.over else Told(field.path, True) for field in fields)
         self.told = list(dict.fromkeys([*self.told, *told]))
@@ -233,21 +250,24 @@ class Guard:
         return list(dict.fromkeys(cell.phrase for cell in cells if cell.rows < self.limits.min_rows))
 
     @property
-    def _levels(self) -> dict[str, dict[str, float]]:
+    def levels(self) -> dict[str, dict[str, float]]:
         levels, hidden = self.stages.view.catalogue.schema.levels, self.stages.ingested.recipe.needs.suppressed
         counts = {name: own for name, own in self.stages.counts.items() if name not in hidden}
         return {name: dict(zip(levels[name], own, strict=True)) for name, own in counts.items()}
 
     @functools.cached_property
     def _columns(self) -> Cells:
+        return self.total(OfRows(self.counting.answer))
+
+    @property
+    def counting(self) -> CountColumns:
         needs, mapper = self.stages.ingested.recipe.needs, self.stages.view.mapper
         outcomes = [use.name for use in needs.uses if use.option in _OUTCOME_OPTIONS]
         outcomes += [mapper.outcome or "", *mapper.parsed.survival[-1:]] if isinstance(mapper, Regression) else []
         names = tuple(dict.fromkeys(filter(None, outcomes)))
-        question = CountColumns(max(self.limits.min_rows, 2), needs.weights, needs.repeats, names, needs.suppressed)
-        return self._total(OfRows(question.answer))
+        return CountColumns(max(self.limits.min_rows, 2), needs.weights, needs.repeats, names, needs.suppressed)
 
-    def _total(self, measure: Measure[T]) -> T:
+    def total(self, measure: Measure[T]) -> T:
         return total(self.stages.alone(self.stages.measured("checking", measure)))
 
 

@@ -21,6 +21,16 @@ def undeclared(recipe: Recipe) -> dict[str, str]:
     return {name: use.column for name, use in uses.items() if use.column not in recipe.needs.levels}
 
 
+def levels_to_list(recipe: Recipe) -> str | None:
+    """What the spec lacks, where the sites do not agree on levels themselves."""
+    if not (lacking := list(dict.fromkeys(undeclared(recipe).values()))):
+        return None
+    return (
+        f"the spec must give the levels of {listed(map(quoted, lacking))}, as in levels: {{{lacking[0]}: [a, b, c]}};"
+        " a site may lack some of them"
+    )
+
+
 def own_labels(site: str, ingested: Ingested, limits: Limits) -> Json:
     """Labels go without their counts. Where the mapper suppresses small cells, the rare ones go as "(other)"."""
     found, orders = (

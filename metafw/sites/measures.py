@@ -36,6 +36,10 @@ class Cells:
 
     found: Mapping[str, Floats | None] = merged_by(_merged_tallies)
 
+    @property
+    def counted(self) -> dict[str, Floats]:
+        return {phrase: own for phrase, own in self.found.items() if own is not None}
+
 
 def question_cells(question: Question[Any], mapper: Any, data: Any) -> Cells:
     return Cells(question.cells(mapper, data))
@@ -54,8 +58,11 @@ class CountColumns(Question[Cells]):
     outcomes: tuple[str, ...]
     suppressed: tuple[str, ...]
 
-    def answer(self, mapper: Any, data: Partition) -> Cells:
-        counts = data.numbers(self.weights) if self.weights and self.repeats else None
+    def frequencies(self, data: Partition) -> Floats | None:
+        return data.numbers(self.weights) if self.weights and self.repeats else None
+
+    def numbers_in(self, mapper: Any, data: Partition) -> tuple[Partition, list[str]]:
+        """The rows with what a formula computes, and the names of their numeric columns."""
         names = sorted(data.schema.numeric - {self.weights})
         if isinstance(mapper, Regression):
             data = computed(mapper.parsed, data)
@@ -65,6 +72,10 @@ class CountColumns(Question[Cells]):
                 *mapper.parsed.survival,
             ]
             names += [name for name in mapper.parsed.variables if name in used and name not in data.schema.levels]
+        return data, names
+
+    def answer(self, mapper: Any, data: Partition) -> Cells:
+        counts, (data, names) = self.frequencies(data), self.numbers_in(mapper, data)
         found = {name: self._values(data.numbers(name), counts) for name in names}
         terms = {":".join(parts): parts for parts in data.schema.predictors if len(parts) > 1}
         terms |= {

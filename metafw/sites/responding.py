@@ -1,8 +1,8 @@
 """All of a site's analyses: they share a read of its rows, and one that it declines leaves the others."""
 
 import contextlib
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, ClassVar
 
 import attrs
 
@@ -14,21 +14,25 @@ from metafw.engine.loading import first_read, load
 from metafw.engine.plan import Plan, make_plan, open_table
 from metafw.engine.predicting import Models
 from metafw.engine.session import Session
-from metafw.errors import InputError, MetafwError, OptionError, listed, quoted
+from metafw.errors import InputError, MetafwError, OptionError, listed
 from metafw.foundation.files import Json, plain
 from metafw.results.result import Result
 from metafw.sites.files import AnySpec, MixUp, SiteFile, as_several
 from metafw.sites.guards import Limits, Objection
+from metafw.sites.keys import PrivateKey
 from metafw.sites.lacking import with_present_required
 from metafw.sites.ledger import Ledger
-from metafw.sites.levels import checked_levels, outline, own_labels, undeclared
+from metafw.sites.levels import checked_levels, levels_to_list, outline, own_labels
 from metafw.sites.pieces import partitioners_for
 from metafw.sites.received import model_in
+from metafw.sites.review import in_plain_words
 from metafw.sites.site import Site, what_follows
 from metafw.sites.witness import changed, gist_of, same_fit
 from metafw.spec.model import Analyses, Analysis
 
 Levels = Mapping[str, Sequence[str]]
+# Gives these sites' replies of the last round.
+Fetch = Callable[[Sequence[str]], Mapping[str, SiteFile]]
 
 _PRIVATE = "its spec or its data must be fixed; the details may name values, so they stay on its own screen"
 _FAILED = "its run failed; the details are on its own screen"
@@ -57,7 +61,9 @@ class Responder:
     Unless the sites are `agreeing` on levels, the spec must give them. `refused` has what the last reply refused.
     """
 
-    spec: Analyses
+    site_class: ClassVar[type[Site]] = Site
+
+    given: AnySpec
     name: str
     session: Session
     table: Table
@@ -66,6 +72,8 @@ class Responder:
     strict: bool
     agreeing: bool
     study: str | None = None
+    key: PrivateKey | None = None
+    spec: Analyses = attrs.field(init=False)
     sites: dict[str, Site] = attrs.field(factory=dict, init=False)
     declined: dict[str, MetafwError] = attrs.field(factory=dict, init=False)
     waiting: dict[str, list[str]] = attrs.field(factory=dict, init=False)
@@ -76,16 +84,16 @@ class Responder:
     _results: dict[str, Result] = attrs.field(factory=dict, init=False)
 
     def __attrs_post_init__(self) -> None:
+        self.spec = as_several(self.given)
         self._pieces = partitioners_for(self.spec)
         self._agenda = Agenda.of(self.spec, self.table, self._plan)
 
     @classmethod
     @contextlib.contextmanager
     def opened(cls, spec: AnySpec, name: str, **settings: Any) -> Iterator["Responder"]:
-        several = as_several(spec)
-        with Session(first := next(iter(several.members.values()))) as session:
+        with Session(first := next(iter(as_several(spec).members.values()))) as session:
             table = open_table(first, None, session.scratch)
-            yield cls(spec=several, name=name, session=session, table=table, **settings)
+            yield cls(given=spec, name=name, session=session, table=table, **settings)
 
     @property
     def beginning(self) -> dict[str, SiteFile]:
@@ -108,6 +116,14 @@ class Responder:
                 self._labels(name)
         self._open({name: {} for name in self._reads if name not in self.declined})
 
+    def asked_in(self, request: SiteFile, last_replies: Fetch) -> dict[str, SiteFile]:
+        """The parts to reply to. Every request of the study passes here, in order."""
+        return addressed(request, self.given, self.name)
+
+    def in_words(self, name: str, part: Json) -> str:
+        """For the person who must let this part of the latest reply go."""
+        return in_plain_words(part, self.sites.get(name))
+
     def reply(self, asked: Mapping[str, SiteFile]) -> dict[str, Json]:
         """A part for each that is asked. The log holds them, for the file that it records next."""
         self._prepare(asked)
@@ -125,8 +141,7 @@ class Responder:
 
     def recall(self, asked: Mapping[str, SiteFile], sent: Mapping[str, SiteFile]) -> None:
         """Come to where the site was when it sent these parts, which must still hold of its rows."""
-        for name in (name for name in sent if sent[name].kind == "declined"):
-            self.declined.setdefault(name, Objection(sent[name].content["cause"]))
+        self._recall_declined(sent)
         self._prepare(asked)
         for name, part in sent.items():
             if part.kind in ("labels", "summary") and name in self.declined:
@@ -137,6 +152,10 @@ class Responder:
                 self.sites[name].confirm(part.content["witness"])
             elif part.kind == "summary" and not same_fit(self.sites[name].summary(), part.content):
                 raise MixUp(changed(self.name))
+
+    def _recall_declined(self, sent: Mapping[str, SiteFile]) -> None:
+        for name in (name for name in sent if sent[name].kind == "declined"):
+            self.declined.setdefault(name, Objection(sent[name].content["cause"]))
 
     def require_some(self) -> None:
         """A site that can take part in nothing refuses the study, so that the cause can be mended."""
@@ -172,8 +191,16 @@ class Responder:
                 if asked[name].kind == "levels":
                     levels[name] = checked_levels(self._labels(name)["labels"], asked[name])
                 elif not self.agreeing and name not in self.sites:
-                    levels[name] = _none_to_agree(self._reads[name].ingested)
+                    levels[name] = self._unagreed(self._reads[name].ingested)
         self._open(levels)
+
+    def _unagreed(self, ingested: Ingested) -> Levels:
+        if remedy := levels_to_list(ingested.recipe):
+            raise OptionError(
+                "levels",
+                f"each site sees only its own values, so {remedy}. `metafw site` needs none",
+            )
+        return {}
 
     def _plan(self, analysis: Analysis, table: Table, *, models: Models) -> Plan:
         return make_plan(analysis, table, site=True, pieces=self._pieces[analysis.name or ""], models=models)
@@ -236,7 +263,7 @@ class Responder:
             for plan, stages in zip([plan for plan in plans if plan.name not in self.declined], loaded, strict=True):
                 with self._declining(plan.name):
                     settings = {"limits": self.limits, "ledger": self.ledger, "strict": self.strict}
-                    self.sites[plan.name] = Site.of(self.name, plan, stages, **settings)
+                    self.sites[plan.name] = self.site_class.of(self.name, plan, stages, **settings)
 
     def _labels(self, name: str) -> Json:
         labels: Json = plain(own_labels(self.name, self._reads[name].ingested, self.limits))
@@ -253,10 +280,14 @@ class Responder:
 
     def _summary(self, name: str) -> Json:
         site, content = self.sites[name], self.sites[name].summary()
-        models = (one for one in self._agenda.plans[name].recipe.predictions.values())
-        stored = {one.column: one.model.name for one in models if one.model.name not in self.spec.members}
         witness = {"origin": site.origin, "summary": gist_of(content)}
-        return {"kind": "summary", **content, **({"stored": stored} if stored else {}), "witness": witness}
+        return {"kind": "summary", **content, **self._stored(name), "witness": witness}
+
+    def _stored(self, name: str) -> Json:
+        """The stored results that it predicts from, of which all sites must have one copy."""
+        models = self._agenda.plans[name].recipe.predictions.values()
+        stored = {one.column: one.model.name for one in models if one.model.name not in self.spec.members}
+        return {"stored": stored} if stored else {}
 
     def _evaluation(self, name: str, asked: SiteFile) -> Json:
         site = self.sites[name]
@@ -278,13 +309,3 @@ def addressed(asked: SiteFile, spec: AnySpec, site: str) -> dict[str, SiteFile]:
     """The parts that are for this site. One that names no sites is for all."""
     with asked.trusting():
         return {name: part for name, part in asked.parts(spec).items() if site in part.content.get("sites", [site])}
-
-
-def _none_to_agree(ingested: Ingested) -> Levels:
-    if lacking := list(dict.fromkeys(undeclared(ingested.recipe).values())):
-        raise OptionError(
-            "levels",
-            f"each site sees only its own values, so the spec must give the levels of {listed(map(quoted, lacking))},"
-            f" as in levels: {{{lacking[0]}: [a, b, c]}}; a site may lack some of them. `metafw site` needs none",
-        )
-    return {}

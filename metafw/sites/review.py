@@ -41,7 +41,7 @@ def _rows(part: Json) -> str:
 def _summary(part: Json, site: Site) -> Iterator[str]:
     yield "This reply is the summary of this site's rows. It tells:"
     yield _rows(part)
-    yield from _fields(site, site.codec.decode(Summary, part["summary"]), site.codec.decode(Profiles, part["profiles"]))
+    yield from told_by(site, site.codec.decode(Summary, part["summary"]), site.codec.decode(Profiles, part["profiles"]))
     if estimates := part["summary"]["estimate"]:
         own = (f"{term} {'none' if value is None else f'{float(value):.4g}'}" for term, value in estimates.items())
         yield f"This site's own estimates are: {listed(own, 30)}."
@@ -51,10 +51,10 @@ def _evaluation(part: Json, site: Site) -> Iterator[str]:
     cls = answer_class(declared(site.analysis.mapper, site.analysis.reducer)[part["question"]])
     yield f"This reply answers round {part['round']} ({part['question']}) with sums. It tells:"
     yield _rows(part)
-    yield from _fields(site, site.codec.decode(cls, part["evaluation"]))
+    yield from told_by(site, site.codec.decode(cls, part["evaluation"]))
 
 
-def _fields(site: Site, *records: object) -> Iterator[str]:
+def told_by(site: Site, *records: object) -> Iterator[str]:
     sizes = Counter[str]()
     for field in (field for record in records for field in fields_of(record, site.analysis.mapper)):
         words = field.over.tells if field.over else f"unchecked totals called {field.path}"

@@ -1,8 +1,9 @@
 """`metafw site`: answer each request until there is a result. Its log lets it be started again."""
 
 import contextlib
+import functools
 import itertools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
 import attrs
@@ -25,9 +26,10 @@ from metafw.sites.coordinator import save
 from metafw.sites.files import ASKING, REPLYING, SiteFile, digest, document_of, document_with
 from metafw.sites.guards import Limits, Objection
 from metafw.sites.ledger import Ledger
+from metafw.sites.masks.admitting import admit
 from metafw.sites.received import outcome_in
-from metafw.sites.responding import Responder, addressed, cause_of
-from metafw.sites.review import in_plain_words
+from metafw.sites.replaying import responder_for
+from metafw.sites.responding import Responder, cause_of
 from metafw.sites.sheet import Sheet
 from metafw.sites.status import RESTARTING, Status
 from metafw.spec.model import Analyses
@@ -63,6 +65,7 @@ class Server:
 
     def run(self) -> None:
         check_names([self.name], "--name")
+        admit(self.box.spec)
         if self.out:
             check_folder(self.out)
         study = self._join()
@@ -99,15 +102,26 @@ class Server:
         # Where the others cannot go on without it, a site that declines everything stops the study.
         needed = not study.content.get("leave_out")
         self._sheet = self._approved_sheet()
-        with Responder.opened(self.box.spec, self.name, agreeing=True, **settings) as responder:
+        cls = responder_for(self.box.spec)
+        with cls.opened(self.box.spec, self.name, agreeing=True, key=self.box.key, **settings) as responder:
             self._answer(responder, responder.beginning, "labels", needed)
             for number in itertools.count():
-                what = f"request {number}, or the end," if number else "the levels"
+                what = f"request {number}, or the end," if number else "the first request"
                 found = self.box.wait(what, {"the coordinator": request_name(number)}, ASKING, self._over)
                 if not found:
                     return
-                if asked := addressed(found["the coordinator"], self.box.spec, self.name):
+                if asked := responder.asked_in(found["the coordinator"], functools.partial(self._before, number)):
                     self._answer(responder, asked, number, needed)
+
+    def _before(self, number: int, sites: Sequence[str]) -> dict[str, SiteFile]:
+        """The replies that led to this request. In a synced folder they may come after it."""
+        wanted = {site: reply_name(site, number - 1 if number else "labels") for site in sites}
+        return self.box.wait("the last replies", wanted, REPLYING, self._going_on)
+
+    def _going_on(self) -> bool:
+        """Only an ending stops the wait, by its error."""
+        self._over()
+        return False
 
     def _answer(self, responder: Responder, asked: Mapping[str, SiteFile], number: int | str, needed: bool) -> None:
         """No request is answered twice: two summaries of nearly the same rows would give the others away."""
@@ -150,9 +164,7 @@ class Server:
         told = {name: part.content for name, part in parts.items() if part.kind in ("labels", "summary", "evaluation")}
         if sheet := self._sheet:
             told = {name: part for name, part in told.items() if not sheet.covers(name, responder.sites.get(name))}
-        words = "\n".join(
-            f"{name}: " * several + in_plain_words(part, responder.sites.get(name)) for name, part in told.items()
-        )
+        words = "\n".join(f"{name}: " * several + responder.in_words(name, part) for name, part in told.items())
         if words and not self.approve(words):
             raise Objection("its user reviewed a reply and declined to send it", "the reply was declined, and not sent")
         return document

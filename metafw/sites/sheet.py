@@ -19,7 +19,8 @@ from metafw.sites.guards import Limits, Told
 from metafw.sites.ledger import Ledger
 from metafw.sites.levels import undeclared
 from metafw.sites.measures import Cell
-from metafw.sites.responding import Responder, addressed
+from metafw.sites.replaying import responder_for
+from metafw.sites.responding import Responder
 from metafw.sites.site import Site
 from metafw.sites.study import Study
 from metafw.text import printable
@@ -75,11 +76,9 @@ class Sheet:
     def rehearsed(cls, spec: AnySpec, site: str, limits: Limits, log: Path | None) -> "Sheet":
         """The guards read the `log`, as they will in earnest."""
         study = Study(spec, [site], agreeing=True, leave_out=False)
-        with Responder.opened(spec, site, agreeing=True, strict=True, limits=limits, ledger=Ledger(log)) as responder:
-            for number in itertools.takewhile(lambda _: study.asking, itertools.count()):
-                request = SiteFile("the rehearsal", document_with(spec, ASKING, number, study.asking))
-                parts = responder.reply(addressed(request, spec, site))
-                study.take({site: SiteFile("the rehearsal", document_with(spec, REPLYING, number, parts, site=site))})
+        settings = {"agreeing": True, "strict": True, "limits": limits, "ledger": Ledger(log)}
+        with responder_for(spec).opened(spec, site, **settings) as responder:
+            _rehearse(study, responder)
             names, declined = responder.spec.members, responder.declined
             answered = {name: responder.sites[name] for name in names if name in responder.sites.keys() - declined}
             return cls(
@@ -152,6 +151,17 @@ class Sheet:
                 cautions[caution].append(_shown(name))
         for caution, names in cautions.items():
             yield from _wrapped(f"To weigh, in {listed(names, 12)}: {caution}", "  ")
+
+
+def _rehearse(study: Study, responder: Responder) -> None:
+    spec, site, asked = responder.given, responder.name, responder.beginning
+    for number in itertools.count():
+        document = document_with(spec, REPLYING, number, responder.reply(asked), site=site)
+        study.take(replies := {site: SiteFile("the rehearsal", document)})
+        if not study.asking:
+            return
+        request = SiteFile("the rehearsal", document_with(spec, ASKING, number + 1, study.asking))
+        asked = responder.asked_in(request, lambda sites: replies)
 
 
 def _cause(error: Exception, site: str) -> str:

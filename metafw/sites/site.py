@@ -45,16 +45,19 @@ class Site:
 
     @classmethod
     def of(cls, name: str, plan: Plan, stages: Stages, **settings: Any) -> "Site":
-        """It objects at once to rows that no reply could be made of."""
         stages.alone(stages.prepared())
         reading, origin = reading_of(plan, stages.ingested), origin_of(plan)
         site = cls(name=name, analysis=plan.analysis, stages=stages, reading=reading, origin=origin, **settings)
         if harmonise := plan.analysis.source.harmonise:
             site.noted["harmonise"] = dict(harmonise)
-        site.guard.require_rows()
         site.warnings += site.reading.warnings
-        site.heed(site.guard.about_columns())
+        site.admit()
         return site
+
+    def admit(self) -> None:
+        """Object at once to rows that no reply could be made of."""
+        self.guard.require_rows()
+        self.heed(self.guard.about_columns())
 
     @functools.cached_property
     def guard(self) -> Guard:
@@ -93,8 +96,11 @@ class Site:
 
     def _compare(self) -> None:
         """Judge the rows beside those of all replies in the log, which then keeps a mark of these too."""
-        self.warnings += self.guard.heed_cautions(self.ledger)
+        self.warnings += self.guard.heed_if_tight(self._cautions())
         self.noted["mark"] = self.guard.mark.to_json()
+
+    def _cautions(self) -> Iterable[Objection]:
+        return [*self.guard.about_outcomes(), *self.guard.about_overlap(self.ledger)]
 
     def confirm(self, witness: Json) -> None:
         """That these are the rows of the summary which had this witness."""

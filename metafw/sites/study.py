@@ -3,6 +3,7 @@
 It reads and writes nothing: the same replies always lead to the same requests.
 """
 
+import functools
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -16,6 +17,9 @@ from metafw.results.several import Results
 from metafw.sites.conversation import Awaiting, Conversation, Replies
 from metafw.sites.files import AnySpec, MixUp, as_several
 from metafw.sites.foresight import BadName
+from metafw.sites.masks.admitting import admit, is_masked
+from metafw.sites.masks.conversation import Masked
+from metafw.sites.unmasked import Unmasked
 from metafw.spec.model import Analysis
 
 
@@ -23,6 +27,7 @@ class Study:
     """`asking` has each analysis's part of the next request. The study is over when it is empty."""
 
     def __init__(self, spec: AnySpec, sites: Sequence[str], *, agreeing: bool, leave_out: bool) -> None:
+        admit(spec, leave_out=leave_out)
         self._spec, self._members = spec, as_several(spec).members
         self.asking: dict[str, Json] = {}
         self.results: dict[str, Result] = {}
@@ -30,11 +35,13 @@ class Study:
         self._awaiting: dict[str, Awaiting] = {}
         self._exchanges = 0
         models = Models(self._members, self.results)
-        self._conversations = {
-            name: Conversation(analysis=own, sites=sorted(sites), agreeing=agreeing, leave_out=leave_out, models=models)
-            for name, own in self._members.items()
+        kind: Callable[..., Conversation] = (
+            Masked if is_masked(spec) else functools.partial(Unmasked, agreeing=agreeing, leave_out=leave_out)
+        )
+        self.conversations = {
+            name: kind(analysis=own, sites=sorted(sites), models=models) for name, own in self._members.items()
         }
-        self._talks = {name: conversation.result() for name, conversation in self._conversations.items()}
+        self._talks = {name: conversation.result() for name, conversation in self.conversations.items()}
         for name, talk in self._talks.items():
             self._resume(name, talk.send, None)
 
@@ -55,7 +62,7 @@ class Study:
     def halt(self, cause: str) -> None:
         """No more replies will come. A fit that only lacks its extras still gets its result."""
         for name in [*self.asking, *self._awaiting]:
-            self._conversations[name].halt(cause)
+            self.conversations[name].halt(cause)
             self._resume(name, self._talks[name].throw, Refused(cause))
 
     def outcome(self) -> Result | Results:

@@ -11,7 +11,7 @@ import yaml
 from metafw.errors import InputError, counted, listed, quoted
 from metafw.results import tables, wording
 from metafw.results.labels import Labels
-from metafw.results.record import SITES, Record
+from metafw.results.record import Record, sites_of
 from metafw.results.sheet import Sheet
 from metafw.text import printable
 
@@ -166,7 +166,7 @@ def study_spec_text(results: Mapping[str, Record], name: str | None) -> str:
 
 def _stated(result: Record) -> dict[str, Any]:
     """Sites are the partitions, whatever the spec's partitioner."""
-    spec = {**result.spec, "partitioner": {"kind": "files"}} if SITES in result.tables else result.spec
+    spec = {**result.spec, "partitioner": {"kind": "files"}} if sites_of(result) else result.spec
     return dict(_given({key: _given(block) for key, block in spec.items() if key != "executor"}))
 
 

@@ -9,7 +9,7 @@ from markupsafe import Markup
 
 from metafw.contracts.tables import Section
 from metafw.results import tables
-from metafw.results.record import SITES, Record
+from metafw.results.record import Record, sites_of
 from metafw.results.report import figures, listings
 from metafw.text import printable
 
@@ -67,7 +67,7 @@ def provenance(results: Sequence[Record], spec: str) -> dict[str, Any]:
         "sources": listings.sources(result),
         "spec": Markup.escape(spec),
         "has_source": "kind" in result.spec["source"],
-        "sites": sorted({site for own in results if SITES in own.tables for site in own.partitions.names}),
+        "sites": sorted({site for own in results for site in sites_of(own)}),
         "left_out": any("site-left-out" in own.warning_codes for own in results),
         "versions": {"metafw": result.version, **result.libraries},
     }

@@ -1,0 +1,1 @@
+"""Studies in which only totals over all sites are ever known."""

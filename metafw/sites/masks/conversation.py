@@ -1,0 +1,119 @@
+"""One masked analysis. The sites count as one partition, and the coordinator and every site each run this."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import attrs
+import numpy as np
+
+from metafw.contracts.fits import Fits
+from metafw.contracts.needs import Schema
+from metafw.contracts.pooling import AddsUp
+from metafw.contracts.rounds import Question, relayed
+from metafw.contracts.summary import NOT_ALONE, Summary
+from metafw.engine.assemble import Reading
+from metafw.engine.likeness import difference
+from metafw.engine.rounds import answer_class, reduction
+from metafw.errors import InputError, counted, listed
+from metafw.foundation.files import plain
+from metafw.results.record import MASKED_SITES
+from metafw.results.result import Result
+from metafw.sites.conversation import Conversation, Replies, Talk
+from metafw.sites.files import SiteFile
+from metafw.sites.foresight import check_names_on_labels
+from metafw.sites.guards import Limits
+from metafw.sites.masks import census
+from metafw.sites.masks.pairs import total_of
+
+# With two, each site could subtract its own part from a total.
+_FEWEST_SITES = 3
+_ALL = "all sites"
+_SHARED = {
+    "schema": "differ in their columns; list the predictors in the spec, and mark a column's stray text as source.missing",
+    "stored": "predict from different models; give all sites one copy",
+}
+
+
+@attrs.define(eq=False, kw_only=True)
+class Masked(Conversation):
+    """The question that is `pending` is the one that a site answers. Its `openings` are the sites' first replies."""
+
+    pending: Question[Any] = attrs.field(init=False)
+    openings: Replies = attrs.field(init=False)
+    _limits: Limits = attrs.field(init=False)
+    _rounds: int = attrs.field(default=0, init=False)
+    _latest: tuple[Question[Any], Any] | None = attrs.field(default=None, init=False)
+
+    def result(self) -> Talk[Result]:
+        with self.analysis.blaming("mapper"):
+            self.openings = yield from self._begun("labels")
+            first = self._agreed()
+            with first.trusting():
+                schema, outcomes = Schema.from_json(first.content["schema"]), first.content["outcomes"]
+            check_names_on_labels(self.analysis, first, {})
+            layout = self.analysis.mapper.layout(schema)
+            counts = yield from relayed(census.taken(schema, layout, outcomes, self._limits), self._total)
+            unknown = np.full(len(layout.terms), np.nan)
+            fits = self._fits(schema, Summary(n=counts.n, estimate=unknown, variance=unknown, status=NOT_ALONE))
+            if mapper := AddsUp.of(self.analysis.mapper):
+                fits = self._fits(schema, (yield from relayed(mapper.totalled(fits), self._judged)))
+            estimate, _ = yield from relayed(
+                reduction(self.analysis.reducer, fits), lambda current: self._judged(current.questions[0])
+            )
+            return self._assembled(fits, estimate, self._rounds, self._reading(counts), first)
+
+    def _agreed(self) -> SiteFile:
+        """Fix the sites and their strictest limits, before the first sum."""
+        files = [file for file in self.openings.values() if not file.content.get("empty")]
+        if len(files) < min(_FEWEST_SITES, len(self.sites)):
+            having = listed(file.site for file in files) or "none"
+            raise InputError(f"masks need usable rows at {_FEWEST_SITES} sites, and only these have any: {having}")
+        for file, (key, problem) in ((file, pair) for file in files for pair in _SHARED.items()):
+            if file.content.get(key) != files[0].content.get(key):
+                raise InputError(f"the sites {files[0].site} and {file.site} {problem}")
+        self.sites, self._limits = [file.site for file in files], Limits(min_rows=0)
+        for file in files:
+            with file.trusting():
+                least, tight = max(self._limits.min_rows, file.content["min_rows"]), bool(file.content["tight"])
+            self._limits = Limits(min_rows=least, tight=self._limits.tight or tight)
+        return files[0]
+
+    def _fits(self, schema: Schema, summary: Summary) -> Fits:
+        mapper = self.analysis.mapper
+        fits = Fits.gather(mapper, schema, mapper.layout(schema), [_ALL], [summary])
+        return attrs.evolve(fits, at_sites=True, masked=tuple(self.sites), min_rows=self._limits.min_rows)
+
+    def _judged(self, asked: Any) -> Talk[Iterable[Any]]:
+        """The total, once the question's cells have passed. One that was just answered costs no round."""
+        (question,) = [asked] if isinstance(asked, Question) else asked
+        if not (self._latest and _same(question, self._latest[0])):
+            yield from relayed(census.require_cells(question, self.analysis.mapper, self._limits), self._total)
+            self._latest = question, (yield from self._total(question))
+        return self._latest[1]
+
+    def _total(self, question: Any) -> Talk[Iterable[Any]]:
+        self.pending, self._rounds = question, self._rounds + 1
+        request = {"question": type(question).__name__, "request": plain(attrs.asdict(question))}
+        files = yield from self._evaluated({"kind": "request", "sites": self.sites, **request})
+        self._require_answers(files)
+        return [total_of(answer_class(type(question)), files)]
+
+    def _reading(self, counts: census.Census) -> Reading:
+        return Reading(
+            rows=counts.rows,
+            simulated=any(file.content.get("simulated") for file in self.openings.values()),
+            notes=list(self._notes()),
+            details={MASKED_SITES: self.sites},
+        )
+
+    def _notes(self) -> Iterator[str]:
+        yield (
+            f"Under masks, only totals over the {counted(len(self.sites), 'site')} are known: {listed(self.sites)}. So"
+            " there is no I² and no table of sites, and the units and codes of their columns were not compared."
+        )
+        if empty := [site for site in self.openings if site not in self.sites]:
+            yield f"No row can be used at {listed(empty)}, whose rows count as neither read nor dropped."
+
+
+def _same(ours: Question[Any], theirs: Question[Any]) -> bool:
+    return type(ours) is type(theirs) and difference(ours, theirs, tolerance=1e-14) is None

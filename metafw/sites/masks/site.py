@@ -1,0 +1,88 @@
+"""One masked analysis at one site. Its cells are judged on the totals, and the weights of a request here."""
+
+import secrets
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import attrs
+
+from metafw.contracts.rounds import Question
+from metafw.foundation.files import Json, plain
+from metafw.sites.files import MixUp
+from metafw.sites.guards import Objection
+from metafw.sites.masks.census import OfSite, has_cells
+from metafw.sites.masks.forms import faults_of
+from metafw.sites.site import Site
+from metafw.sites.witness import changed
+
+# In times the limit. With fewer rows, honest weights often look steep, though the other sites' rows outweigh them.
+_TO_JUDGE_WEIGHTS = 10
+
+
+@attrs.define(eq=False, kw_only=True, slots=False)
+class MaskedSite(Site):
+    """It has `answered` these questions so far."""
+
+    answered: list[Question[Any]] = attrs.field(factory=list)
+
+    def admit(self) -> None:
+        if self._judges_weights:
+            self.heed(self.guard.about_predicted_weights())
+
+    def _cautions(self) -> Iterable[Objection]:
+        return self.guard.about_overlap(self.ledger)
+
+    @property
+    def _judges_weights(self) -> bool:
+        return self.rows >= _TO_JUDGE_WEIGHTS * self.limits.min_rows
+
+    def opening(self, consortium: Sequence[str]) -> Json:
+        """It says nothing of the rows. Its random number makes the masks new, even if an old study is replayed."""
+        self.warnings += self.guard.heed_if_tight(self._about_company(consortium))
+        self.noted |= {"mark": self.guard.mark.to_json(), "consortium": list(consortium)}
+        return {
+            "schema": self.stages.view.catalogue.schema.to_json(),
+            "outcomes": self.guard.counting.outcomes,
+            "simulated": self.reading.simulated,
+            "min_rows": self.limits.min_rows,
+            "tight": self.limits.tight,
+            "nonce": secrets.token_hex(16),
+        }
+
+    def _about_company(self, consortium: Sequence[str]) -> Iterator[Objection]:
+        earlier = {frozenset(entry["consortium"]) for entry in self.ledger.entries if "consortium" in entry}
+        for (odd,) in (own for sites in earlier if len(own := sites ^ set(consortium)) == 1):
+            yield Objection(
+                f"its log has a masked study of the same sites but for {odd}, so the difference of their totals could"
+                f" give that site's sums away. Ask {odd} first"
+            )
+
+    def confirm_rows(self, study: str | None) -> None:
+        """That they are those of its opening. Masks must never be used again on other rows."""
+        name = self.analysis.name
+        logged = (own for own in self.ledger.entries if own["study"] == study and own.get("analysis", name) == name)
+        if any(entry["mark"] != self.guard.mark.to_json() for entry in logged if "mark" in entry):
+            raise MixUp(changed(self.name))
+
+    def answer(self, question: Question[Any]) -> Any:
+        """As it may be masked. The log keeps it readable."""
+        self.noted = {key: own for key, own in self.noted.items() if key not in ("mark", "unmasked")}
+        if not self.answered:
+            self._compare()
+        self.heed(self.limits.about_round(len(self.answered) + 1))
+        if isinstance(question, OfSite):
+            answer = question.answer(self.stages.view.mapper, self.guard)
+        else:
+            self.heed(self.guard.about_weights(question, self._weighing) if self._judges_weights else ())
+            answer = self._answer(question, len(self.answered))
+        for fault in faults_of(type(answer)):
+            raise Objection(f"it cannot be masked: {fault}", step=question.optional)
+        cells = question.premerged or has_cells(question)
+        answer = self.guard.maskable(answer, has_cells=cells, optional=question.optional)
+        self.answered.append(question)
+        self.noted["unmasked"] = plain(self.codec.encode(answer))
+        return answer
+
+    @property
+    def _weighing(self) -> list[Question[Any]]:
+        return [own for own in self.answered if not isinstance(own, OfSite)]
