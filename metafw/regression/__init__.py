@@ -9,7 +9,7 @@ from metafw.regression.leverage import UnitMoments
 from metafw.regression.likelihood import Likelihood, Observations, likelihoods
 from metafw.regression.limit import theta_reached
 from metafw.regression.mapper import Regression
-from metafw.regression.merging import NoteRules
+from metafw.regression.merging import IfAny, LeftOut, NoteRule, NoteRules
 from metafw.regression.newton import Newton, Refusals, Solution
 from metafw.regression.pooled import BOUNDARY, estimate_of, first_guess, one_step, pooled_newton, variability_at
 from metafw.regression.remarks import joined
@@ -28,8 +28,11 @@ __all__ = [
     "Change",
     "Design",
     "EstimatingFunction",
+    "IfAny",
+    "LeftOut",
     "Likelihood",
     "Newton",
+    "NoteRule",
     "NoteRules",
     "Observations",
     "Refusals",

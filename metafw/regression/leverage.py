@@ -56,8 +56,13 @@ class UnitMoments:
         dense, more = design.places < design.matrix.dense.shape[1], moments.shape[1] - design.size
         centre = np.append(np.where(dense, centre, 0.0), np.zeros(more))
         scale = np.append(np.where(dense, scale, 1.0), np.ones(more))
+        return cls(np.vstack([centre, scale, moments])[None], cls.sizes_of(sample, weights))
+
+    @staticmethod
+    def sizes_of(sample: Sample[Extra], weights: Floats) -> Floats:
+        starts = sample.clusters
         squares = weights.sum() if starts is None else np.sum(np.add.reduceat(weights, starts[:-1]) ** 2)
-        return cls(np.vstack([centre, scale, moments])[None], np.array([[weights.sum(), squares]]))
+        return np.array([[weights.sum(), squares]])
 
     @classmethod
     def noted(cls, fits: Fits) -> "UnitMoments":

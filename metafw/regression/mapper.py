@@ -1,9 +1,9 @@
 """The base class of regressions: a model adds only its own estimating equations."""
 
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from types import MappingProxyType
-from typing import ClassVar, Generic, cast
+from typing import Any, ClassVar, Generic, cast
 
 import attrs
 import numpy as np
@@ -16,14 +16,16 @@ from metafw.contracts.fits import Fits
 from metafw.contracts.mapper import Layout, Mapper, Partition
 from metafw.contracts.needs import Schema
 from metafw.contracts.options import plugin
-from metafw.contracts.pooling import Evaluates, Explains, Merges
-from metafw.contracts.rounds import Rounds, ask
+from metafw.contracts.pooling import AddsUp, Evaluates, Explains, Merges
+from metafw.contracts.rounds import Question, Rounds, ask
 from metafw.contracts.summary import Evaluation, Request, Summary, Sums
 from metafw.errors import OptionError
 from metafw.foundation.arrays import Floats, Indices, Keys
 from metafw.numerics.basis import Basis
+from metafw.regression import totalling
 from metafw.regression.clusters.merging import CLUSTERS, by_key, with_whole_clusters
 from metafw.regression.design import build_design, term_moments
+from metafw.regression.effects import SumEffects
 from metafw.regression.exposure import lost_weights, weighted_rows
 from metafw.regression.formula.computing import computed
 from metafw.regression.leverage import MOMENTS
@@ -48,7 +50,15 @@ _STEPS_FROM_AHEAD = 6
 
 @plugin
 class Regression(
-    Specifics, Explains, HasInformation, HasVariability, Evaluates, Merges, Mapper[Sample[Extra]], Generic[Extra]
+    Specifics,
+    Explains,
+    HasInformation,
+    HasVariability,
+    Evaluates,
+    Merges,
+    AddsUp,
+    Mapper[Sample[Extra]],
+    Generic[Extra],
 ):
     """Subclasses define `equations`, and override the rest where their model differs.
 
@@ -71,6 +81,7 @@ class Regression(
             "null loss": Over("rows", "how well the model fits"),
             BOUNDARY: Over("no row", "how many fitted values lie at the edge of their range"),
             "missing *": Over("count", "the rows that lack a column"),
+            **totalling.REVEALS,
         }
     )
 
@@ -120,6 +131,8 @@ class Regression(
         if len(self.cluster_columns) > 1 and not setting.pools:
             problem = f"two-way clusters span partitions, which {setting.reducer} takes to be independent"
             raise OptionError("cluster", f"{problem}; use the exact reducer")
+        if setting.masked and (obstacle := self.against_masks or totalling.against_rules(self.note_rules)):
+            raise OptionError("kind", f"{self.kind} cannot be fitted under masks: {obstacle}")
         return super().adapted(setting)
 
     def layout(self, schema: Schema) -> Layout:
@@ -210,7 +223,11 @@ class Regression(
 
     def fits_alone(self, sample: Sample[Extra]) -> bool:
         """Whether the partition's own fit is worth its time. Rounds start from that of any nuisance parameters."""
-        return not (sample.thin and self.capped and self.adds_up) or bool(HasNuisance.of(self))
+        return self.worth_fitting(sample) or bool(HasNuisance.of(self))
+
+    def worth_fitting(self, sample: Sample[Extra]) -> bool:
+        """A thin partition's own fit is likely to be separated, and plain requests can do without it."""
+        return not (sample.thin and self.capped and self.adds_up)
 
     def solve_locally(self, sample: Sample[Extra], start: Floats) -> Solution | None:
         newton = Newton(
@@ -285,6 +302,29 @@ class Regression(
             return None
         request = Request(theta=solution.theta, basis=fits.basis, nuisance=solution.nuisance, variability=True)
         return attrs.evolve(solution, at=(yield from ask(request)))
+
+    @property
+    def against_masks(self) -> str:
+        """Why totals over sites do not lead to the model's fit; empty if they do."""
+        if type(self).fit is not Regression.fit:
+            return "it rests on each site's own fit; if it need not, the plugin's author can say so in against_masks"
+        return ""
+
+    @property
+    def masked_questions(self) -> Sequence[type[Question[Any]]]:
+        effects = [SumEffects] if self.effects else []
+        return (totalling.SumNotes, totalling.SumAbout, Request, *effects, *self.questions)
+
+    def totalled(self, fits: Fits) -> Rounds[Summary]:
+        return totalling.totalled(self, fits, self.sums_at_start)
+
+    def shared_start(self, sample: Sample[Extra], totals: Sums) -> Floats:
+        """Under masks, in the place of `start`. The `totals` are those of each `NoteRule.first`."""
+        return self.start(sample)
+
+    def sums_at_start(self, fits: Fits, request: Request) -> Rounds[Evaluation]:
+        """Under masks, for the summary's `LocalFit`. The `fits` have the basis and the notes of all rows."""
+        return ask(request)
 
     def evaluate(self, data: Sample[Extra], request: Request) -> Evaluation:
         return data.answer(request, lambda theta: self.sums_at(data, theta, request.nuisance, request.variability))

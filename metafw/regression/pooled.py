@@ -47,6 +47,8 @@ def variability_at(fits: Fits, theta: Floats) -> Floats:
 
 def first_guess(fits: Fits) -> list[Floats]:
     """Starting points, best first: the one-round estimate if it can be trusted, then a safe one."""
+    if fits.masked:
+        return [fits.locals[0].start]
     safe = np.average([local.start for local in fits.locals], axis=0, weights=fits.sizes)
     statuses = np.array([summary.status for summary in fits.summaries])
     sound = fits.sizes[np.isin(statuses, [OK, INCOMPLETE])].sum() >= fits.sizes.sum() / 2
@@ -58,6 +60,12 @@ def first_guess(fits: Fits) -> list[Floats]:
     theta = one_step(fits)[0]
     runaway = UNCONVERGED in statuses and not np.abs(theta).max() < _RUNAWAY * max(1.0, np.abs(safe).max())
     return [safe] if runaway else [theta, safe]
+
+
+def undefined_at_start(fits: Fits) -> InputError:
+    return InputError(
+        f"the {fits.mapper.kind} model is not defined at its starting values; try an intercept or another link"
+    )
 
 
 def pooled_newton(
@@ -73,9 +81,7 @@ def pooled_newton(
     """A model whose sums do not simply add up over partitions can `evaluate` a request in rounds of its own."""
     solution = yield from pooled_solution(fits, tolerance, rounds, capped, floor, evaluate, starts)
     if solution is None:
-        raise InputError(
-            f"the {fits.mapper.kind} model is not defined at its starting values; try an intercept or another link"
-        )
+        raise undefined_at_start(fits)
     if by_key(fits):
         again = evaluate(Request(theta=solution.theta, basis=fits.basis, nuisance=solution.nuisance, variability=True))
         solution = attrs.evolve(solution, at=(yield from with_whole_clusters(fits, solution.at, again)))

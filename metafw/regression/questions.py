@@ -5,5 +5,6 @@ from metafw.regression.effects import SumEffects
 from metafw.regression.specific.confounding import Compare
 from metafw.regression.specific.effects import SumOwnEffects
 from metafw.regression.specific.question import FitOwn
+from metafw.regression.totalling import SumAbout, SumNotes
 
-SHARED_QUESTIONS = (SumEffects, FitOwn, SumOwnEffects, Compare, SumByCluster)
+SHARED_QUESTIONS = (SumEffects, FitOwn, SumOwnEffects, Compare, SumByCluster, SumNotes, SumAbout)

@@ -37,20 +37,24 @@ class Multinomial(CategoricalRegression):
     def model_basis(self, design: Basis, schema: Schema) -> Basis:
         return design.repeated(len(self.outcomes(schema)) - 1)
 
-    def start(self, sample: Sample[None]) -> Floats:
-        logs = np.log(_counts(sample) + 0.5 * sample.total_weight / sample.n)
+    def counts_in(self, sample: Sample[None]) -> Floats:
+        outcomes = len(sample.absorb) // sample.design.size + 1
+        return np.asarray(np.bincount(sample.y.astype(np.int64), sample.frequencies, outcomes), float)
+
+    def start_from(self, sample: Sample[None], counts: Floats) -> Floats:
+        logs = np.log(counts)
         start = np.zeros((len(logs) - 1, sample.design.size))
         start[:, 0] = (logs[1:] - logs[0]) * self.has_intercept
         return start.ravel()
 
     def fit(self, data: Sample[None]) -> Summary:
         """Rows of one outcome have nothing to compare. Other absent outcomes show as separation."""
-        counts = _counts(data)
+        counts = self.counts_in(data)
         summary = super().fit(data) if np.count_nonzero(counts) > 1 else self.summarise(data, self.start(data), None)
         return attrs.evolve(summary, notes={**summary.notes, "grades": counts})
 
     def rarer_outcome(self, sample: Sample[None]) -> Floats:
-        return np.asarray(sample.y == np.argmin(_counts(sample)), float)
+        return np.asarray(sample.y == np.argmin(self.counts_in(sample)), float)
 
     def equations(self, sample: Sample[None], theta: Floats, nuisance: Sums, variability: bool) -> Evaluation:
         design, outcome = sample.design, sample.y.astype(np.int64)
@@ -95,11 +99,6 @@ class Multinomial(CategoricalRegression):
         self.outcome_counts(fits)
         note = f"Each outcome is against {self.outcome} = {quoted(self.outcomes(fits.schema)[0])}."
         return joined(super().remarks(fits, estimate), Remarks(notes=[note], ratio="odds ratio"))
-
-
-def _counts(sample: Sample[None]) -> Floats:
-    outcomes = len(sample.absorb) // sample.design.size + 1
-    return np.asarray(np.bincount(sample.y.astype(np.int64), sample.frequencies, outcomes), float)
 
 
 def _log_probabilities(design: Design, theta: Floats) -> Floats:

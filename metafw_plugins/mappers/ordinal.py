@@ -64,21 +64,25 @@ class Ordinal(CategoricalRegression):
 
     def own_directions(self, sample: Sample[None]) -> Floats:
         """The thresholds on both sides of a grade that the partition lacks are one, or they would cross."""
-        directions, present = super().own_directions(sample), _grade_counts(sample) > 0
+        directions, present = super().own_directions(sample), self.counts_in(sample) > 0
         cuts = len(present) - 1
         if sample.specific is None or not sample.specific[:cuts].all():
             return directions
         below = np.cumsum(present)[:-1]
         return np.hstack([directions[:, :cuts] @ np.equal.outer(below, np.unique(below)), directions[:, cuts:]])
 
-    def start(self, sample: Sample[None]) -> Floats:
-        shares = np.cumsum(_grade_counts(sample) + 0.5 * sample.total_weight / sample.n)
+    def counts_in(self, sample: Sample[None]) -> Floats:
+        grades = len(sample.absorb) - sample.design.size + 1
+        return np.bincount(sample.y.astype(np.int64), sample.frequencies, grades).astype(float)
+
+    def start_from(self, sample: Sample[None], counts: Floats) -> Floats:
+        shares = np.cumsum(counts)
         shares = shares[:-1] / shares[-1]
         cuts = distributions.quantile(shares) if self.link == "probit" else np.log(shares / (1 - shares))
         return np.append(cuts, np.zeros(sample.design.size))
 
     def fit(self, data: Sample[None]) -> Summary:
-        counts = _grade_counts(data)
+        counts = self.counts_in(data)
         summary = super().fit(data) if counts.all() else self._fit_present_grades(data, counts > 0)
         return attrs.evolve(summary, notes={**summary.notes, "grades": counts})
 
@@ -203,11 +207,6 @@ def _cdf(link: str, x: Floats) -> Floats:
     from scipy.special import expit, ndtr
 
     return np.asarray(ndtr(x) if link == "probit" else expit(x))
-
-
-def _grade_counts(sample: Sample[None]) -> Floats:
-    grades = len(sample.absorb) - sample.design.size + 1
-    return np.bincount(sample.y.astype(np.int64), sample.frequencies, grades).astype(float)
 
 
 def _by_threshold(grade: Indices, as_lower: Floats, as_upper: Floats, cuts: int) -> Floats:

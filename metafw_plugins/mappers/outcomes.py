@@ -1,5 +1,6 @@
 """What the models with several outcomes share."""
 
+from abc import abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from types import MappingProxyType
 from typing import ClassVar
@@ -8,9 +9,9 @@ import attrs
 import numpy as np
 
 import metafw
-from metafw import Estimate, Fits, Floats, InputError, Layout, Over, Rounds, Schema, Use
+from metafw import Estimate, Fits, Floats, InputError, Layout, Over, Rounds, Schema, Sums, Use
 from metafw.errors import listed, quoted
-from metafw.regression import Regression, likelihoods
+from metafw.regression import NoteRule, NoteRules, Regression, Sample, likelihoods
 
 
 def stacked(one: Layout, labels: Sequence[str]) -> Layout:
@@ -40,6 +41,30 @@ class CategoricalRegression(Regression[None]):
 
     def outcomes(self, schema: Schema) -> tuple[str, ...]:
         return schema.levels[self.outcome or ""]
+
+    @abstractmethod
+    def counts_in(self, sample: Sample[None]) -> Floats:
+        """The weight of each outcome."""
+
+    @abstractmethod
+    def start_from(self, sample: Sample[None], counts: Floats) -> Floats:
+        """The model in which all rows have the outcomes in proportion to these."""
+
+    def start(self, sample: Sample[None]) -> Floats:
+        return self.start_from(sample, self.counts_in(sample) + 0.5 * sample.total_weight / sample.n)
+
+    def shared_start(self, sample: Sample[None], totals: Sums) -> Floats:
+        weight, rows = totals.get("mean weight", (1.0, 1.0))
+        return self.start_from(sample, totals["grades"] + 0.5 * weight / rows)
+
+    @property
+    def against_masks(self) -> str:
+        """Their `fit` only allows for outcomes that a partition lacks."""
+        return ""
+
+    @property
+    def note_rules(self) -> NoteRules:
+        return {**super().note_rules, "grades": NoteRule(self.counts_in)}
 
     def outcome_counts(self, fits: Fits) -> Floats:
         """An outcome that no row has is refused."""

@@ -29,6 +29,10 @@ def sums_of(found: Derivatives, weights: Floats) -> Sums:
     }
 
 
+def unknown_sums(size: int) -> Sums:
+    return {name: np.full(1 if name == _WEIGHT else size, np.nan) for name in REVEALS}
+
+
 @np.errstate(all="ignore")
 def steered(at: Evaluation, common: Mask) -> Evaluation:
     """With a curvature by which a step goes uphill, and takes no extra farther than a single row could tell.

@@ -21,8 +21,8 @@ def likelihoods(log_likelihood: float, null: float, *, parameters: float, n: flo
 
 
 def null_log_likelihood(fits: Fits, steered: Callable[[Evaluation], Evaluation]) -> Rounds[float]:
-    """That of the model with only the offset, the intercept and the extras. Rounds between sites are too dear."""
-    if fits.at_sites:
+    """That of the model with only the offset, the intercept and the extras. Sites are asked only under masks."""
+    if fits.at_sites and not fits.masked:
         return np.nan
     free = np.eye(len(fits.absorb))[:, list(fits.layout.unpenalised)]
 

@@ -27,7 +27,7 @@ from metafw.regression.likelihood.measures import likelihoods, null_log_likeliho
 from metafw.regression.likelihood.rows import Columns, Observations, Point, RowModel, mean_gradient, means
 from metafw.regression.likelihood.starts import check_rows, starting_point
 from metafw.regression.mapper import Regression
-from metafw.regression.merging import NoteRules
+from metafw.regression.merging import LeftOut, NoteRules
 from metafw.regression.newton import Solution
 from metafw.regression.pooled import first_guess, pooled_newton
 from metafw.regression.remarks import joined
@@ -139,7 +139,7 @@ class Likelihood(RowModel, Regression[Columns]):
 
     @property
     def note_rules(self) -> NoteRules:
-        return {**super().note_rules, "thin": lambda fits: None}
+        return {**super().note_rules, "thin": LeftOut()}
 
     def summarise(
         self, sample: Sample[Columns], start: Floats, solution: Solution | None, dispersion: float | None = None
@@ -157,7 +157,7 @@ class Likelihood(RowModel, Regression[Columns]):
     def equations(self, sample: Sample[Columns], theta: Floats, nuisance: Sums, variability: bool) -> Evaluation:
         point, design, w = self._point(sample, theta), sample.design, sample.frequencies
         if not np.isfinite(loss := -float(w @ (values := point.values()))):
-            return Evaluation.undefined(len(theta))
+            return self._undefined(len(theta), variability=variability)
         found = point.derivatives(values)
         return Evaluation(
             n=sample.n,
@@ -168,6 +168,11 @@ class Likelihood(RowModel, Regression[Columns]):
             units=sample.units,
             sums=climbing.sums_of(found, w),
         )
+
+    def _undefined(self, size: int, *, variability: bool) -> Evaluation:
+        """In the form of any other answer, so that under masks it does not show which site's it is."""
+        at, sums = Evaluation.undefined(size), climbing.unknown_sums(1 + len(self.extras))
+        return attrs.evolve(at, variability=at.sensitivity if variability else None, loss=np.nan, units=0.0, sums=sums)
 
     def steered(self, at: Evaluation) -> Evaluation:
         return climbing.steered(at, np.array([name not in self.specific for name in self.extras], bool))

@@ -35,6 +35,9 @@ from metafw.regression.terms import INTERCEPT
 @plugin
 class Specifics(Predictions, Profiles):
     def adapted(self, setting: Setting) -> Adapts:
+        if self.specific and setting.masked:
+            remedy = "give each site's rows a column with its name, and write factor(site) or x:factor(site)"
+            raise OptionError("specific", f"masks hide each site's own terms; if they may be known, {remedy}")
         if self.specific and not setting.pools:
             problem = f"{setting.reducer} combines the partitions' separate fits, and cannot fit some terms in common"
             raise OptionError("specific", f"{problem}; use the exact reducer")

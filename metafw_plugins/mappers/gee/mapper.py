@@ -26,7 +26,7 @@ from metafw import (
     Use,
 )
 from metafw.errors import counted, quoted
-from metafw.regression import Sample, joined
+from metafw.regression import IfAny, NoteRules, Sample, joined
 from metafw_plugins.mappers.gee.correlations import AR1, MOST_OCCASIONS, Exchangeable, Structure, Unstructured
 from metafw_plugins.mappers.glm.checks import rows_on_boundary
 from metafw_plugins.mappers.glm.model import FamilyRegression
@@ -158,6 +158,10 @@ class GEE(FamilyRegression[Structure | None]):
             if not np.allclose(sample.frequencies, first, rtol=1e-6, atol=0):
                 notes["uneven weights"] = np.ones(1)
         return notes
+
+    @property
+    def note_rules(self) -> NoteRules:
+        return {**super().note_rules, "uneven weights": IfAny()}
 
     def nuisance(self, sums: Evaluation) -> Sums:
         if "squares" not in sums.sums:

@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 
 from metafw import Evaluation, Fits, Floats, Request, Rounds, Sums
-from metafw.regression import Newton, Sample, likelihoods
+from metafw.regression import Newton, NoteRule, Sample, likelihoods
 from metafw_plugins.mappers.glm.families import Family
 
 OWN_MEAN = "own mean"
@@ -30,6 +30,27 @@ def merged_means(family: Family, fits: Fits) -> Floats:
     weights, means, within = np.transpose(fits.notes(OWN_MEAN))
     mean = np.average(means, weights=weights)
     return np.array([weights.sum(), mean, within.sum() + weights @ family.unit_deviance(means, mean)])
+
+
+@attrs.frozen(kw_only=True)
+class OwnMean(NoteRule):
+    """The weight, the mean, and the deviance about that."""
+
+    family: Family
+
+    def merged(self, fits: Fits, name: str) -> Floats:
+        return merged_means(self.family, fits)
+
+    def first(self, sample: Sample[Any], note: Floats | None) -> Floats | None:
+        return None if note is None else note[0] * np.array([1.0, note[1]])
+
+    @np.errstate(divide="ignore", invalid="ignore")
+    def second(self, sample: Sample[Any], note: Floats, first: Floats) -> Floats:
+        return np.asarray(note[2] + note[0] * self.family.unit_deviance(note[1:2], first[1] / first[0]))
+
+    def totalled(self, first: Floats, second: Floats | None) -> Floats:
+        assert second is not None
+        return np.array([first[0], first[1] / first[0], *second])
 
 
 @attrs.frozen
@@ -59,8 +80,8 @@ class Response:
 def null_loss(
     fits: Fits, evaluate: Callable[[Request], Rounds[Evaluation]], *, intercept: bool, capped: bool
 ) -> Rounds[float]:
-    """That of the model with only the offset and any intercept. An exchange between sites is too dear for it."""
-    if fits.at_sites:
+    """That of the model with only the offset and any intercept. Only a masked study of sites spends rounds on it."""
+    if fits.at_sites and not fits.masked:
         return np.nan
     first = np.eye(len(fits.absorb), 1) * intercept
 

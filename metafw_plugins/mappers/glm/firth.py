@@ -10,7 +10,7 @@ from metafw import Adapts, Estimate, Evaluation, Fits, Floats, OptionError, Rema
 from metafw.numerics import Inverse
 from metafw.regression import Sample, pooled_newton
 from metafw_plugins import _released
-from metafw_plugins.mappers.glm.deviance import Response, null_loss
+from metafw_plugins.mappers.glm.deviance import Response
 from metafw_plugins.mappers.glm.fitting import Fitting, Model
 
 _PENALTY, _COMMON = "penalty", "inverse of the common terms"
@@ -90,7 +90,7 @@ class AdjustedWithin(Request):
 class Firth(Fitting):
     """Hat values need S⁻¹ of all rows, so each step takes two rounds."""
 
-    adds_up = False
+    adds_up = is_newton = False
 
     def adapted(self, setting: Setting) -> Adapts:
         if not setting.pools:
@@ -135,8 +135,8 @@ class Firth(Fitting):
         """As in brglm2, they leave the penalty out."""
         return super().measures(fits, estimate, attrs.evolve(at, loss=at.loss + at.sums[_PENALTY][0]), response)
 
-    def null_loss(self, fits: Fits, *, intercept: bool) -> Rounds[float]:
-        return null_loss(fits, lambda request: ask(request.recast(Unadjusted)), intercept=intercept, capped=True)
+    def plain_sums(self, fits: Fits, request: Request) -> Rounds[Evaluation]:
+        return super().plain_sums(fits, request.recast(Unadjusted))
 
     def remarks(self, fits: Fits, estimate: Estimate) -> Remarks:
         return Remarks(notes=["The estimates are bias-reduced by Firth's penalty."])

@@ -1,5 +1,6 @@
 """The plain way of fitting a family: by maximum likelihood, with Fisher scoring."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any, ClassVar, TypeAlias
 
@@ -21,6 +22,10 @@ Model: TypeAlias = FamilyOptions[Any]
 PROPORTIONS = "proportions"
 
 
+def has_proportions(model: Model, sample: Sample[Any]) -> bool:
+    return model.weights_repeat and not sample.repeats
+
+
 @attrs.frozen
 class Fitting:
     """The model hands these methods on. Another way of fitting overrides those in which it differs."""
@@ -28,6 +33,8 @@ class Fitting:
     model: Model
 
     adds_up: ClassVar[bool] = True
+    # Whether, under a canonical link, S is the score's own derivative and there are no nuisance parameters.
+    is_newton: ClassVar[bool] = True
 
     def adapted(self, setting: Setting) -> Adapts:
         return self.model
@@ -42,22 +49,32 @@ class Fitting:
 
     def start(self, sample: Sample[Any]) -> Floats:
         """The model with one mean for all rows."""
-        family, weight, design = self.model.response_family, sample.total_weight, sample.design
-        total = float(sample.weighted(sample.y).sum()) * (sample.n / weight)
-        level = family.link.forward((total + family.prior[0]) / (sample.n + family.prior[1]))
-        if sample.offset is not None and family.link is LOG:
-            top = sample.offset.max()
-            level -= top + np.log(sample.weighted(np.exp(sample.offset - top)).sum() / weight)
-        elif sample.offset is not None:
-            level -= sample.weighted(sample.offset).sum() / weight
+        top = sample.offset.max() if sample.offset is not None and self.model.response_family.link is LOG else 0.0
+        return self.start_from(sample, self.start_sums(sample, top), top)
+
+    def start_sums(self, sample: Sample[Any], top: float = 0.0) -> Floats:
+        """The rows, their weight, and the sums of the response and of the offset, or of exp(offset − top)."""
+        offset = np.zeros(len(sample.y)) if sample.offset is None else sample.offset
+        offset = np.exp(offset - top) if self.model.response_family.link is LOG else offset
+        sums = (sample.weighted(own).sum() for own in (sample.y, offset))
+        return np.array([sample.n, sample.total_weight, *sums])
+
+    def start_from(self, sample: Sample[Any], sums: Floats, top: float = 0.0) -> Floats:
+        family, design, (n, weight, total, offset) = self.model.response_family, sample.design, sums
+        level = family.link.forward((float(total * (n / weight)) + family.prior[0]) / (float(n) + family.prior[1]))
+        if sample.offset is not None:
+            level -= top + np.log(offset / weight) if family.link is LOG else offset / weight
         if self.model.has_intercept:
             return np.append(level, np.zeros(design.size - 1))
         return Inverse.of(design.gram(sample.weights)).matrix @ design.score(sample.frequencies) * level
 
     def fits_alone(self, sample: Sample[Any]) -> bool:
         """It is a partition's own fit that tells the others of `PROPORTIONS`."""
-        proportions = self.model.weights_repeat and not sample.repeats
-        return not (sample.thin and self.model.capped and self.adds_up) or proportions
+        return self.model.worth_fitting(sample) or has_proportions(self.model, sample)
+
+    def plain_sums(self, fits: Fits, request: Request) -> Rounds[Evaluation]:
+        """Those of the likelihood alone. Under masks it is a note that tells of `PROPORTIONS`."""
+        return ask(attrs.evolve(request, nuisance={PROPORTIONS: np.ones(1)}) if fits.notes(PROPORTIONS) else request)
 
     def head_start(self, sample: Sample[Any], start: Floats) -> Floats | None:
         family = self.model.response_family
@@ -126,7 +143,8 @@ class Fitting:
         )
 
     def null_loss(self, fits: Fits, *, intercept: bool) -> Rounds[float]:
-        return null_loss(fits, ask, intercept=intercept, capped=self.model.capped)
+        evaluate = functools.partial(self.plain_sums, fits)
+        return null_loss(fits, evaluate, intercept=intercept, capped=self.model.capped)
 
     def remarks(self, fits: Fits, estimate: Estimate) -> Remarks:
         """Besides those of every way of fitting."""

@@ -128,8 +128,12 @@ class GLM(FamilyRegression[Any]):
         return super().working_bytes(layout, columns) + 24 * len(layout.terms) * bool(self.absorb)
 
     @property
+    def masked_questions(self) -> Sequence[type[metafw.Question[Any]]]:
+        return [cls for cls in super().masked_questions if cls not in QUESTIONS]
+
+    @property
     def converges_quadratically(self) -> bool:
-        return type(self.fitting) is Fitting and self.response_family.canonical
+        return self.fitting.is_newton and self.response_family.canonical
 
     def fits_alone(self, sample: Sample[Any]) -> bool:
         return self.fitting.fits_alone(sample)

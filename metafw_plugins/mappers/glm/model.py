@@ -24,11 +24,13 @@ from metafw import (
     Sums,
 )
 from metafw.errors import counted, quoted
-from metafw.regression import NoteRules, Sample, Solution, joined
+from metafw.regression import IfAny, NoteRule, NoteRules, Sample, Solution, joined
 from metafw_plugins.mappers.glm.checks import boundary_warnings, overdispersion
-from metafw_plugins.mappers.glm.deviance import OWN_MEAN, Response, merged_means, response_notes
-from metafw_plugins.mappers.glm.fitting import PROPORTIONS, Fitting
+from metafw_plugins.mappers.glm.deviance import OWN_MEAN, OwnMean, Response, merged_means, response_notes
+from metafw_plugins.mappers.glm.fitting import PROPORTIONS, Fitting, has_proportions
 from metafw_plugins.mappers.glm.options import Extra, FamilyOptions
+
+_START_SUMS = "start sums"
 
 
 @metafw.plugin
@@ -37,6 +39,7 @@ class FamilyRegression(FamilyOptions[Extra], metafw.HasNuisance, Generic[Extra])
         {
             "response": Over("rows", "the response's mean and spread"),
             OWN_MEAN: Over("rows", "the response's mean and spread"),
+            _START_SUMS: Over("rows", "the response's mean and spread"),
             PROPORTIONS: Over("no row", "whether the response is a proportion"),
         }
     )
@@ -91,7 +94,7 @@ class FamilyRegression(FamilyOptions[Extra], metafw.HasNuisance, Generic[Extra])
         self, sample: Sample[Extra], start: Floats, solution: Solution | None, dispersion: float | None = None
     ) -> Summary:
         # A partition whose proportions happen to be all 0 or 1 can learn what they are only from the others.
-        if solution is not None and self.weights_repeat and not sample.repeats:
+        if solution is not None and has_proportions(self, sample):
             sums = {**solution.at.sums, PROPORTIONS: np.ones(1)}
             solution = attrs.evolve(solution, at=attrs.evolve(solution.at, sums=sums))
         return super().summarise(sample, start, solution, dispersion)
@@ -104,7 +107,18 @@ class FamilyRegression(FamilyOptions[Extra], metafw.HasNuisance, Generic[Extra])
 
     @property
     def note_rules(self) -> NoteRules:
-        return {**super().note_rules, OWN_MEAN: lambda fits: merged_means(self.response_family, fits)}
+        return {
+            **super().note_rules,
+            OWN_MEAN: OwnMean(family=self.response_family),
+            PROPORTIONS: IfAny(lambda sample: np.array([has_proportions(self, sample)], float)),
+            _START_SUMS: NoteRule(self.fitting.start_sums),
+        }
+
+    def shared_start(self, sample: Sample[Extra], totals: Sums) -> Floats:
+        return self.fitting.start_from(sample, totals[_START_SUMS])
+
+    def sums_at_start(self, fits: Fits, request: Request) -> Rounds[Evaluation]:
+        return self.fitting.plain_sums(fits, request)
 
     def measures(self, fits: Fits, estimate: Estimate) -> Rounds[Mapping[str, float]]:
         if estimate.final is None or (response := Response.of(self.response_family, fits)) is None:

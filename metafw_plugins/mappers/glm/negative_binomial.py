@@ -123,6 +123,8 @@ class Careful(Request):
 class Overdispersed(Fitting):
     """As in glm.nb, the coefficients' errors are conditional on θ."""
 
+    is_newton = False
+
     def arrange(self, partition: Partition) -> Floats:
         """The distinct counts and their weights."""
         y, column = self.model.response_of(partition), self.model.weights_column

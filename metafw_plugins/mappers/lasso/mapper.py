@@ -103,6 +103,10 @@ class GLMLasso(FamilyRegression[Indices | None], metafw.HasSelection):
         """The lasso of all a site's rows is not worked out across partitions."""
         return None
 
+    @property
+    def against_masks(self) -> str:
+        return "each site fits a lasso of its own; run it without masks, or use the glm mapper"
+
     def _unbounded(self, sample: Sample[Indices | None]) -> bool:
         """With no events, or nothing else, even the intercept is infinite. Newton's method reports that."""
         return self.has_intercept and any(np.all(sample.y == end) for end in self.response_family.ends)

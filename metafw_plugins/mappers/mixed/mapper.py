@@ -108,6 +108,10 @@ class Mixed(FamilyRegression[None]):
         return f"the variances of a mixed model rest on all the terms at once; {remedy}"
 
     @property
+    def against_masks(self) -> str:
+        return "it starts from each site's own variances; run it without masks, or use the gee mapper"
+
+    @property
     def together(self) -> tuple[str, str]:
         return "group", self.group
 

@@ -85,6 +85,10 @@ class Quantile(Regression[None], metafw.HasNuisance):
         return f"a partition's own terms need a smooth loss, which a quantile lacks; {remedy}"
 
     @property
+    def against_masks(self) -> str:
+        return "its bandwidths rest on the quartiles of each site's own residuals; run it without masks"
+
+    @property
     def robust_variance(self) -> Sandwich:
         return attrs.evolve(super().robust_variance, from_residuals=bool(self.cluster), fits=len(self.tau))
 

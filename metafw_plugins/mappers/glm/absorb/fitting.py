@@ -53,7 +53,7 @@ def stored_shifts(columns: Sequence[str], rows: Partition, model: Mapping[str, A
 class Absorbed(Fitting):
     columns: Sequence[str]
 
-    adds_up = False
+    adds_up = is_newton = False
 
     def adapted(self, setting: Setting) -> Adapts:
         if wanted := [name for name in self.columns if name.casefold() in map(str.casefold, self.model.effects)]:
@@ -62,6 +62,9 @@ class Absorbed(Fitting):
             raise OptionError(
                 "absorb", f"levels may span partitions, which {setting.reducer} cannot allow for; use exact"
             )
+        if setting.masked:
+            remedy = "list the column under categorical and predictors instead"
+            raise OptionError("absorb", f"under masks no one can tell whether a level spans sites; {remedy}")
         if setting.at_sites and len(self.columns) > 1:
             remedy = "absorb one whose levels each lie within a site, and list the others under categorical"
             raise OptionError("absorb", f"several factors would send their levels' ids, which no site may; {remedy}")
