@@ -48,11 +48,12 @@ class MaskedStudy:
                 study.take(self.sent[-1])
                 self.warnings = {name: site.warnings for name, site in sites.items()}
                 if not study.asking:
-                    return study.outcome()
+                    break
                 request = _file(document_with(spec, ASKING, number + 1, study.asking), "request")
                 if self.crafted:
                     self.crafted(number, request.content)
                 asked = {name: site.asked_in(request, lambda _: self.sent[-1]) for name, site in sites.items()}
+        return study.outcome()
 
     def _opened(self, name):
         spec = load_any(self.path, (), (str(self.folder / f"{name}.csv"),), at_sites=True)

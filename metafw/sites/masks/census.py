@@ -1,4 +1,4 @@
-"""The first totals of a masked analysis: counts alone, on which its small cells are judged before any sum is asked for."""
+"""The first totals of a masked analysis: counts alone, by which small cells are judged before any sum is sent."""
 
 import functools
 from abc import abstractmethod
@@ -187,10 +187,8 @@ def _faults(census: Census, schema: Schema, layout: Layout, limits: Limits) -> I
     least = limits.min_rows
     if census.n < least:
         yield f"there are only {counted(census.n, 'usable row')}, and sums of {limits.flag}"
-    levels = (
-        (name, *pair) for name, own in census.levels.items() for pair in zip(schema.levels[name], own, strict=True)
-    )
-    if rare := [f"{name} = {quoted(label)}" for name, label, rows in levels if 0 < rows < least]:
+    few = ((name, k) for name, own in census.levels.items() for k in np.flatnonzero((own > 0) & (own < least)))
+    if rare := [f"{name} = {quoted(schema.levels[name][k])}" for name, k in few]:
         remedy = 'Merge the level in source.derive, end its levels with "(other)", or drop its rows'
         yield f"too few rows have {listed(rare)}: sums of {limits.flag}. {remedy}"
     if ROWS_A_TERM * len(layout.terms) > census.n:

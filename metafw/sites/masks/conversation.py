@@ -29,7 +29,7 @@ from metafw.sites.masks.pairs import total_of
 _FEWEST_SITES = 3
 _ALL = "all sites"
 _SHARED = {
-    "schema": "differ in their columns; list the predictors in the spec, and mark a column's stray text as source.missing",
+    "schema": "differ in their columns; list the predictors in the spec, and mark stray text as source.missing",
     "stored": "predict from different models; give all sites one copy",
 }
 

@@ -1,6 +1,6 @@
 """Masks that cancel (Bonawitz et al. 2017, without the recovery of dropouts).
 
-Each pair of sites draws one stream from a key that only they have. One adds it to its answer, and the other subtracts it.
+Each pair of sites draws one stream from a key that only they have. One adds it to its answer, and one subtracts it.
 """
 
 import base64

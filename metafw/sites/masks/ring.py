@@ -1,7 +1,7 @@
 """Arrays as one long integer, so that adding those adds the arrays without rounding.
 
-Each number has a slot with room for all sites' sum, so none carries into the next. Masks are added to the whole integer,
-modulo its length: carries between slots then cancel with the masks.
+Each number has a slot with room for all sites' sum, so none carries into the next. Masks are added to the whole
+integer, modulo its length: carries between slots then cancel with the masks.
 """
 
 import math
@@ -58,7 +58,7 @@ def _wholes(values: Array) -> bytes:
 
 
 def _whole_sums(slots: bytes, sites: int) -> Array:
-    return (np.frombuffer(slots, "<u8") - np.uint64(sites * _WHOLE_OFFSET)).view(np.int64)
+    return np.asarray(np.frombuffer(slots, "<u8") - np.uint64(sites * _WHOLE_OFFSET)).view(np.int64)
 
 
 def _floats(values: Array) -> bytes:
