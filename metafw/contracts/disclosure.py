@@ -132,6 +132,8 @@ def _sent(cls: type, field: Any, value: Any, mapper: Mapper[Any], min_rows: int)
 def _reduced(value: Any, over: Over | None, min_rows: int, *, optional: bool) -> Any:
     if over is None or value is None:
         return value
-    if over.rows == "count":
+    if over.rows == "count" and isinstance(value, Mapping):
+        return {key: _reduced(own, over, min_rows, optional=optional) for key, own in value.items()}
+    if over.rows == "count" and min_rows:
         return value * (np.abs(value) >= min_rows)
     return None if over.rows == "one row" and optional else value

@@ -91,6 +91,13 @@ class AddsUp(Capability):
     def totalled(self, fits: Fits) -> Rounds[Summary]:
         """The summary of all sites' rows, with no estimate. The one in `fits` has only `n`."""
 
+    def settled(self, schema: Schema, summary: Summary) -> Schema:
+        """For a mapper that `Surveys`: with the `constants` of all rows, from that summary.
+
+        The sites' own partitions keep those of their own rows, so the questions must carry what they need.
+        """
+        return schema
+
 
 class Withholds(Capability):
     """Parts of a summary rest on some of the rows only, and the rest is of use without them."""

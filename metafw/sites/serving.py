@@ -138,6 +138,11 @@ class Server:
             head = {"site": self.name, "study": self.box.study}
             document = document_with(self.box.spec, REPLYING, number if isinstance(number, int) else 0, parts, **head)
             self._send(name, self._approved(document, responder))
+        elif self.box.spec.consortium:
+            raise _Ended(
+                f"{self.box.shown(FINISHED)} ends a study in which, by the log {self.ledger.path}, this site did not"
+                f" send {name}: it may be a copy of an old one. Give the right --log, or use an empty folder"
+            )
         self._tell(responder)
 
     def _tell(self, responder: Responder) -> None:

@@ -9,6 +9,7 @@ import textwrap
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from pathlib import Path
+from typing import Literal
 
 import attrs
 
@@ -18,6 +19,7 @@ from metafw.sites.files import ASKING, REPLYING, AnySpec, SiteFile, document_wit
 from metafw.sites.guards import Limits, Told
 from metafw.sites.ledger import Ledger
 from metafw.sites.levels import undeclared
+from metafw.sites.masks.admitting import is_masked
 from metafw.sites.measures import Cell
 from metafw.sites.replaying import responder_for
 from metafw.sites.responding import Responder
@@ -29,8 +31,16 @@ _WIDTH = 100
 _COUNTS = "how many rows were read, used and left out, with a range in the place of a small number"
 _LIMITS = (
     "No noise is added, so sums over many people are exact. One extreme value can show in a column's spread, and many"
-    " answers together may tell more than each. Anyone who can open the shared folder can read all that is sent."
+    " answers together may tell more than each."
 )
+_READERS = {
+    "open": "Anyone who can open the shared folder can read all that is sent.",
+    "sealed": "The files are encrypted. The coordinator reads all that is sent, and all get this site's estimates.",
+    "masked": (
+        "The files are encrypted and the sums masked, so the parties learn only totals over all the sites, unless all"
+        " the other sites pool what they know."
+    ),
+}
 
 
 @attrs.frozen(kw_only=True)
@@ -71,6 +81,7 @@ class Sheet:
     entries: Mapping[str, Entry]
     declined: Mapping[str, str]
     unfinished: Mapping[str, str]
+    protection: Literal["open", "sealed", "masked"] = "open"
 
     @classmethod
     def rehearsed(cls, spec: AnySpec, site: str, limits: Limits, log: Path | None) -> "Sheet":
@@ -88,6 +99,7 @@ class Sheet:
                 entries={name: Entry.of(own) for name, own in answered.items()},
                 declined={name: _cause(declined[name], site) for name in names if name in declined},
                 unfinished={name: str(error) for name, error in study.errors.items() if name not in declined},
+                protection="open" if spec.consortium is None else "masked" if is_masked(spec) else "sealed",
             )
 
     def covers(self, name: str, site: Site | None) -> bool:
@@ -95,7 +107,8 @@ class Sheet:
         return name in self.entries and (site is None or set(site.guard.told) <= set(self.entries[name].told))
 
     def __str__(self) -> str:
-        parts = (self._opening(), self._table(), self._told(), self._objections(), _wrapped(_LIMITS))
+        limits = _wrapped(f"{_LIMITS} {_READERS[self.protection]}")
+        parts = (self._opening(), self._table(), self._told(), self._objections(), limits)
         return "\n\n".join(text for part in parts if (text := "\n".join(map(printable, part))))
 
     def _opening(self) -> Iterator[str]:
@@ -106,6 +119,8 @@ class Sheet:
             f"A level, table cell or interval with fewer than {least} rows is hidden, or stops its analysis. {outcome}"
             " a small cell of a predictor with the outcome. A model can still show a small cell of two predictors."
         )
+        if self.protection == "masked":
+            guarded = f"{guarded} Cells are judged on the totals over all sites, which this rehearsal cannot know."
         yield from _wrapped(
             "Nothing has been sent. The site would send totals over its rows, and not the rows. A row is usually one"
             f" person. {guarded if least > 1 else 'THE GUARDS ARE OFF, so a total may be of one person.'}"
@@ -119,6 +134,9 @@ class Sheet:
             (_shown(name), own.kind, f"{own.rows:,.0f}", f"{own.smallest.rows:,.0f}", own.smallest.phrase)
             for name, own in self.entries.items()
         ]
+        if self.protection == "masked":
+            yield from (f"{name}: {kind}, on {count} rows here" for name, kind, count, *_ in rows[1:])
+            return
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         for row in rows:
             cells = zip(row, "<<>><", widths, strict=True)
@@ -134,9 +152,10 @@ class Sheet:
                 tellers[fact].append(_shown(name))
         for fact, names in tellers.items():
             facts[tuple(names)].append(fact)
+        together = " of all sites together" * (self.protection == "masked")
         for group in sorted(facts, key=len, reverse=True):
             who = "each analysis" if len(group) == len(self.entries) > 1 else listed(group, 12)
-            yield from _wrapped(f"From {who}, the others learn: {'; '.join(facts[group])}.", "  ")
+            yield from _wrapped(f"From {who}, the others learn{together}: {'; '.join(facts[group])}.", "  ")
         if labels := list(dict.fromkeys(name for entry in self.entries.values() for name in entry.labels)):
             yield from _wrapped(f"They also learn which labels are not rare here in {listed(labels, 20)}.", "  ")
 

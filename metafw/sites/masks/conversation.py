@@ -56,7 +56,8 @@ class Masked(Conversation):
             unknown = np.full(len(layout.terms), np.nan)
             fits = self._fits(schema, Summary(n=counts.n, estimate=unknown, variance=unknown, status=NOT_ALONE))
             if mapper := AddsUp.of(self.analysis.mapper):
-                fits = self._fits(schema, (yield from relayed(mapper.totalled(fits), self._judged)))
+                summary = yield from relayed(mapper.totalled(fits), self._judged)
+                fits = self._fits(mapper.settled(schema, summary), summary)
             estimate, _ = yield from relayed(
                 reduction(self.analysis.reducer, fits), lambda current: self._judged(current.questions[0])
             )

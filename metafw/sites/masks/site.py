@@ -6,6 +6,7 @@ from typing import Any
 
 import attrs
 
+from metafw.contracts.pooling import AddsUp
 from metafw.contracts.rounds import Question
 from metafw.foundation.files import Json, plain
 from metafw.sites.files import MixUp
@@ -26,6 +27,10 @@ class MaskedSite(Site):
     answered: list[Question[Any]] = attrs.field(factory=list)
 
     def admit(self) -> None:
+        mapper = self.analysis.mapper
+        settles = getattr(type(mapper), "settled", AddsUp.settled) is not AddsUp.settled
+        if self.stages.view.catalogue.schema.constants and not settles:
+            raise Objection(f"{mapper.kind} surveys each site's own rows, so the sites' sums would not add up")
         if self._judges_weights:
             self.heed(self.guard.about_predicted_weights())
 
@@ -41,7 +46,7 @@ class MaskedSite(Site):
         self.warnings += self.guard.heed_if_tight(self._about_company(consortium))
         self.noted |= {"mark": self.guard.mark.to_json(), "consortium": list(consortium)}
         return {
-            "schema": self.stages.view.catalogue.schema.to_json(),
+            "schema": attrs.evolve(self.stages.view.catalogue.schema, constants={}).to_json(),
             "outcomes": self.guard.counting.outcomes,
             "simulated": self.reading.simulated,
             "min_rows": self.limits.min_rows,
