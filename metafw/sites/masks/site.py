@@ -44,7 +44,7 @@ class MaskedSite(Site):
     def opening(self, consortium: Sequence[str]) -> Json:
         """It says nothing of the rows. Its random number makes the masks new, even if an old study is replayed."""
         self.warnings += self.guard.heed_if_tight(self._about_company(consortium))
-        self.noted |= {"mark": self.guard.mark.to_json(), "consortium": list(consortium)}
+        self.noted |= {"mark": self.guard.mark.to_json(), "consortium": list(consortium), "terms": self.codec.terms}
         return {
             "schema": attrs.evolve(self.stages.view.catalogue.schema, constants={}).to_json(),
             "outcomes": self.guard.counting.outcomes,
@@ -71,7 +71,7 @@ class MaskedSite(Site):
 
     def answer(self, question: Question[Any]) -> Any:
         """As it may be masked. The log keeps it readable."""
-        self.noted = {key: own for key, own in self.noted.items() if key not in ("mark", "unmasked")}
+        self.noted = {}
         if not self.answered:
             self._compare()
         self.heed(self.limits.about_round(len(self.answered) + 1))
@@ -85,7 +85,7 @@ class MaskedSite(Site):
         cells = question.premerged or has_cells(question)
         answer = self.guard.maskable(answer, has_cells=cells, optional=question.optional)
         self.answered.append(question)
-        self.noted["unmasked"] = plain(self.codec.encode(answer))
+        self.noted["unmasked"] = plain(attrs.asdict(answer))
         return answer
 
     @property
