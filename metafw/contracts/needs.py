@@ -61,7 +61,7 @@ class Columns:
 
     `derived` has the columns that each derived one is computed from. `at_site`, the rows are one site's, and a
     category's labels would have to be agreed with the others. An `uneven` source may have columns that are not
-    among the `names`, in other files or at other sites.
+    among the `names`, in other files or at other sites. A `masked` site's sums are seen only in totals.
     """
 
     source: str
@@ -70,6 +70,7 @@ class Columns:
     derived: Mapping[str, Sequence[str]] = attrs.field(factory=dict)
     at_site: bool = attrs.field(default=False, kw_only=True)
     uneven: bool = attrs.field(default=False, kw_only=True)
+    masked: bool = attrs.field(default=False, kw_only=True)
 
     def __contains__(self, name: str) -> bool:
         return bool(positions_of(name, self.names))
