@@ -15,6 +15,7 @@ from metafw.engine.run import check_only
 from metafw.engine.session import Session
 from metafw.engine.several import joined
 from metafw.errors import InputError, counted, listed
+from metafw.spec.consortium import Consortium
 from metafw.spec.model import Analyses, Analysis, block_of
 from metafw.spec.registry import ROLES
 from metafw.text import printable
@@ -26,7 +27,12 @@ _NAMES = {"\t": "tab", " ": "space"}
 def plan_lines(spec: Analysis | Analyses, only: Sequence[str] = ()) -> list[str]:
     check_only(spec, only)
     lines = _of_one(spec) if isinstance(spec, Analysis) else _of_several(spec, only)
-    return [*lines, "", "The spec fits the data's columns and first rows. A run checks all the rows."]
+    return [
+        *lines,
+        *_of_consortium(spec.consortium),
+        "",
+        "The spec fits the data's columns and first rows. A run checks all the rows.",
+    ]
 
 
 def _of_one(analysis: Analysis) -> list[str]:
@@ -55,6 +61,13 @@ def _of_several(spec: Analyses, only: Sequence[str]) -> list[str]:
     for name in names:
         lines += ["", *_aligned({"analysis": name, **_own(agenda.plans[name].analysis, spec), **forms[name]})]
     return lines
+
+
+def _of_consortium(consortium: Consortium | None) -> list[str]:
+    if consortium is None:
+        return []
+    files = "sealed and masked" if consortium.masked else "sealed"
+    return ["", *_aligned({"consortium": f"{listed(consortium.sites, _MOST_LISTED)}; {files} between sites"})]
 
 
 def _own(analysis: Analysis, spec: Analyses) -> dict[str, str]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -14,6 +15,7 @@ from metafw.cli.common import PATH, data_option, format_option, set_option, show
 if TYPE_CHECKING:
     from metafw.results.result import Result
     from metafw.results.several import Results
+    from metafw.sites.box import Box
     from metafw.sites.files import AnySpec
 
 name_option = click.option("--name", required=True, metavar="SITE", help="This site's name, the same in every round.")
@@ -39,12 +41,29 @@ timeout_option = click.option(
 leave_out_option = click.option(
     "--leave-out", is_flag=True, help="Let an analysis go on without the sites that decline it."
 )
+key_option = click.option(
+    "--key", type=PATH, metavar="FILE", help="This party's private key, if the spec has a consortium."
+)
 
 
 def _spec_of(spec: Path, settings: tuple[str, ...], data: tuple[str, ...] = ()) -> AnySpec:
     from metafw.spec.loading import load_any
 
     return load_any(spec, settings, data, at_sites=True)
+
+
+def _box_of(
+    spec: AnySpec, folder: str, key: Path | None, timeout: float | None, private: Mapping[str, Path | str | None]
+) -> Box:
+    """`private` has the paths, by what they are, that a consortium's folder must not hold."""
+    from metafw.sites.box import Box
+    from metafw.sites.keys import PrivateKey
+
+    box = Box(address=folder, spec=spec, timeout=timeout, say=say, key=PrivateKey.read(key) if key else None)
+    for what, path in {"the private key": key, **private}.items():
+        if path:
+            box.keep_out(what, path)
+    return box
 
 
 def _shown(outcome: Result | Results, form: str) -> int:
@@ -55,10 +74,25 @@ def _shown(outcome: Result | Results, form: str) -> int:
     return 2 if isinstance(outcome, Results) and outcome.failures else 0
 
 
+@cli.command("key", epilog="Example: metafw key north.key")
+@click.argument("file", type=PATH)
+@click.option("--show", "existing", is_flag=True, help="Print the public key of an existing FILE again.")
+def key_(file: Path, existing: bool) -> None:
+    """Write a private key to FILE, and print its public key."""
+    from metafw.sites.keys import PrivateKey
+
+    key = PrivateKey.read(file) if existing else PrivateKey.generate()
+    if not existing:
+        key.write(file)
+        say(f"Wrote {file}. Keep it to yourself, and give the others this public key for the spec's consortium:")
+    click.echo(str(key.public))
+
+
 @cli.command(epilog="Example: metafw coordinate study.yaml --sites north,south,west --folder box --out results")
 @spec_argument
-@click.option("--sites", required=True, metavar="A,B,C", help="The sites' names.")
+@click.option("--sites", metavar="A,B,C", help="The sites' names, unless the spec has a consortium.")
 @folder_option
+@key_option
 @click.option("--out", type=PATH, required=True, metavar="DIR", help="Where to write the result.")
 @leave_out_option
 @timeout_option
@@ -66,8 +100,9 @@ def _shown(outcome: Result | Results, form: str) -> int:
 @format_option
 def coordinate(
     spec: Path,
-    sites: str,
+    sites: str | None,
     folder: str,
+    key: Path | None,
     out: Path,
     leave_out: bool,
     timeout: float | None,
@@ -75,11 +110,16 @@ def coordinate(
     form: str,
 ) -> int:
     """Run a study across sites: ask, wait, and write the result."""
-    from metafw.sites.box import Box
     from metafw.sites.coordinating import Coordinator
 
-    box = Box(address=folder, spec=_spec_of(spec, settings), timeout=timeout, say=say)
-    return _shown(Coordinator(box, [site.strip() for site in sites.split(",")], leave_out).run(out), form)
+    box = _box_of(_spec_of(spec, settings), folder, key, timeout, {"the spec": spec, "--out": out})
+    if sites is not None:
+        names = [site.strip() for site in sites.split(",")]
+    elif box.spec.consortium:
+        names = list(box.spec.consortium.sites)
+    else:
+        raise click.UsageError("Missing option '--sites'.")
+    return _shown(Coordinator(box, names, leave_out).run(out), form)
 
 
 @cli.command(epilog="Example: metafw site study.yaml --data ours.csv --name north --folder box --review")
@@ -87,6 +127,7 @@ def coordinate(
 @data_option
 @click.option("--name", metavar="SITE", help="This site's name, the same in every round.")
 @click.option("--folder", metavar="BOX", help="A folder or URL that all parties reach.")
+@key_option
 @click.option("--out", type=PATH, metavar="DIR", help="Where to write the study's result.")
 @click.option("--sheet", is_flag=True, help="Print what the whole plan would reveal of these rows, and send nothing.")
 @click.option(
@@ -105,6 +146,7 @@ def site(
     data: tuple[str, ...],
     name: str | None,
     folder: str | None,
+    key: Path | None,
     out: Path | None,
     sheet: bool,
     review: bool,
@@ -116,7 +158,6 @@ def site(
     settings: tuple[str, ...],
 ) -> None:
     """At a site: answer the coordinator's requests until there is a result."""
-    from metafw.sites.box import Box
     from metafw.sites.guards import Limits
     from metafw.sites.ledger import Ledger, usual_path
     from metafw.sites.serving import Server
@@ -132,7 +173,12 @@ def site(
         return
     if name is None or folder is None:
         raise click.UsageError(f"Missing option '{'--name' if name is None else '--folder'}'.")
-    box, ledger = Box(address=folder, spec=_spec_of(spec, settings, data), timeout=timeout, say=say), Ledger(log)
+    box = _box_of(
+        _spec_of(spec, settings, data), folder, key, timeout, {"the spec": spec, "the log": log, "--out": out}
+    )
+    if box.seal:
+        box.seal.require_role(name)
+    ledger = Ledger(log)
     approve, once = _approved if review else None, review and (sheet or isinstance(box.spec, Analyses))
     Server(
         box=box,

@@ -5,7 +5,7 @@ from pathlib import Path
 from metafw.engine.analysis import check_names
 from metafw.errors import InputError, quoted
 from metafw.foundation.files import Json, check_folder
-from metafw.sites.files import ASKING, REPLYING, AnySpec, SiteFile, document_with, write_document
+from metafw.sites.files import ASKING, REPLYING, AnySpec, SiteFile, document_with, refuse_by_hand, write_document
 from metafw.sites.guards import MAX_ROUNDS, MIN_ROWS, Limits, Objection
 from metafw.sites.ledger import Ledger, usual_path
 from metafw.sites.responding import Responder, addressed
@@ -25,6 +25,7 @@ def map_site(
     log: Path | None = None,
 ) -> list[str]:
     """Write the site's file, and return the warnings about its data, which stay at the site."""
+    refuse_by_hand(spec)
     _check_arguments(site, out)
     asked = SiteFile.read(request, spec, ASKING) if request else None
     if asked and isinstance(spec, Analysis) and not addressed(asked, spec, site):

@@ -1,21 +1,23 @@
 """`metafw coordinate`: ask, wait, and write the result. All its state is in the folder, so it may be started again."""
 
 import contextlib
+import datetime
 import itertools
 import json
 import uuid
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 import attrs
 
-from metafw.errors import InputError, MetafwError
+from metafw.errors import InputError, MetafwError, listed
 from metafw.foundation.cautions import Caution
 from metafw.foundation.files import Json, check_folder, plain
 from metafw.results.result import Result
 from metafw.results.several import Results
 from metafw.sites.box import (
     FINISHED,
+    STATUS,
     STUDY,
     Box,
     Interrupted,
@@ -29,6 +31,7 @@ from metafw.sites.coordinator import save
 from metafw.sites.files import ASKING, REPLYING, Damaged, MixUp, SiteFile, as_several, document_of, document_with
 from metafw.sites.foresight import check_names_on_spec
 from metafw.sites.ledger import now
+from metafw.sites.sealing import OtherConsortium, Seal
 from metafw.sites.status import RESTARTING, Status
 from metafw.sites.study import Study
 from metafw.spec.model import Analysis, block_of
@@ -40,32 +43,57 @@ class _Refusal(InputError):
         self.cause = cause
 
 
+class _Alone(InputError):
+    """No site has the coordinator's `consortium` block."""
+
+
 @attrs.define(eq=False)
 class Coordinator:
     box: Box
     sites: Sequence[str]
     leave_out: bool = False
     _attempt: int = attrs.field(default=1, init=False)
+    _strangers: set[str] = attrs.field(factory=set, init=False)
 
     def run(self, out: Path) -> Result | Results:
         check_names(self.sites, "--sites")
         check_folder(out)
+        if self.box.seal:
+            self._check_consortium(self.box.seal)
         opening = self._open()
         study = Study(self.box.spec, self.sites, agreeing=True, leave_out=self.leave_out)
-        if finished := self.box.whole(FINISHED, ("finished",)):
-            self._replaying(finished)
-            return self._conclude(study, out)
+        with self._telling_of_failure(study, opening, out):
+            if not (finished := self.box.whole(FINISHED, ("finished",))):
+                for analysis in as_several(self.box.spec).members.values():
+                    check_names_on_spec(analysis)
+                self._publish(STUDY, ("study",), opening)
+                return self._conclude(study, out)
+        self._replaying(finished)
+        self._publish(STUDY, ("study",), opening)
+        return self._conclude(study, out)
+
+    @contextlib.contextmanager
+    def _telling_of_failure(self, study: Study, opening: Json, out: Path) -> Iterator[None]:
         try:
-            for analysis in as_several(self.box.spec).members.values():
-                check_names_on_spec(analysis)
-            self._publish(STUDY, ("study",), opening)
-            return self._conclude(study, out)
+            yield
         except BaseException as error:
             with contextlib.suppress(MetafwError):
                 self._stop(study, error, out)
                 # Sites that wait for the study to begin must hear of its end too.
                 self._publish(STUDY, ("study",), opening)
             raise
+
+    def _check_consortium(self, seal: Seal) -> None:
+        seal.require_role(None)
+        if sorted(self.sites) != sorted(sites := seal.consortium.sites):
+            raise InputError(
+                f"--sites: the spec's consortium has the sites {listed(sites, 20)}, not {listed(self.sites, 20)}; leave"
+                " --sites out"
+            )
+        if self.leave_out and seal.consortium.masked:
+            raise InputError(
+                "--leave-out cannot go with masked: totals with and without a site would give that site's sums away"
+            )
 
     def _conclude(self, study: Study, out: Path) -> Result | Results:
         study.take(self._replies(study, "labels", "labels"))
@@ -91,11 +119,13 @@ class Coordinator:
             return Status(self._attempt, "paused", "it was interrupted").tell(self.box)
         if isinstance(error, _Refusal):
             study.halt(cause)
-        kept = self._outcome(study) if study.results else None
-        status = Status(self._attempt, "paused" if isinstance(error, Interrupted) else "ended", cause)
+        status, kept = (
+            Status(self._attempt, "paused" if isinstance(error, Interrupted | _Alone) else "ended", cause),
+            None,
+        )
         try:
-            if kept is not None:
-                save(kept, out)
+            if study.results:
+                save(kept := self._outcome(study), out)
                 self.box.say(f"What was finished is in {out}.")
         finally:
             status.tell(self.box, None if kept is None else json.loads(kept.to_json()))
@@ -111,7 +141,9 @@ class Coordinator:
                 f"{self.box.shown()} holds a study with other sites, another reducer or another --leave-out;"
                 " use an empty folder"
             )
-        self.box.study = begun.content["study"] if begun else uuid.uuid4().hex
+        self.box.study = begun.content["study"] if begun else self._recovered() or uuid.uuid4().hex
+        if begun:
+            self._resuming(begun)
         before = Status.of(self.box)
         self._attempt = before.attempt + (before.state == "ended")
         if before.state != "running":
@@ -126,6 +158,36 @@ class Coordinator:
                 "its own first file", {"the coordinator": STUDY}, ("study",), lambda: False
             ).values()
         return begun and begun.following(self.box.spec)
+
+    def _recovered(self) -> str | None:
+        """The id of a sealed study whose first file was refused and removed.
+
+        A lone file of an old study must not revive it. So a site's reply must agree with a file that the coordinator
+        wrote to this very folder.
+        """
+        if self.box.seal is None:
+            return None
+        own = self.box.whole(request_name(0), ASKING) or self.box.whole(STATUS, ("status",))
+        if not (own and own.label and own.label.folder == self.box.place):
+            return None
+        replies = (self.box.whole(reply_name(site, "labels"), REPLYING) for site in self.sites)
+        if not any(reply and reply.content["study"] == own.content["study"] for reply in replies):
+            return None
+        self._resuming(own)
+        return str(own.content["study"])
+
+    def _resuming(self, own: SiteFile) -> None:
+        """No seal tells a copy of a whole study from the study itself, so the user is told which one this is."""
+        if own.label is None:
+            return
+        when = datetime.datetime.fromtimestamp(own.label.time, datetime.UTC).isoformat(timespec="seconds")
+        if own.label.folder == self.box.place:
+            self.box.say(f"Going on with the study of {when}.")
+        else:
+            self.box.say(
+                f"warning: {own.path} was written at {when} to another folder. Its study goes on, with the replies that"
+                " the sites gave it. If you meant a new study, use an empty folder."
+            )
 
     def _replaying(self, finished: SiteFile) -> None:
         self._refused()
@@ -149,13 +211,33 @@ class Coordinator:
         return files
 
     def _refused(self) -> bool:
+        if self.box.seal:
+            # A site that finds one of these forged has no way to say so.
+            self.box.whole(STUDY, ("study",))
+            Status.of(self.box)
+        strangers: dict[str, OtherConsortium] = {}
         for site in self.sites:
-            if file := self.box.whole(refusal_name(site), ("refusal",)):
-                with file.trusting():
-                    current = file.content.get("attempt", self._attempt) >= self._attempt
-                if current:
-                    raise _Refusal(f"site {site} refuses: {file.content.get('cause')}")
+            try:
+                self._heed_refusal(site)
+            except OtherConsortium as error:
+                strangers[site] = error
+        self._tell_of(strangers)
         return False
+
+    def _heed_refusal(self, site: str) -> None:
+        if file := self.box.whole(refusal_name(site), ("refusal",)):
+            with file.trusting():
+                current = file.content.get("attempt", self._attempt) >= self._attempt
+            if current:
+                raise _Refusal(f"site {site} refuses: {file.content.get('cause')}")
+
+    def _tell_of(self, strangers: Mapping[str, OtherConsortium]) -> None:
+        """A site with another block may mend its spec and join. If all have another, this spec is the odd one."""
+        if len(strangers) == len(self.sites):
+            raise _Alone(f"no site can join: {strangers[self.sites[0]]}")
+        for site in strangers.keys() - self._strangers:
+            self.box.say(f"warning: site {site} has not joined, and is waited for: {strangers[site]}.")
+        self._strangers = set(strangers)
 
 
 def _clash(site: str) -> str:

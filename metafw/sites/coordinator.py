@@ -7,12 +7,13 @@ from metafw.errors import InputError, listed, quoted
 from metafw.foundation.files import check_folder
 from metafw.results.result import Result, save_folder
 from metafw.results.several import Results, save_several
-from metafw.sites.files import ASKING, REPLYING, AnySpec, SiteFile, document_with, write_document
+from metafw.sites.files import ASKING, REPLYING, AnySpec, SiteFile, document_with, refuse_by_hand, write_document
 from metafw.sites.study import Study
 
 
 def reduce_sites(spec: AnySpec, paths: Sequence[Path], out: Path, *, leave_out: bool = False) -> Result | Results | int:
     """Write the result and return it; or write `request.json` and return the number of the round it asks for."""
+    refuse_by_hand(spec)
     check_folder(out)
     by_round, number = _by_round([SiteFile.read(path, spec, REPLYING) for path in paths]), 0
     study = Study(spec, sorted(by_round[0]), agreeing=False, leave_out=leave_out)

@@ -8,10 +8,11 @@ import hashlib
 import json
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import attrs
 
+from metafw.contracts.options import Plugin
 from metafw.errors import InputError, listed
 from metafw.foundation.files import FORMAT, Json, checked_format, dumps, plain, read_stored, write_texts
 from metafw.spec.convert import options_of
@@ -23,6 +24,7 @@ AnySpec: TypeAlias = Analysis | Analyses
 # The kinds of part that a coordinator sends, and those that a site does. The last is that of a file with several.
 ASKING = ("request", "levels", "begin", "requests")
 REPLYING = ("summary", "evaluation", "refusal", "labels", "waiting", "declined", "replies")
+SEALED = "sealed"
 
 
 def as_several(spec: AnySpec) -> Analyses:
@@ -36,11 +38,25 @@ def model_of(spec: AnySpec) -> Json:
     """What all sites must agree on. Defaults are left out, so that a later version's new options change nothing."""
     if isinstance(spec, Analyses):
         return {f"analyses.{name}": model_of(member) for name, member in spec.members.items()}
-    defaults = {name: plain(option.default) for name, option in options_of(type(spec.mapper)).items()}
-    mapper = {key: value for key, value in block_of(spec.mapper).items() if value != defaults.get(key)}
-    later = {"predict": dict(spec.source.predict), "own where": spec.where}
+    # Masked sites run the reducer too, to check each request.
+    reducer = _chosen(spec.reducer) if spec.consortium and spec.consortium.masked else None
+    later = {"predict": dict(spec.source.predict), "own where": spec.where, "reducer": reducer}
     shared = {"derive": dict(spec.source.derive), "where": spec.source.where}
-    return {**mapper, **shared, **{key: value for key, value in later.items() if value}}
+    return {**_chosen(spec.mapper), **shared, **{key: value for key, value in later.items() if value}}
+
+
+def _chosen(plugin: Plugin) -> Json:
+    defaults = {name: plain(option.default) for name, option in options_of(type(plugin)).items()}
+    return {key: value for key, value in block_of(plugin).items() if value != defaults.get(key)}
+
+
+def refuse_by_hand(spec: AnySpec) -> None:
+    if spec.consortium:
+        problem = (
+            "`metafw map` and `metafw reduce` seal no file. Use `metafw site` and `metafw coordinate`, whose folders'"
+            " files may be carried too; or remove this block, and the files will be readable"
+        )
+        raise InputError(spec.origin.message(("consortium",), problem))
 
 
 def digest(value: Any) -> str:
@@ -85,10 +101,19 @@ class Damaged(MixUp):
     """In a synced folder, such a file may only be on its way."""
 
 
+class Label(NamedTuple):
+    """What a sealed file's author says of it: its name, a hash of the folder's address, and when it was written."""
+
+    name: str
+    folder: str
+    time: float
+
+
 @attrs.frozen
 class SiteFile:
     path: Path | str
     content: Json
+    label: Label | None = None
 
     @classmethod
     def read(cls, path: Path, spec: AnySpec, kinds: tuple[str, ...]) -> "SiteFile":
@@ -104,6 +129,11 @@ class SiteFile:
 
     def _checked(self, kinds: tuple[str, ...]) -> "SiteFile":
         path, content = self.path, self.content
+        if content.get("kind") == SEALED:
+            raise MixUp(
+                f"{path} is sealed, and this spec has no consortium block. Use the spec that the other parties have,"
+                " with your --key; if the study was begun without that block, all must use an empty folder"
+            )
         if content.get("kind") not in kinds:
             raise MixUp(
                 f"{path} is a {content.get('kind', 'result or other')} file, where a {' or '.join(kinds[:2])} is needed"

@@ -36,5 +36,8 @@ class Status:
             return cls(int(file.content["attempt"]), state, str(file.content["cause"]), file)
 
     def tell(self, box: Box, result: Json | None = None) -> None:
+        if box.seal:
+            # A forged status is not overwritten, so that every party names it.
+            Status.of(box)
         content = {"attempt": self.attempt, "state": self.state, "cause": self.cause, "result": result}
         box.put(STATUS, document_of(box.spec, "status", 0, {**content, "study": box.study}))

@@ -9,6 +9,7 @@ import attrs
 from metafw.contracts.options import Bounds, Plugin
 from metafw.spec.analyses import DEFAULTS
 from metafw.spec.convert import alternatives, options_of
+from metafw.spec.key_words import prefix_of
 from metafw.spec.registry import ROLES, registry
 
 Json = dict[str, Any]
@@ -41,7 +42,13 @@ def spec_schema() -> Json:
         "title": "metafw spec",
         "type": "object",
         "additionalProperties": False,
-        "properties": {"name": {"type": ["string", "null"]}, **blocks, "mapper": _AMENDED, "analyses": analyses},
+        "properties": {
+            "name": {"type": ["string", "null"]},
+            **blocks,
+            "mapper": _AMENDED,
+            "analyses": analyses,
+            "consortium": _of_consortium(),
+        },
         "if": {"required": ["analyses"]},
         "else": {"required": ["mapper"], "properties": {"mapper": blocks["mapper"]}},
         "$defs": {"amended": _of_role("mapper", whole=False)},
@@ -60,6 +67,22 @@ def _of_analysis() -> Json:
     own |= {key: {"$ref": f"#/properties/{key}"} for key in DEFAULTS}
     properties = {key: {"anyOf": [schema, {"type": "null"}]} for key, schema in own.items()}
     return {"type": "object", "properties": properties, "additionalProperties": False}
+
+
+def _of_consortium() -> Json:
+    key = {"type": "string", "pattern": f"^{prefix_of('public')}"}
+    sites = {"type": "object", "minProperties": 1, "additionalProperties": key}
+    return {
+        "description": "The parties of a study across sites. With it, their files are signed and encrypted.",
+        "type": ["object", "null"],
+        "properties": {
+            "coordinator": {**key, "description": "The coordinator's public key, from `metafw key`."},
+            "sites": {**sites, "description": "Each site's public key, by its name."},
+            "masked": {"type": ["boolean", "null"], "description": "Reveal only totals over all the sites."},
+        },
+        "required": ["coordinator", "sites"],
+        "additionalProperties": False,
+    }
 
 
 def _described(wanted: Any, description: str) -> Json:

@@ -9,6 +9,7 @@ from by_hand import periods
 from metafw.sites.box import Box
 from metafw.sites.coordinating import Coordinator
 from metafw.sites.guards import Limits
+from metafw.sites.keys import PrivateKey
 from metafw.sites.ledger import Ledger
 from metafw.sites.serving import Server
 from metafw.spec.loading import load_any
@@ -22,8 +23,20 @@ ROWS = periods().with_columns(
 LOGISTIC = {"mapper": {"kind": "glm", "family": "binomial", "formula": "binary ~ x + group + factor(w)"}}
 
 
+def consortium_in(folder, sites=SITES, masked=False):
+    """The spec's block, for new keys that are written to PARTY.key."""
+    keys = {party: PrivateKey.generate() for party in ("coordinator", *sites)}
+    for party, key in keys.items():
+        key.write(folder / f"{party}.key")
+    public = {party: str(key.public) for party, key in keys.items()}
+    return {"coordinator": public.pop("coordinator"), "sites": public, "masked": masked}
+
+
 class Parties:
-    """`limits` and `approve` are by site. Each site writes the result to a folder of its name."""
+    """`limits` and `approve` are by site. Each site writes the result to a folder of its name.
+
+    If the spec has a block from `consortium_in`, each party uses its key.
+    """
 
     def __init__(self, folder, spec=LOGISTIC, rows=ROWS, address=None):
         (folder / "spec.yaml").write_text(yaml.safe_dump(spec, sort_keys=False))
@@ -32,16 +45,17 @@ class Parties:
         self.folder, self.address, self.said = folder, address or str(folder / "box"), []
         self.limits, self.approve = {}, {}
 
-    def box(self, *data, settings=(), timeout=60):
+    def box(self, *data, settings=(), timeout=60, party="coordinator"):
         spec = load_any(self.folder / "spec.yaml", settings, data, at_sites=True)
-        return Box(address=self.address, spec=spec, timeout=timeout, say=self.said.append)
+        key = PrivateKey.read(self.folder / f"{party}.key") if spec.consortium else None
+        return Box(address=self.address, spec=spec, timeout=timeout, say=self.said.append, key=key)
 
     def coordinator(self, sites=SITES, leave_out=False, **options):
         return Coordinator(self.box(**options), sites, leave_out).run(self.folder / "out")
 
     def site(self, name, log=None, **options):
         Server(
-            box=self.box(str(self.folder / f"{name}.csv"), **options),
+            box=self.box(str(self.folder / f"{name}.csv"), party=name, **options),
             name=name,
             limits=Limits(**self.limits.get(name, {})),
             ledger=Ledger(self.folder / (log or f"{name}.log")),
@@ -50,7 +64,7 @@ class Parties:
         ).run()
 
     def together(self, sites=SITES, leave_out=False, **options):
-        with ThreadPoolExecutor(4) as pool:
+        with ThreadPoolExecutor(len(sites) + 1) as pool:
             coordinator = pool.submit(self.coordinator, sites, leave_out)
             return coordinator, *(pool.submit(self.site, name, **options) for name in sites)
 
