@@ -49,16 +49,13 @@ def load(
     An `in_memory` table stays there if it fits. `levels` gives any that were agreed with other sites. A plan that the
     rows turn out not to suit is reported as `failed`, and gets no stages. `begun` is what `first_read` gave.
     """
-    bundling = [bool(Bundles.of(plan.analysis.mapper)) for plan in plans]
-    with (
-        plans[0].analysis.blaming("mapper"),
-        session.ingest(plans[0].table, in_memory=in_memory, bundled=all(bundling)) as ingest,
-    ):
-        ingest.bundled = any(bundling)
+    with _pass_for(session, plans, in_memory=in_memory) as ingest:
         if not (loaded := _read(ingest, plans, levels, failed, begun)):
             return []
     references = loaded[0].ingested.references
-    workers = loaded[0].ingested.workers or session.workers(references, in_memory=in_memory, bundled=all(bundling))
+    workers = loaded[0].ingested.workers or session.workers(
+        references, in_memory=in_memory, in_kernels=_in_kernels(plans)
+    )
     visitor, table, staged = Visitor(session, workers, references), uuid.uuid4().hex, []
     for number, (plan, ingested, (catalogue, counts)) in enumerate(loaded):
         mapper = plan.analysis.mapper
@@ -80,9 +77,23 @@ def load(
 
 def first_read(session: Session, plans: Sequence[Plan]) -> list[Ingested]:
     """The pass alone, for a site that must name its labels before it can know the levels."""
-    with plans[0].analysis.blaming("mapper"), session.ingest(plans[0].table, in_memory=False) as ingest:
-        ingest.bundled = any(Bundles.of(plan.analysis.mapper) for plan in plans)
+    with _pass_for(session, plans, in_memory=False) as ingest:
         return ingest.run(Recipe.shared([with_what_ifs(plan.recipe, {}) for plan in plans]))
+
+
+@contextlib.contextmanager
+def _pass_for(session: Session, plans: Sequence[Plan], *, in_memory: bool) -> Iterator[Ingest]:
+    with (
+        plans[0].analysis.blaming("mapper"),
+        session.ingest(plans[0].table, in_memory=in_memory, in_kernels=_in_kernels(plans)) as ingest,
+    ):
+        ingest.bundled = any(Bundles.of(plan.analysis.mapper) for plan in plans)
+        yield ingest
+
+
+def _in_kernels(plans: Sequence[Plan]) -> bool:
+    """Whether every visit is nearly all kernels, as it is with bundles."""
+    return all(Bundles.of(plan.analysis.mapper) for plan in plans)
 
 
 @contextlib.contextmanager

@@ -139,23 +139,23 @@ class Session(contextlib.ExitStack):
         return (self.analysis.executor.memory_bytes or usable_memory().available) // 4
 
     @contextlib.contextmanager
-    def ingest(self, table: Table, *, in_memory: bool, bundled: bool = False) -> Iterator[Ingest]:
+    def ingest(self, table: Table, *, in_memory: bool, in_kernels: bool = False) -> Iterator[Ingest]:
         workers, room = self.cluster(), self._room if in_memory else min(self._room, _SMALL_JOB)
         with self.bar("reading", table.rows, "rows") as advance:
             # Processes would have to be sent the rows that are in memory, in every round.
-            keeps = _suit_threads(bundled=bundled)
+            keeps = _suit_threads(in_kernels=in_kernels)
             readers = self._readers() or Here(folder=self.scratch, room=room, keeps=keeps, advance=advance)
             yield Ingest(table, readers, workers.count if workers else 1)
 
-    def workers(self, references: References, *, in_memory: bool, bundled: bool) -> Workers:
+    def workers(self, references: References, *, in_memory: bool, in_kernels: bool) -> Workers:
         """A table that is `in_memory` already may as well stay prepared between rounds."""
         usual = min(_USUAL_SHELVES, _ROWS_AND_SHELVES - references.bytes_held)
-        small = references.in_memory or _suit_threads(bundled=bundled)
+        small = references.in_memory or _suit_threads(in_kernels=in_kernels)
         return self.cluster() or self._start(
             small=small, keep=self._room if in_memory and references.in_memory else usual
         )
 
 
-def _suit_threads(*, bundled: bool) -> bool:
-    """Visits to rows that are `bundled` are nearly all kernels, which a few threads run as well as processes do."""
-    return bundled and usable_cores() <= _FEW_CORES
+def _suit_threads(*, in_kernels: bool) -> bool:
+    """A few threads run kernels as well as processes do."""
+    return in_kernels and usable_cores() <= _FEW_CORES
