@@ -28,8 +28,6 @@ def faults_of(cls: type) -> Iterator[str]:
     """Why this class of answer has no total over sites."""
     if not (rules := rules_of(cls)):
         yield f"{cls.__name__} does not declare how its fields merge"
-    if hasattr(cls, "aligned"):
-        yield f"{cls.__name__} is on a footing of each site's own"
     for field in (field for field in attrs.fields(cls) if field.name in rules):
         over, inner = field.metadata.get(Over), list(_records_in(typing.get_type_hints(cls)[field.name]))
         what = f"{cls.__name__}.{field.name}" + (f" ({over.tells})" if over else "")
@@ -40,6 +38,8 @@ def faults_of(cls: type) -> Iterator[str]:
         elif over is None and not inner and cls is not Evaluation:
             yield f"{what} does not say which rows stand behind it"
         yield from (fault for own in inner for fault in faults_of(own))
+    if hasattr(cls, "aligned"):
+        yield f"{cls.__name__} must be aligned with each other site's before it adds up"
 
 
 def _records_in(annotation: Any) -> Iterator[type]:
