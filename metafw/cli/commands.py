@@ -63,7 +63,12 @@ def check(spec: Path, data: tuple[str, ...], settings: tuple[str, ...], only: li
     from metafw.cli.checking import plan_lines
     from metafw.spec.loading import load_any
 
-    click.echo("\n".join(plan_lines(load_any(spec, settings, data), only)))
+    loaded = load_any(spec, settings, data)
+    if loaded.consortium and loaded.consortium.masked:
+        from metafw.sites.masks.admitting import admit
+
+        admit(load_any(spec, settings, data, at_sites=True))
+    click.echo("\n".join(plan_lines(loaded, only)))
 
 
 @cli.command(epilog="Example: metafw init data.csv --response price > spec.yaml")

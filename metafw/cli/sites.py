@@ -176,6 +176,8 @@ def site(
     box = _box_of(
         _spec_of(spec, settings, data), folder, key, timeout, {"the spec": spec, "the log": log, "--out": out}
     )
+    for path in data:
+        box.keep_out("--data", path)
     if box.seal:
         box.seal.require_role(name)
     ledger = Ledger(log)

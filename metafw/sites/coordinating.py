@@ -31,6 +31,7 @@ from metafw.sites.coordinator import save
 from metafw.sites.files import ASKING, REPLYING, Damaged, MixUp, SiteFile, as_several, document_of, document_with
 from metafw.sites.foresight import check_names_on_spec
 from metafw.sites.ledger import now
+from metafw.sites.masks.admitting import admit
 from metafw.sites.sealing import OtherConsortium, Seal
 from metafw.sites.status import RESTARTING, Status
 from metafw.sites.study import Study
@@ -90,10 +91,7 @@ class Coordinator:
                 f"--sites: the spec's consortium has the sites {listed(sites, 20)}, not {listed(self.sites, 20)}; leave"
                 " --sites out"
             )
-        if self.leave_out and seal.consortium.masked:
-            raise InputError(
-                "--leave-out cannot go with masked: totals with and without a site would give that site's sums away"
-            )
+        admit(self.box.spec, leave_out=self.leave_out)
 
     def _conclude(self, study: Study, out: Path) -> Result | Results:
         study.take(self._replies(study, "labels", "labels"))

@@ -3,9 +3,6 @@
 import json
 import re
 import shlex
-import subprocess
-import sys
-import time
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +10,7 @@ import polars as pl
 import pytest
 import yaml
 from helpers import ROOT, assert_same_answer
+from parties import run_parties
 
 import metafw
 from metafw.cli.app import cli
@@ -29,27 +27,6 @@ def commands(block):
 
 def here(words):
     assert not cli.main(words, "metafw", standalone_mode=False)
-
-
-def run_parties(lines, kills):
-    """Each of the `kills` is a party, and the file after which it is killed and started again."""
-
-    def start(party):
-        return subprocess.Popen([sys.executable, "-m", "metafw", *lines[party], "--timeout", "200"])
-
-    parties, deadline = {party: start(party) for party in lines}, time.monotonic() + 200
-    try:
-        for party, after in kills:
-            while not Path("box", after).exists():
-                assert time.monotonic() < deadline
-                time.sleep(0.005)
-            parties[party].kill()
-            parties[party].wait()
-            parties[party] = start(party)
-        return [process.wait(200) for process in parties.values()]
-    finally:
-        for process in parties.values():
-            process.kill()
 
 
 def the_others_pooled(spec):

@@ -1,6 +1,10 @@
-"""A study through a folder, with `metafw coordinate` and each `metafw site` in a thread."""
+"""A study through a folder, with `metafw coordinate` and each `metafw site` in a thread, or in a process."""
 
+import subprocess
+import sys
+import time
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import polars as pl
 import yaml
@@ -76,3 +80,24 @@ class Parties:
 
     def everything_sent(self):
         return "".join(self.files().values())
+
+
+def run_parties(lines, kills):
+    """Each of the `kills` is a party, and the file after which it is killed and started again."""
+
+    def start(party):
+        return subprocess.Popen([sys.executable, "-m", "metafw", *lines[party], "--timeout", "200"])
+
+    parties, deadline = {party: start(party) for party in lines}, time.monotonic() + 200
+    try:
+        for party, after in kills:
+            while not Path("box", after).exists():
+                assert time.monotonic() < deadline
+                time.sleep(0.005)
+            parties[party].kill()
+            parties[party].wait()
+            parties[party] = start(party)
+        return [process.wait(200) for process in parties.values()]
+    finally:
+        for process in parties.values():
+            process.kill()
