@@ -171,7 +171,7 @@ def taken(schema: Schema, layout: Layout, outcomes: Sequence[str], limits: Limit
     census = yield from ask(CountRows())
     if limits.min_rows < 2:
         return census
-    for fault in _faults(census, schema, layout, limits):
+    for fault in _faults(census, schema, layout, outcomes, limits):
         raise InputError(f"over all sites, {fault}")
     discrete = {*census.levels, *(name for name in census.bits if len(census.parted(name)) <= 1)}
     tables = {quoted(":".join(parts)): parts for parts in schema.predictors}
@@ -183,7 +183,7 @@ def taken(schema: Schema, layout: Layout, outcomes: Sequence[str], limits: Limit
     return census
 
 
-def _faults(census: Census, schema: Schema, layout: Layout, limits: Limits) -> Iterator[str]:
+def _faults(census: Census, schema: Schema, layout: Layout, outcomes: Sequence[str], limits: Limits) -> Iterator[str]:
     least = limits.min_rows
     if census.n < least:
         yield f"there are only {counted(census.n, 'usable row')}, and sums of {limits.flag}"
@@ -193,8 +193,10 @@ def _faults(census: Census, schema: Schema, layout: Layout, limits: Limits) -> I
         yield f"too few rows have {listed(rare)}: sums of {limits.flag}. {remedy}"
     if ROWS_A_TERM * len(layout.terms) > census.n:
         yield f"the {counted(len(layout.terms), 'term')} are more than a third of the rows; use fewer terms"
-    if small := [quoted(name) for name in census.bits if 0 < census.parted(name).max(initial=0) < least]:
-        yield _small_cell(small, limits)
+    if small := [name for name in census.bits if 0 < census.parted(name).max(initial=0) < least]:
+        for name in (name for name in small if name in outcomes):
+            yield f"{quoted(name)} has one outcome in all but a few rows, and sums of {limits.flag}. Use more rows"
+        yield _small_cell(list(map(quoted, small)), limits)
 
 
 def _small_cell(phrases: Sequence[str], limits: Limits) -> str:
