@@ -1,10 +1,8 @@
 """`metafw coordinate`: ask, wait, and write the result. All its state is in the folder, so it may be started again."""
 
 import contextlib
-import datetime
 import itertools
 import json
-import uuid
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
@@ -17,7 +15,6 @@ from metafw.results.result import Result
 from metafw.results.several import Results
 from metafw.sites.box import (
     FINISHED,
-    STATUS,
     STUDY,
     Box,
     Interrupted,
@@ -28,10 +25,11 @@ from metafw.sites.box import (
     request_name,
 )
 from metafw.sites.coordinator import save
-from metafw.sites.files import ASKING, REPLYING, Damaged, MixUp, SiteFile, as_several, document_of, document_with
+from metafw.sites.files import ASKING, REPLYING, MixUp, SiteFile, as_several, document_of, document_with
 from metafw.sites.foresight import check_names_on_spec
 from metafw.sites.ledger import now
 from metafw.sites.masks.admitting import admit
+from metafw.sites.resuming import study_in
 from metafw.sites.sealing import OtherConsortium, Seal
 from metafw.sites.status import RESTARTING, Status
 from metafw.sites.study import Study
@@ -117,10 +115,8 @@ class Coordinator:
             return Status(self._attempt, "paused", "it was interrupted").tell(self.box)
         if isinstance(error, _Refusal):
             study.halt(cause)
-        status, kept = (
-            Status(self._attempt, "paused" if isinstance(error, Interrupted | _Alone) else "ended", cause),
-            None,
-        )
+        status = Status(self._attempt, "paused" if isinstance(error, Interrupted | _Alone) else "ended", cause)
+        kept = None
         try:
             if study.results:
                 save(kept := self._outcome(study), out)
@@ -134,58 +130,12 @@ class Coordinator:
         reducers = {name: block_of(own.reducer) for name, own in as_several(self.box.spec).members.items()}
         reducer = next(iter(reducers.values())) if isinstance(self.box.spec, Analysis) else reducers
         plan = plain({"sites": sorted(self.sites), "reducer": reducer, "leave_out": self.leave_out or None})
-        if (begun := self._begun()) and any(begun.content.get(key) != value for key, value in plan.items()):
-            raise InputError(
-                f"{self.box.shown()} holds a study with other sites, another reducer or another --leave-out;"
-                " use an empty folder"
-            )
-        self.box.study = begun.content["study"] if begun else self._recovered() or uuid.uuid4().hex
-        if begun:
-            self._resuming(begun)
+        self.box.study = study_in(self.box, plan)
         before = Status.of(self.box)
         self._attempt = before.attempt + (before.state == "ended")
         if before.state != "running":
             Status(self._attempt).tell(self.box)
         return document_of(self.box.spec, "study", 0, {**plan, "study": self.box.study})
-
-    def _begun(self) -> SiteFile | None:
-        try:
-            begun = self.box.get(STUDY, ("study",))
-        except Damaged:
-            (begun,) = self.box.wait(
-                "its own first file", {"the coordinator": STUDY}, ("study",), lambda: False
-            ).values()
-        return begun and begun.following(self.box.spec)
-
-    def _recovered(self) -> str | None:
-        """The id of a sealed study whose first file was refused and removed.
-
-        A lone file of an old study must not revive it. So a site's reply must agree with a file that the coordinator
-        wrote to this very folder.
-        """
-        if self.box.seal is None:
-            return None
-        own = self.box.whole(request_name(0), ASKING) or self.box.whole(STATUS, ("status",))
-        if not (own and own.label and own.label.folder == self.box.place):
-            return None
-        replies = (self.box.whole(reply_name(site, "labels"), REPLYING) for site in self.sites)
-        if not any(reply and reply.content["study"] == own.content["study"] for reply in replies):
-            return None
-        self._resuming(own)
-        return str(own.content["study"])
-
-    def _resuming(self, own: SiteFile) -> None:
-        """No seal tells a copy of a whole study from the study itself, so the user is told which one this is."""
-        if own.label is None:
-            return
-        when = datetime.datetime.fromtimestamp(own.label.time, datetime.UTC).isoformat(timespec="seconds")
-        if own.label.folder == self.box.place:
-            self.box.say(f"Going on with the study of {when}.")
-        else:
-            self.box.say(
-                f"warning: {own.path} was written at {when} to another folder. Its study goes on, with the replies that"
-                " the sites gave it. If you meant a new study, use an empty folder."
-            )
 
     def _replaying(self, finished: SiteFile) -> None:
         self._refused()
@@ -232,6 +182,9 @@ class Coordinator:
     def _tell_of(self, strangers: Mapping[str, OtherConsortium]) -> None:
         """A site with another block may mend its spec and join. If all have another, this spec is the odd one."""
         if len(strangers) == len(self.sites):
+            # They have been heard, and must not stop a new start that comes before the sites'.
+            for site in strangers:
+                self.box.remove(refusal_name(site))
             raise _Alone(f"no site can join: {strangers[self.sites[0]]}")
         for site in strangers.keys() - self._strangers:
             self.box.say(f"warning: site {site} has not joined, and is waited for: {strangers[site]}.")

@@ -216,8 +216,22 @@ def test_a_site_with_another_block_is_told_so_and_joins_once_it_has_the_right_on
     for setting, cause in {"consortium=null": "is sealed, and", "consortium.masked=true": "another consortium"}.items():
         with pytest.raises(MixUp, match=f"study.json .*{cause}"):
             parties.site("east", settings=[setting])
+    with pytest.raises(metafw.RunError, match="timed out"):
+        parties.site("east", timeout=0)
+    assert sorted(parties.files()) == ["reply-east-labels.json", "status.json", "study.json"]
+
+
+def test_a_coordinator_waits_for_one_site_with_another_block_but_not_for_all(tmp_path):
+    parties = sealed(tmp_path)
+    with pytest.raises(metafw.RunError, match="timed out"):
+        parties.coordinator(timeout=0)
+    for site, ending in zip(SITES, ["timed out", "timed out", "no site can join"], strict=True):
+        with pytest.raises(MixUp):
+            parties.site(site, settings=["consortium.masked=true"])
+        with pytest.raises(metafw.MetafwError, match=ending):
+            parties.coordinator(timeout=0)
+    assert any("warning: site north has not joined" in message for message in parties.said)
     assert parties.finish().rows.used == len(NAMED)
-    assert not list((tmp_path / "box").glob("refusal*"))
 
 
 def test_masked_sites_must_agree_on_the_reducer(tmp_path):
