@@ -20,13 +20,15 @@ from metafw import (
     Over,
     Partition,
     Remarks,
+    Request,
+    Rounds,
     Rule,
     Schema,
     Sums,
     Use,
 )
 from metafw.errors import counted, quoted
-from metafw.regression import IfAny, NoteRules, Sample, joined
+from metafw.regression import IfAny, NoteRule, NoteRules, Sample, joined
 from metafw_plugins.mappers.gee.correlations import AR1, MOST_OCCASIONS, Exchangeable, Structure, Unstructured
 from metafw_plugins.mappers.glm.checks import rows_on_boundary
 from metafw_plugins.mappers.glm.model import FamilyRegression
@@ -34,6 +36,9 @@ from metafw_plugins.mappers.glm.model import FamilyRegression
 Correlation = Literal["independence", "exchangeable", "ar1", "unstructured"]
 
 _TIME = "(time)"
+# Under masks no site sends its largest cluster. Clusters are counted by size, and the requests carry the largest.
+_SIZES, _LARGEST = "cluster sizes", "largest cluster"
+_EDGES = np.unique(np.ceil(1.02 ** np.arange(1000)))
 _STRUCTURES: dict[str, type[Structure]] = {
     "exchangeable": Exchangeable,
     "ar1": AR1,
@@ -53,6 +58,8 @@ class GEE(FamilyRegression[Structure | None]):
             "products": Over("rows", "how the residuals within a cluster go together"),
             "pairs": Over("rows", "the number of pairs of rows within clusters"),
             "cluster size": Over("no row", "the size of the largest cluster"),
+            _LARGEST: Over("no row", "the size of the largest cluster"),
+            _SIZES: Over("count", "the number of clusters of each size"),
             "uneven weights": Over("no row", "whether weights vary within a cluster"),
         }
     )
@@ -148,7 +155,7 @@ class GEE(FamilyRegression[Structure | None]):
                 pearson=float(sums["squares"][0]) if self.response_family.dispersed else None,
                 units=sample.units,
                 sums={**sums, **rows_on_boundary(self.response_family, sample, theta)},
-                maxima=structure.maxima(sample.weights),
+                maxima=_agreed(nuisance) or structure.maxima(sample.weights),
             )
 
     def notes_on(self, sample: Sample[Structure | None]) -> Sums:
@@ -161,12 +168,19 @@ class GEE(FamilyRegression[Structure | None]):
 
     @property
     def note_rules(self) -> NoteRules:
-        return {**super().note_rules, "uneven weights": IfAny()}
+        sizes = {_SIZES: NoteRule(_count_sizes)} if self.correlation == "exchangeable" else {}
+        return {**super().note_rules, "uneven weights": IfAny(), **sizes}
+
+    def sums_at_start(self, fits: Fits, request: Request) -> Rounds[Evaluation]:
+        largest = {_LARGEST: _EDGES[np.flatnonzero(counts[0])[-1:]]} if (counts := fits.notes(_SIZES)) else {}
+        return super().sums_at_start(fits, attrs.evolve(request, nuisance=largest))
 
     def nuisance(self, sums: Evaluation) -> Sums:
         if "squares" not in sums.sums:
             return {}
-        return {"correlation": _STRUCTURES[self.correlation].valid(_moment_estimate(sums), sums.maxima)}
+        agreed = _agreed(sums.maxima)
+        maxima = {"cluster size": agreed[_LARGEST]} if agreed else sums.maxima
+        return {"correlation": _STRUCTURES[self.correlation].valid(_moment_estimate(sums), maxima), **agreed}
 
     def remarks(self, fits: Fits, estimate: Estimate) -> Remarks:
         remarks, sums = super().remarks(fits, estimate), estimate.final or fits.local_total
@@ -200,6 +214,18 @@ class GEE(FamilyRegression[Structure | None]):
                 "The sampling weights vary within clusters, so a working correlation can bias the estimates."
                 " Use correlation: independence.",
             )
+
+
+def _agreed(settings: Sums) -> Sums:
+    return {name: own for name, own in settings.items() if name == _LARGEST}
+
+
+def _count_sizes(sample: Sample[Structure | None]) -> Floats:
+    """The clusters whose size is rounded up to each of the `_EDGES`."""
+    assert sample.clusters is not None
+    rows = sample.frequencies if sample.repeats else np.ones(len(sample.y))
+    places = np.searchsorted(_EDGES[:-1], np.add.reduceat(rows, sample.clusters[:-1]))
+    return np.bincount(places, minlength=len(_EDGES)).astype(float)
 
 
 def _moments(structure: Structure, pearson: Floats, sample: Sample[Structure | None]) -> Sums:

@@ -201,7 +201,9 @@ class Overdispersed(Fitting):
             return quick
 
         def carefully(request: Request) -> Rounds[Evaluation]:
-            return ask(request.recast(Careful, nuisance=next(first, request.nuisance)))
+            nuisance = next(first, request.nuisance)
+            # A total under masks gives α back only to rounding, and it must be held exactly.
+            return attrs.evolve((yield from ask(request.recast(Careful, nuisance=nuisance))), maxima=nuisance)
 
         found = yield from pooled_newton(
             fits, tolerance=tolerance, rounds=left, capped=True, evaluate=carefully, starts=first_guess(fits)[-1:]

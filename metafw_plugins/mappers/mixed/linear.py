@@ -6,7 +6,7 @@ means, and those of its means times s/(1 + λs). So the likelihood needs the lat
 
 import functools
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 import attrs
 import numpy as np
@@ -15,12 +15,16 @@ import metafw
 from metafw import Evaluation, Floats, Over, Question, tally
 from metafw.numerics import Basis, Inverse
 from metafw.regression import Sample
-from metafw_plugins.mappers.mixed.sizes import gathered
+from metafw_plugins.mappers.mixed.sizes import Gathering, fixed_sizes, gathered, on_spans
+
+Answer = TypeVar("Answer")
 
 # Logarithms of λ times the mean size of a group.
 _GRID = np.arange(-12.0, 30.0, 2.0)
 # The grid ends where the residuals have this share of the variance.
 _LEAST_WITHIN = 1e-12
+_ROWS = Over("rows", "the number of rows")
+_WITHIN = Over("rows", "sums of products of the terms and the response, within groups")
 _BY_SIZE = Over("cells", "for each size of group, their number and sums of products of their means")
 
 
@@ -32,21 +36,21 @@ def _stacked(by_size: Iterable[tuple[float, Any, Floats]]) -> Iterable[Floats]:
 class GroupSums:
     """Cross-products of (x, residual): `within` groups, and of the groups' means for each of the `sizes`."""
 
-    n: float = metafw.summed(Over("rows", "the number of rows"))
-    within: Floats = metafw.summed(Over("rows", "sums of products of the terms and the response, within groups"))
+    n: float = metafw.summed(_ROWS)
+    within: Floats = metafw.summed(_WITHIN)
     sizes: Floats = metafw.merged_by(np.append, _BY_SIZE)
     groups: Floats = metafw.merged_by(np.append, _BY_SIZE)
     between: Floats = metafw.merged_by(functools.partial(np.append, axis=0), _BY_SIZE)
 
     @classmethod
-    def of(cls, sample: Sample[Any], theta: Floats) -> "GroupSums":
+    def of(cls, sample: Sample[Any], theta: Floats, gather: Gathering = gathered) -> "GroupSums":
         assert sample.clusters is not None
         design, starts, weights = sample.design, sample.clusters, sample.frequencies
-        residuals, totals = sample.y - sample.linear_predictor(theta), np.add.reduceat(weights, starts[:-1])
+        residuals, totals = sample.y - sample.linear_predictor(theta), group_sizes(sample)
         means = np.column_stack([design.combine(weights, starts), np.add.reduceat(weights * residuals, starts[:-1])])
         means /= totals[:, None]
         sizes, groups, between = _stacked(
-            (size, share.sum(), means[own].T * share @ means[own]) for size, own, share in gathered(totals)
+            (size, share.sum(), means[own].T * share @ means[own]) for size, own, share in gather(totals)
         )
         residuals = residuals - np.repeat(means[:, -1], np.diff(starts))
         within = np.pad(design.gram(sample.weights) - np.tensordot(sizes, between, 1)[:-1, :-1], (0, 1))
@@ -90,24 +94,59 @@ class GroupSums:
         return np.diag(self.within)[:-1] > 1e-9 * np.diag(self.cross_products(0.0))[:-1]
 
 
+@metafw.statistic(kw_only=True)
+class SpanSums:
+    """`GroupSums` on fixed sizes, so that they simply add up."""
+
+    n: float = metafw.summed(_ROWS)
+    within: Floats = metafw.summed(_WITHIN)
+    groups: Floats = metafw.summed(_BY_SIZE)
+    between: Floats = metafw.summed(_BY_SIZE)
+
+    def at(self, spans: Floats) -> GroupSums:
+        return GroupSums(sizes=fixed_sizes(spans), **attrs.asdict(self, recurse=False))
+
+
+def group_sizes(sample: Sample[Any]) -> Floats:
+    assert sample.clusters is not None
+    return np.add.reduceat(sample.frequencies, sample.clusters[:-1])
+
+
 @attrs.frozen(eq=False, kw_only=True)
-class SumGroups(Question[GroupSums]):
+class _BySize(Question[Answer]):
     """Residuals at a θ near the answer keep their digits, whatever the response's mean."""
 
     theta: Floats
     basis: Basis
 
-    def answer(self, mapper: Any, data: Sample[Any]) -> GroupSums:
+    def _sums(self, data: Sample[Any], gather: Gathering = gathered) -> GroupSums:
         inward = self.basis.to(data.basis, data.absorb)
-        return GroupSums.of(data, inward @ self.theta).through(inward)
+        return GroupSums.of(data, inward @ self.theta, gather).through(inward)
 
     def cells(self, mapper: Any, data: Sample[Any]) -> Mapping[str, Floats]:
         assert data.clusters is not None
-        sizes = np.add.reduceat(data.frequencies, data.clusters[:-1])
+        sizes = group_sizes(data)
         return {"the groups of one size": tally([sizes], sizes if data.repeats else np.diff(data.clusters) * 1.0)}
 
     def remedy(self, mapper: Any) -> str:
         return "Leave out the few groups of that size with source.where"
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class SumGroups(_BySize[GroupSums]):
+    def answer(self, mapper: Any, data: Sample[Any]) -> GroupSums:
+        return self._sums(data)
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class SumOnSpans(_BySize[SpanSums]):
+    """For masks, which cannot carry a site's own sizes. The `spans` are those that have any group."""
+
+    spans: Floats
+
+    def answer(self, mapper: Any, data: Sample[Any]) -> SpanSums:
+        own = self._sums(data, functools.partial(on_spans, self.spans))
+        return SpanSums(n=own.n, within=own.within, groups=own.groups, between=own.between)
 
 
 @attrs.frozen(eq=False, kw_only=True)

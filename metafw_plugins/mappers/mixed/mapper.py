@@ -1,8 +1,8 @@
 """The `mixed` mapper."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from types import MappingProxyType
-from typing import Literal
+from typing import Any, Literal
 
 import attrs
 import numpy as np
@@ -27,15 +27,28 @@ from metafw import (
 )
 from metafw.errors import counted, listed, quoted
 from metafw.numerics import Inverse
-from metafw.regression import Newton, Sample, Solution, estimate_of, first_guess, joined, likelihoods, raw_of
+from metafw.regression import (
+    Newton,
+    NoteRule,
+    NoteRules,
+    Sample,
+    Solution,
+    estimate_of,
+    first_guess,
+    joined,
+    likelihoods,
+    raw_of,
+)
 from metafw_plugins.mappers.glm.deviance import Response
 from metafw_plugins.mappers.glm.families import FAMILIES
 from metafw_plugins.mappers.glm.model import FamilyRegression
-from metafw_plugins.mappers.mixed.linear import GroupSums, LinearFit, SumGroups
+from metafw_plugins.mappers.mixed.linear import GroupSums, LinearFit, SumGroups, SumOnSpans, group_sizes
 from metafw_plugins.mappers.mixed.marginal import CROSS, SIGMA, Groups, marginal_sums, maximised
+from metafw_plugins.mappers.mixed.sizes import count_spans, spans_in
 from metafw_plugins.mappers.mixed.variation import Variation
 
-_VARIANCES, _WITHIN = "variances", "varies within groups"
+_VARIANCES, _WITHIN, _SPANS = "variances", "varies within groups", "group sizes"
+_LEAST_FIRST_SIGMA = 0.5
 # With fewer groups to spare, a normal interval for a term that is constant within them misses one time in fourteen.
 _FEW_GROUPS = 15
 # With fewer groups, or rows within them, a partition's own variances are too noisy for Q.
@@ -53,13 +66,14 @@ class Mixed(FamilyRegression[None]):
 
     kind = "mixed"
     adds_up = False
-    questions = (SumGroups,)
+    questions = (SumGroups, SumOnSpans)
     reveals = MappingProxyType(
         {
             _VARIANCES: Over("rows", "how much the response varies within groups and between them"),
             "sigma *": Over("rows", "how much the response varies within groups and between them"),
             "response within groups": Over("rows", "how much the response varies within groups and between them"),
             _WITHIN: Over("no row", "which terms vary within groups"),
+            _SPANS: Over("count", "the number of groups of each rough size"),
             "count total": Over("rows", "the response's total"),
         }
     )
@@ -109,7 +123,29 @@ class Mixed(FamilyRegression[None]):
 
     @property
     def against_masks(self) -> str:
-        return "it starts from each site's own variances; run it without masks, or use the gee mapper"
+        """A partition's own fit is only a start."""
+        return ""
+
+    @property
+    def masked_questions(self) -> Sequence[type[metafw.Question[Any]]]:
+        return [cls for cls in super().masked_questions if cls is not SumGroups]
+
+    @property
+    def note_rules(self) -> NoteRules:
+        within = NoteRule(lambda sample: GroupSums.of(sample, np.zeros(sample.design.size)).varies_within * 1.0)
+        spans = {_SPANS: NoteRule(lambda sample: count_spans(group_sizes(sample)))} if self._gaussian else {}
+        return {**super().note_rules, _WITHIN: within, **spans}
+
+    def sums_at_start(self, fits: Fits, request: Request) -> Rounds[Evaluation]:
+        if self._gaussian:
+            return (yield from self._group_sums(fits, request.theta)).evaluation(0.0, 1.0)
+        return (yield from ask(attrs.evolve(request, nuisance={SIGMA: np.array([_LEAST_FIRST_SIGMA])})))
+
+    def _group_sums(self, fits: Fits, theta: Floats) -> Rounds[GroupSums]:
+        if not fits.masked:
+            return (yield from ask(SumGroups(theta=theta, basis=fits.basis)))
+        spans = spans_in(fits.notes(_SPANS)[0])
+        return (yield from ask(SumOnSpans(theta=theta, basis=fits.basis, spans=spans))).at(spans)
 
     @property
     def together(self) -> tuple[str, str]:
@@ -200,12 +236,12 @@ class Mixed(FamilyRegression[None]):
         self._check_groups(fits)
         starts, tolerance = first_guess(fits), tolerance or 1e-6
         if self._gaussian:
-            sums = yield from ask(SumGroups(theta=starts[0], basis=fits.basis))
+            sums = yield from self._group_sums(fits, starts[0])
             self._check_residuals(sums)
             solution = self._linear(sums, starts[0])
         else:
             newton = Newton(tolerance=tolerance, limit=rounds, reported=fits.reported, capped=True)
-            sigma = max(fits.nuisance(fits.local_total).get(SIGMA, [0.0])[0], 0.5)
+            sigma = max(fits.nuisance(fits.local_total).get(SIGMA, [0.0])[0], _LEAST_FIRST_SIGMA)
             solution = yield from maximised(
                 lambda theta, nuisance: ask(Request(theta=theta, basis=fits.basis, nuisance=nuisance)),
                 starts,
