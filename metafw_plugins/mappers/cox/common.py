@@ -73,6 +73,9 @@ class CommonBaseline:
         with np.errstate(all="ignore"):
             return Hazard(totals, timeline, efron=self.efron)
 
+    def null_loss(self) -> Rounds[float]:
+        return (yield from self.hazard(None)).loss
+
     def hazard_near(self, theta: Floats) -> Rounds[tuple[Floats, Hazard]]:
         if self._latest is None or not np.allclose(theta, self._latest[0], rtol=0, atol=1e-6):
             self._latest = theta, (yield from self.hazard(theta))

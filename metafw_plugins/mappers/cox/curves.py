@@ -37,7 +37,9 @@ def stored_baseline(
         {"stratum": labels(timeline.strata[first]), **_curve(timeline.times[first:stop], rises[first:stop])}
         for first, stop in itertools.pairwise(timeline.starts)
     ]
-    used = timeline.strata if len(curves) == math.prod(shape) else (yield from strata_with_rows())
+    # Under masks a timeline has every stratum with rows, and otherwise perhaps only those with events.
+    complete = fits.masked or len(curves) == math.prod(shape)
+    used = timeline.strata if complete else (yield from strata_with_rows())
     return {
         "strata": list(strata),
         "eta": reported_shift(fits, theta),

@@ -2,8 +2,9 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from types import MappingProxyType
+from typing import Any, TypeAlias
 
 import attrs
 import numpy as np
@@ -20,6 +21,7 @@ from metafw import (
     OptionError,
     Over,
     Partition,
+    Question,
     Remarks,
     Rounds,
     Schema,
@@ -27,18 +29,41 @@ from metafw import (
     kernels,
 )
 from metafw.errors import counted, listed, quoted
-from metafw.regression import Design, NoteRules, Sample, joined, likelihoods, number_keys, theta_reached
-from metafw_plugins.mappers.cox import proportional
+from metafw.regression import Design, NoteRule, NoteRules, Sample, joined, likelihoods, number_keys, theta_reached
+from metafw_plugins.mappers.cox import masked, proportional
 from metafw_plugins.mappers.cox.common import TIES_NEAR_TIMES, CommonBaseline, Slots
 from metafw_plugins.mappers.cox.curves import MOST_CURVES, stored_baseline
 from metafw_plugins.mappers.cox.likelihood import Hazard, RowsAtRisk, own_evaluation, own_hazard
 from metafw_plugins.mappers.cox.options import CoxOptions, stratum_name
+from metafw_plugins.mappers.cox.proportional import Trends
 from metafw_plugins.mappers.cox.questions import CountTimes, SumRisks, SumSpread
 from metafw_plugins.mappers.cox.risk_sets import FollowUp, Spells
 from metafw_plugins.mappers.cox.times import Marks
 
 # A stratum's number must be exact as a float.
 _MOST_STRATA = 2**53
+_UNEVEN = "uneven weights"
+
+Baseline: TypeAlias = CommonBaseline | masked.MaskedBaseline
+
+
+class _Unmasked(NoteRule):
+    def first(self, sample: Sample[Any], note: Floats | None) -> None:
+        return None
+
+
+class _Coarsest(_Unmasked):
+    """Under masks the times are counted on a grid, and need no resolution."""
+
+    def merged(self, fits: Fits, name: str) -> Floats:
+        return np.asarray(np.max(fits.notes(name), axis=0))
+
+
+class _OfWholeRiskSets(NoteRule):
+    """Sites' add up, but not those of the parts of a site."""
+
+    def merged(self, fits: Fits, name: str) -> Floats:
+        return np.array([np.nan])
 
 
 @metafw.plugin
@@ -51,6 +76,7 @@ class Cox(CoxOptions):
             "events": Over("rows", "the number of events"),
             "resolution": Over("no row", "the order of magnitude of the times"),
             TIES_NEAR_TIMES: Over("no row", "how this site's fit was made"),
+            _UNEVEN: Over("count", "how many partitions have weights that are no whole frequencies"),
         }
     )
     capped = True
@@ -63,6 +89,7 @@ class Cox(CoxOptions):
         proportional.SiteTrends,
         proportional.OwnTrends,
         proportional.CommonTrends,
+        *masked.QUESTIONS,
     )
 
     def layout(self, schema: Schema) -> Layout:
@@ -129,9 +156,21 @@ class Cox(CoxOptions):
     def note_rules(self) -> NoteRules:
         return {
             **super().note_rules,
-            "resolution": lambda fits: np.max(fits.notes("resolution"), axis=0),
-            "null loss": lambda fits: np.array([np.nan]),
+            "resolution": _Coarsest(),
+            "null loss": _OfWholeRiskSets(),
+            TIES_NEAR_TIMES: _Unmasked(),
+            _UNEVEN: NoteRule(lambda sample: np.array([float(sample.extra.uneven)])),
         }
+
+    @property
+    def masked_questions(self) -> Sequence[type[Question[Any]]]:
+        return (*(own for own in super().masked_questions if own not in Cox.questions), *masked.QUESTIONS)
+
+    def sums_at_start(self, fits: Fits, request: metafw.Request) -> Rounds[Evaluation]:
+        """Sums within each site's own risk sets are of no use to a common baseline."""
+        if not self._common:
+            return (yield from super().sums_at_start(fits, request))
+        return Evaluation(n=fits.summaries[0].n, score=0 * request.theta, sensitivity=np.diag(0 * request.theta))
 
     def rarer_outcome(self, sample: Sample[FollowUp]) -> Floats:
         return sample.y
@@ -145,24 +184,39 @@ class Cox(CoxOptions):
     def solve(self, fits: Fits, *, tolerance: float | None, rounds: int) -> Rounds[Estimate]:
         if not self._common:
             return (yield from super().solve(fits, tolerance=tolerance, rounds=rounds))
+        if fits.masked:
+            return (yield from self._solve_masked(fits, tolerance or 1e-6, rounds))
         common = CommonBaseline(fits=fits, slots=(yield from Slots.agreed(fits)), efron=self.efron)
         if len(fits.names) > 1 or fits.at_sites:
             estimate = yield from common.solve(tolerance=tolerance or 1e-6, rounds=rounds)
         else:
             # A lone partition's risk sets are those of all rows, and need no bins.
             estimate = yield from super().solve(fits, tolerance=tolerance, rounds=rounds)
+        return (yield from self._with_baseline(fits, estimate, common))
+
+    def _solve_masked(self, fits: Fits, tolerance: float, rounds: int) -> Rounds[Estimate]:
+        strata, uneven = math.prod(map(len, self._strata_levels(fits.schema).values())), _uneven(fits)
+        if strata > MOST_CURVES:
+            problem = f"under masks every one is counted, and their values have over {MOST_CURVES:,} combinations"
+            raise OptionError("strata", f"{problem}; derive one column from them, or set baseline: partition")
+        counting = masked.CountSpells(strata=strata, pooled=self.ph_test and strata > 1, repeated=not uneven)
+        common = yield from masked.MaskedBaseline.agreed(fits, counting, efron=self.efron)
+        estimate = yield from common.solve(tolerance=tolerance, rounds=rounds)
+        return (yield from self._with_baseline(fits, estimate, common))
+
+    def _with_baseline(self, fits: Fits, estimate: Estimate, common: Baseline) -> Rounds[Estimate]:
         try:
-            return (yield from self._with_baseline(fits, estimate, common))
+            return (yield from self._from_hazard(fits, estimate, common))
         except metafw.Refused as refusal:
             return estimate.adding(warnings=[_refused("The baseline hazard, and all that rests on it,", refusal)])
 
-    def _with_baseline(self, fits: Fits, estimate: Estimate, common: CommonBaseline) -> Rounds[Estimate]:
+    def _from_hazard(self, fits: Fits, estimate: Estimate, common: Baseline) -> Rounds[Estimate]:
         if len(fits.names) > 1 or fits.at_sites:
-            estimate = attrs.evolve(estimate, fit={"null_log_likelihood": -(yield from common.hazard(None)).loss})
+            estimate = attrs.evolve(estimate, fit={"null_log_likelihood": -(yield from common.null_loss())})
         # The hazard is that of a row at the means, which so small a change of θ leaves alone, however far they lie.
         theta = theta_reached(fits, estimate)
         _, hazard = yield from common.hazard_near(theta)
-        estimate = yield from self._tested(fits, estimate, hazard)
+        estimate = yield from self._tested(fits, estimate, lambda: _common_trends(fits, theta, hazard, common))
         if len(hazard.timeline.starts) - 1 > MOST_CURVES:
             return estimate.adding(notes=[f"With over {MOST_CURVES:,} strata, no baseline hazards are stored."])
         baseline = yield from stored_baseline(fits, theta, hazard, self._strata_levels(fits.schema))
@@ -179,13 +233,15 @@ class Cox(CoxOptions):
     def conclude(self, fits: Fits, estimate: Estimate) -> Rounds[Estimate]:
         estimate = attrs.evolve(estimate, fit={**estimate.fit, "events": _events(fits, estimate)})
         estimate = yield from super().conclude(fits, estimate)
-        return estimate if self._common else (yield from self._tested(fits, estimate, None))
+        if self._common:
+            return estimate
+        return (yield from self._tested(fits, estimate, lambda: _own_trends(fits, theta_reached(fits, estimate))))
 
-    def _tested(self, fits: Fits, estimate: Estimate, common: Hazard | None) -> Rounds[Estimate]:
+    def _tested(self, fits: Fits, estimate: Estimate, asking: Callable[[], Rounds[Trends]]) -> Rounds[Estimate]:
         if not (self.ph_test and _events(fits, estimate)):
             return estimate
         try:
-            trends = yield from proportional.trends_at(fits, theta_reached(fits, estimate), common)
+            trends = yield from asking()
         except metafw.Refused as refusal:
             return estimate.adding(warnings=[_refused("The test of proportional hazards", refusal)])
         predictors = defaultdict[str, list[int]](list)
@@ -193,7 +249,7 @@ class Cox(CoxOptions):
             predictors[":".join(map(self.parsed.whole, parts))] += block.terms
         tests = proportional.tests_of(fits, trends, predictors, np.isfinite(estimate.estimate))
         estimate = attrs.evolve(estimate, tables={**estimate.tables, "ph_tests": proportional.table_of(tests)})
-        if proportional.by_site(fits, common):
+        if not self._common and proportional.by_site(fits):
             estimate = estimate.adding(notes=[proportional.BY_SITE])
         if self.weighting == "sampling":
             note = "As in cox.zph, the tests of proportional hazards take the weights as counts, so p is not valid."
@@ -212,17 +268,34 @@ class Cox(CoxOptions):
         warnings, notes = list[str](), [f"{counted(events, 'event')}."]
         if levels := fits.schema.levels.get(self._event):
             notes.append(f"The event is {self._event} = {quoted(levels[1])}, against {quoted(levels[0])}.")
-        stratified = (
-            f"The fit is stratified by {fits.part}: each of the {len(fits.names):,} has its own baseline hazard."
-        )
-        if len(fits.names) > 1 and self.baseline == "partition":
+        parts = len(fits.masked or fits.names)
+        stratified = f"The fit is stratified by {fits.part}: each of the {parts:,} has its own baseline hazard."
+        if parts > 1 and self.baseline == "partition":
             notes.append(stratified)
-        elif len(fits.names) > 1 and self.baseline is None:
+        elif parts > 1 and self.baseline is None:
             remedy = "Set baseline: partition if that is meant, or else baseline: common with the exact reducer."
             warnings.append(Caution("stratified-by-partition", f"{stratified} {remedy}"))
         return joined(
             remarks, Remarks(warnings=warnings, notes=notes, details={"events": events}, ratio="hazard ratio")
         )
+
+
+def _uneven(fits: Fits) -> bool:
+    return bool(np.any(fits.notes(_UNEVEN)))
+
+
+def _own_trends(fits: Fits, theta: Floats) -> Rounds[Trends]:
+    if fits.masked:
+        return masked.trends_within_sites(fits, theta, repeated=not _uneven(fits))
+    return proportional.trends_at(fits, theta, None)
+
+
+def _common_trends(fits: Fits, theta: Floats, hazard: Hazard, common: Baseline) -> Rounds[Trends]:
+    return (
+        common.trends(theta)
+        if isinstance(common, masked.MaskedBaseline)
+        else proportional.trends_at(fits, theta, hazard)
+    )
 
 
 def _refused(what: str, refusal: metafw.Refused) -> str:

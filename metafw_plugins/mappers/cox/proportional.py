@@ -70,6 +70,11 @@ class Trends:
     scores: Floats = metafw.summed(_TRENDS)
     information: Floats = metafw.summed(_TRENDS)
 
+    @classmethod
+    def none(cls, size: int) -> "Trends":
+        """Those of rows with no event."""
+        return cls(np.zeros((2, size)), np.zeros((3, size, size)))
+
     def centred(self, hazard: Hazard, g: Floats) -> "Trends":
         """From the plain sums of x over events and of xxᵀ over risk sets."""
         return Trends(
@@ -79,7 +84,7 @@ class Trends:
 
 
 @np.errstate(all="ignore")
-def _own_trends(mapper: Timed, data: Sample[FollowUp], basis: Basis, theta: Floats, transform: Transform) -> Trends:
+def own_trends(mapper: Timed, data: Sample[FollowUp], basis: Basis, theta: Floats, transform: Transform) -> Trends:
     inward = data.inward(basis)
     rows, hazard = own_hazard(data, inward @ theta, efron=mapper.efron)
     g, increments = transform.on(hazard.timeline), hazard.increments()
@@ -98,10 +103,10 @@ class SiteTrends(Question[Trends]):
 
     def answer(self, mapper: Timed, data: Sample[FollowUp]) -> Trends:
         if not len(own := data.extra.sets.timeline):
-            return Trends(np.zeros((2, len(self.theta))), np.zeros((3, len(self.theta), len(self.theta))))
+            return Trends.none(len(self.theta))
         timeline = Timeline.exact(np.unique(own.ticks).astype(complex) * 1j, own.resolution, own.slack)
         transform = Transform.of(timeline, CountSurvivors(timeline).answer(mapper, data), relative=True)
-        return _own_trends(mapper, data, self.basis, self.theta, transform)
+        return own_trends(mapper, data, self.basis, self.theta, transform)
 
     def row_weights(self, mapper: Timed, data: Sample[FollowUp]) -> RowWeights:
         return weighted_rows(data, [np.exp(data.linear_predictor(data.inward(self.basis) @ self.theta))], [])
@@ -116,7 +121,7 @@ class OwnTrends(AboutTimes, Question[Trends]):
     transform: Transform
 
     def answer(self, mapper: Timed, data: Sample[FollowUp]) -> Trends:
-        return _own_trends(mapper, data, self.basis, self.theta, self.transform)
+        return own_trends(mapper, data, self.basis, self.theta, self.transform)
 
     def row_weights(self, mapper: Timed, data: Sample[FollowUp]) -> RowWeights:
         return risk_weights(data, data.linear_predictor(data.inward(self.basis) @ self.theta))
@@ -138,13 +143,13 @@ class CommonTrends(AtTheta, Question[Trends]):
         return Trends(scores, np.array([change.gram(data.design, own) for own in expected]))
 
 
-def by_site(fits: Fits, common: Hazard | None) -> bool:
+def by_site(fits: Fits) -> bool:
     """A study that began before sites could use their own curves goes on as it began."""
-    return fits.at_sites and common is None and bool(fits.notes(TIES_NEAR_TIMES))
+    return fits.at_sites and bool(fits.notes(TIES_NEAR_TIMES))
 
 
 def trends_at(fits: Fits, theta: Floats, common: Hazard | None) -> Rounds[Trends]:
-    if by_site(fits, common):
+    if common is None and by_site(fits):
         return (yield from ask(SiteTrends(basis=fits.basis, theta=theta)))
     timeline = (yield from Slots.agreed(fits, stratified=False)).timeline
     transform = Transform.of(timeline, (yield from ask(CountSurvivors(timeline))))
