@@ -38,6 +38,17 @@ def cell_of(edges: Floats, values: Floats) -> Indices:
     return np.searchsorted(edges, values * (1 - _SLACK * np.sign(values)))
 
 
+def piece_of(edges: Floats, values: Floats) -> Indices:
+    """The same, given the edges of a grid that is `parted`."""
+    cells, padded = cell_of(edges, values), np.append(edges, [np.nan, np.nan])
+    own, following = padded[cells], padded[cells + 1]
+    return np.asarray(cells + ((np.nextafter(own, np.inf) == following) & _reach(values, following)))
+
+
+def _reach(values: Floats, edges: Floats) -> Mask:
+    return np.asarray(edges <= values + _SLACK * np.abs(values))
+
+
 @attrs.frozen(eq=False)
 class Column:
     """A site's values, each in one of so many `tallies` that share their cells. NaN, or a tally of -1, is not counted.
@@ -55,9 +66,8 @@ class Column:
         tally = np.zeros(len(self.values), np.int64) if self.tally is None else self.tally
         cells = cell_of(edges, self.values)
         kept = (tally >= 0) & (cells > 0) & (cells < len(edges))
-        values, cells = self.values[kept], cells[kept]
-        on_edge = edges[cells] <= values + _SLACK * np.abs(values)
-        index = ((cells - 1) * 2 + on_edge) * self.tallies + tally[kept]
+        cells = cells[kept]
+        index = ((cells - 1) * 2 + _reach(self.values[kept], edges[cells])) * self.tallies + tally[kept]
         repeats = None if self.repeats is None else self.repeats[kept]
         counts = np.bincount(index, repeats, (len(edges) - 1) * 2 * self.tallies)
         return np.asarray(counts, float).reshape(-1, 2, self.tallies)
@@ -87,13 +97,14 @@ class CountCells(metafw.Question[CellCounts]):
     def columns(self, mapper: Any, data: Any) -> Mapping[str, Column]:
         """With the same names and numbers of tallies at every site."""
 
+    def asks_for(self, name: str) -> bool:
+        return name in self.edges or not self.edges
+
     def edges_of(self, name: str) -> Floats:
         return self.edges[name] if self.edges else np.unique([*-_MAGNITUDES, 0.0, *_MAGNITUDES, *self.stated])
 
     def answer(self, mapper: Any, data: Any) -> CellCounts:
-        columns = {
-            name: own for name, own in self.columns(mapper, data).items() if name in self.edges or not self.edges
-        }
+        columns = {name: own for name, own in self.columns(mapper, data).items() if self.asks_for(name)}
         counts = {name: column.counted(self.edges_of(name)) for name, column in columns.items()}
         repeats = {name: own.repeats for name, own in columns.items() if self.fractional and own.repeats is not None}
         return CellCounts(
@@ -132,9 +143,13 @@ class Grid:
     def replaced(self, split: Mask, finer: "Grid") -> "Grid":
         """With the finer cells in the place of those that were split."""
         parents = np.searchsorted(self.high, finer.high)
-        parts = self.only(~split), finer.only(split[parents] & (finer.low >= self.low[parents]))
-        both = Grid(**{name: np.concatenate([getattr(own, name) for own in parts]) for name in attrs.fields_dict(Grid)})
-        return both.only(np.argsort(both.high))
+        return _together(self.only(~split), finer.only(split[parents] & (finer.low >= self.low[parents])))
+
+    def parted(self) -> "Grid":
+        """With the rows on each edge as a cell of their own."""
+        below, none = np.nextafter(self.high, -np.inf), np.zeros_like(self.inside)
+        inner, edges = attrs.evolve(self, high=below, on_edge=none), attrs.evolve(self, low=below, inside=none)
+        return _together(inner.only(~self.exact), edges.only(np.flatnonzero(self.on_edge.any(axis=1))))
 
     def merged(self, passes: Callable[[Floats], bool], first: Sequence[float] | Floats = ()) -> "Grid":
         """Neighbours are joined, from the left, until each cell's tallies pass. A lone cell that is left may not.
@@ -157,6 +172,11 @@ class Grid:
         )
 
 
+def _together(*parts: Grid) -> Grid:
+    both = Grid(**{name: np.concatenate([getattr(own, name) for own in parts]) for name in attrs.fields_dict(Grid)})
+    return both.only(np.argsort(both.high))
+
+
 def refined(
     question: CountCells,
     fewest: float,
@@ -172,7 +192,20 @@ def refined(
     question = attrs.evolve(question, stated=tuple(map(float, edges)))
     answer = yield from metafw.ask(question)
     grids, question = _grids(question, answer), attrs.evolve(question, stated=(), fractional=answer.fractional)
-    for done in range(1, rounds + _SPARE_ROUNDS):
+    return (yield from further(question, grids, fewest, rounds=rounds - 1, rows=rows))
+
+
+def further(
+    question: CountCells,
+    grids: Mapping[str, Grid],
+    fewest: float,
+    *,
+    rounds: int,
+    rows: Callable[[str, Grid], Floats] | None = None,
+) -> Rounds[dict[str, Grid]]:
+    """The rounds of `refined` after its first, from grids that are known already."""
+    grids = dict(grids)
+    for done in range(rounds + _SPARE_ROUNDS):
         worth = {name: rows(name, grid) if rows else grid.inside.sum(axis=1) for name, grid in grids.items()}
         if done >= rounds:
             worth = {name: own * _is_crowded(grids[name]) for name, own in worth.items()}

@@ -13,7 +13,7 @@ from metafw_plugins.mappers.intervals import AtSite, Spread, own, small
 from metafw_plugins.mappers.summaries import Grouped, sums_by
 
 # So few values' counts follow from their number, sum and sum of squares.
-_SOLVABLE = 3
+SOLVABLE = 3
 
 
 @metafw.statistic(kw_only=True)
@@ -27,6 +27,12 @@ class Part:
     sums: Floats = own(Over("cells", "the rows in each group that have a value, and that lack one"))
     missing: Floats = own(Over("cells", "the rows in each group that have a value, and that lack one"))
     trimmed: bool = own(Over("no row", "whether a few unusual values were left out"))
+
+
+def missing_range(lacking: float, least: int, *, trimmed: bool, filled: bool) -> Floats:
+    """Of the rows that are `lacking` a value in the sums, some had one if any were `trimmed`."""
+    ends = [0 if trimmed else 1, least - 1] if filled else [max(lacking - 2 * least * trimmed, 0), lacking]
+    return np.array(ends, float)
 
 
 @metafw.statistic(kw_only=True)
@@ -63,16 +69,15 @@ class DescribeSite(AtSite[Described]):
         trimmed = self._telling(values, counts)
         kept = ~np.isnan(values) & ~trimmed
         lacking = counts[~kept].sum()
-        missing = [max(lacking - 2 * self.least * trimmed.any(), 0), lacking]
-        if 0 < lacking < self.least and kept.any():
+        filled = 0 < lacking < self.least and bool(kept.any())
+        if filled:
             nearest = np.abs(values[kept] - np.average(values[kept], weights=weights[kept])).argmin()
             values, kept = np.where(kept, values, values[kept][nearest]), np.ones(len(values), bool)
-            missing = [0 if trimmed.any() else 1, self.least - 1]
         counts, weights = counts[kept], weights[kept]
         return Part(
             spread=Spread.of(values[kept], counts, weights, self.least),
             sums=np.array([counts.sum(), weights.sum(), np.sum(weights**2 / counts)]),
-            missing=np.array(missing, float),
+            missing=missing_range(lacking, self.least, trimmed=bool(trimmed.any()), filled=filled),
             trimmed=bool(trimmed.any()),
         )
 
@@ -81,7 +86,7 @@ class DescribeSite(AtSite[Described]):
         present = ~np.isnan(values)
         distinct, index = np.unique(values[present], return_inverse=True)
         tallies = sums_by(index, counts[present])
-        if len(distinct) > _SOLVABLE and tallies.sum() - tallies.max() >= self.least:
+        if len(distinct) > SOLVABLE and tallies.sum() - tallies.max() >= self.least:
             return np.zeros(len(values), bool)
         return np.isin(values, distinct[small(tallies, self.least)])
 

@@ -1,6 +1,7 @@
 """The description of all sites' rows, from what each could send."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from typing import ClassVar
 
 import attrs
 import numpy as np
@@ -28,6 +29,9 @@ _WIDE_COUNT, _WIDE_QUARTILE = 0.1, 1.0
 
 @attrs.frozen(eq=False)
 class Consortium:
+    hiding: ClassVar[str] = "Some sites hid small counts of {}."
+    intervals: ClassVar[str] = "the intervals that the sites sent"
+
     mapper: Grouped
     schema: Schema
     answers: Mapping[str, Described]
@@ -63,23 +67,27 @@ class Consortium:
         counts = Counts.of(sums[:, None], repeats=self.mapper.repeats)
         mean, variance = moments_of(sums[:, 1], *_deviations(slots))
         missing = [with_overall(np.array([part.missing for part in parts])).T for parts in numbers]
-        quartiles, *ends = _quartiles([[part.spread for part in parts] for parts in slots], counts)
-        # By Cantelli's inequality, no quartile is further from the mean.
-        limits = (mean + np.outer([-1, 1], np.sqrt(3 * variance)))[..., None]
+        quartiles = self.quartiles(name, [[part.spread for part in parts] for parts in slots], counts, mean, variance)
         is_flag = not numbers and all(sum(table.bounds[1, 0, k] for table in tables) for k in (0, 1))
         return Variable(
             name=name,
             counts=counts,
             mean=mean[:, None],
             variance=counts.unbiased(variance[:, None]),
-            quartiles=np.clip(quartiles, *limits),
+            quartiles=quartiles[0],
             ones=with_overall(total(table.sums[:, 1, 0] for table in tables)) if is_flag else None,
             bounds=Bounds(
                 missing=np.sum([*missing, *(table.bounds[..., -1] for table in tables)], axis=0),
                 counts=np.sum([table.bounds[..., 1:2] for table in tables], axis=0) if tables else None,
-                quartiles=np.clip(ends, *limits),
+                quartiles=quartiles[1:],
             ),
         )
+
+    def quartiles(
+        self, name: str, slots: Sequence[Sequence[Spread]], counts: Counts, mean: Floats, variance: Floats
+    ) -> Floats:
+        """As `quartiles_within` gives them."""
+        return np.asarray(np.clip(quartiles_within(slots, counts), *quartile_limits(mean, variance)))
 
     def warnings(self, found: Description) -> Iterator[str]:
         trimmed = [
@@ -104,15 +112,12 @@ class Consortium:
     def notes(self, found: Description) -> Iterator[str]:
         if hidden := [one.name for one in found.variables if one.bounds and one.bounds.hidden.any()]:
             yield (
-                f"Some sites hid small counts of {listed(hidden, 5)}. The counts that these touch are given as ranges,"
+                f"{self.hiding.format(listed(hidden, 5))} The counts that these touch are given as ranges,"
                 " and shares, means and SMDs beside them take the middle."
             )
         widths = {one.name: _widest(one) for one in found.variables if one.ones is None and not one.levels}
         if inexact := [f"{name} {width:.2g}" for name, width in widths.items() if width > 0]:
-            yield (
-                "Quartiles are interpolated within the intervals that the sites sent. At worst one is off by:"
-                f" {listed(inexact, 8)}."
-            )
+            yield (f"Quartiles are interpolated within {self.intervals}. At worst one is off by: {listed(inexact, 8)}.")
 
 
 def _parts_of(table: Table) -> list[Part]:
@@ -142,13 +147,18 @@ def _deviations(slots: Sequence[Sequence[Part]]) -> tuple[Floats, Floats]:
     return centres, np.sum(weights * np.array([shifts, variances + shifts**2]), axis=1).T
 
 
-def _quartiles(slots: Sequence[Sequence[Spread]], counts: Counts) -> Iterator[Floats]:
-    """Interpolated; and then with every row at the low end of its interval, and at the high end."""
+def quartiles_within(slots: Sequence[Sequence[Spread]], counts: Counts) -> Floats:
+    """Groups by quartiles: interpolated; then with every row at the low end of its interval, and at the high end."""
     values, _, weights = zip(*map(stand_ins, slots), strict=True)
-    yield _of_values(values, weights, counts)
+    interpolated = _of_values(values, weights, counts)
     weights = tuple(np.concatenate([one.weights for one in spreads]) for spreads in slots)
-    for ends in np.array(0), np.array(1):
-        yield _of_values([np.concatenate([_ends(one)[ends] for one in spreads]) for spreads in slots], weights, counts)
+    ends = zip(*(np.hstack([_ends(one) for one in spreads]) for spreads in slots), strict=True)
+    return np.array([interpolated, *(_of_values(own, weights, counts) for own in ends)])
+
+
+def quartile_limits(mean: Floats, variance: Floats) -> Floats:
+    """By Cantelli's inequality, no quartile is further from the mean."""
+    return np.asarray(mean + np.outer([-1, 1], np.sqrt(3 * variance)))[..., None]
 
 
 def _ends(spread: Spread) -> Floats:

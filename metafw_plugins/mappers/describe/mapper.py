@@ -10,10 +10,12 @@ from metafw import Columns, Estimate, Fits, Needs, OptionError, Rounds, Use
 from metafw.errors import quoted
 from metafw_plugins.mappers.describe.at_site import DescribeSite
 from metafw_plugins.mappers.describe.between_sites import Consortium
+from metafw_plugins.mappers.describe.masked.questions import MASKED_QUESTIONS
+from metafw_plugins.mappers.describe.masked.rounds import totalled
 from metafw_plugins.mappers.describe.pooled import Description, pooled
 from metafw_plugins.mappers.describe.questions import CountColumns, SumColumns, SumSquares
 from metafw_plugins.mappers.describe.tables import MOST_LEVELS, Tables
-from metafw_plugins.mappers.summaries import Grouped
+from metafw_plugins.mappers.summaries import FindFractions, Grouped
 
 
 @metafw.plugin
@@ -21,7 +23,7 @@ class Describe(Grouped):
     """A Table 1: counts, gaps, means and quartiles, overall and by group, with standardised differences."""
 
     kind = "describe"
-    questions = (SumColumns, SumSquares, CountColumns, DescribeSite)
+    questions = (SumColumns, SumSquares, CountColumns, DescribeSite, FindFractions, *MASKED_QUESTIONS)
     reveals: ClassVar[Mapping[str, metafw.Over]] = {}
 
     columns: Sequence[str] | None = metafw.option("The columns to describe. Default: all others.", default=None)
@@ -43,8 +45,8 @@ class Describe(Grouped):
             Use(name, "columns", "category" if column in stated else "any", required=False, spare=True)
             for column, name in described.items()
         ]
-        # At a site, a few rows in no group would be told apart by subtraction.
-        uses = (*own, *self.by_uses(required=columns.at_site))
+        # At a site, a few rows in no group would be told apart by subtraction. Under masks the totals judge that.
+        uses = (*own, *self.by_uses(required=columns.at_site and not columns.masked))
         return Needs(
             uses=uses,
             weights=self.weights,
@@ -67,10 +69,17 @@ class Describe(Grouped):
             raise OptionError("columns", "there is no column to describe; name at least one")
         return described
 
+    @property
+    def masked_questions(self) -> Sequence[type[metafw.Question[Any]]]:
+        return (*super().masked_questions, *MASKED_QUESTIONS)
+
     def pool(self, fits: Fits) -> Rounds[Estimate]:
         if not fits.at_sites:
             return self._estimate((yield from pooled(self, fits.schema)))
-        sites = Consortium(self, fits.schema, dict(zip(fits.names, (yield DescribeSite()), strict=True)))
+        if fits.masked:
+            sites: Consortium = yield from totalled(self, fits.schema, fits.min_rows)
+        else:
+            sites = Consortium(self, fits.schema, dict(zip(fits.names, (yield DescribeSite()), strict=True)))
         found = sites.description()
         return self._estimate(found).adding(warnings=[*sites.warnings(found)], notes=[*sites.notes(found)])
 

@@ -9,7 +9,7 @@ from metafw import Floats, Histogram, Mask, Ranges, Rounds, Schema, ask
 from metafw_plugins.mappers.describe.questions import CountColumns, SumColumns, SumSquares, Totals
 from metafw_plugins.mappers.summaries import Grouped, ratio
 
-_QUARTERS = np.array([0.25, 0.5, 0.75])
+QUARTERS = np.array([0.25, 0.5, 0.75])
 # The sums that one round's histograms hold, in all.
 _MOST_SUMS = 2**20
 _CELLS = 256, 8192
@@ -171,7 +171,7 @@ def _histograms(counts: Mapping[str, Counts], slots: int) -> Rounds[dict[str, Hi
 def quartiles_of(histogram: Histogram, counts: Counts) -> tuple[Floats, Mask]:
     """Weights are scaled to sum to the observations, so that equal ones give the plain quartiles."""
     by_group = with_overall(histogram.sums[:, :, 0].T) * ratio(counts.n, counts.weight, 0.0)
-    quartiles, resting = zip(*(histogram.quantiles(_QUARTERS, own) for own in by_group), strict=True)
+    quartiles, resting = zip(*(histogram.quantiles(QUARTERS, own) for own in by_group), strict=True)
     return np.array(quartiles), np.any(resting, axis=0)
 
 

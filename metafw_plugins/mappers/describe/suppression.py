@@ -36,7 +36,7 @@ class Table:
 
 
 @attrs.frozen(eq=False)
-class _Move:
+class Move:
     """A hidden cell of up to `most` rows. `signs` is how each cell changes with it."""
 
     slot: int
@@ -59,15 +59,21 @@ def suppressed(sums: Floats, least: int) -> Table:
     return Table(sizes * shares, np.array([np.maximum(low - (n - groups), 0), np.minimum(high, groups)]))
 
 
+def hiding_moves(sums: Floats, least: int) -> list[Move] | None:
+    """None if the small cells cannot be hidden. Only the counts decide.
+
+    The last level is of the missing values. It takes up no change if others can, since every share depends on it.
+    """
+    levels = sums.shape[1]
+    tried = (list(_moves(sums[..., 0], least, partners)) for partners in (levels - 1, levels))
+    return next((moves for moves in tried if _moved(sums, moves, least)), None)
+
+
 def _hidden(sums: Floats, least: int) -> Table | None:
-    """The last level is of the missing values. It takes up no change if others can, since every share depends on it."""
-    counts, levels = sums[..., 0], sums.shape[1]
-    return _moved(sums, list(_moves(counts, least, levels - 1)), least) or _moved(
-        sums, list(_moves(counts, least, levels)), least
-    )
+    return None if (moves := hiding_moves(sums, least)) is None else _moved(sums, moves, least)
 
 
-def _moved(sums: Floats, moves: list[_Move], least: int) -> Table | None:
+def _moved(sums: Floats, moves: list[Move], least: int) -> Table | None:
     counts = sums[..., 0]
     usual = ratio(sums.sum(axis=1), counts.sum(axis=1, keepdims=True), 0.0)
     middle, bounds = sums.copy(), np.array([with_overall(counts)] * 2)
@@ -87,7 +93,7 @@ def _moved(sums: Floats, moves: list[_Move], least: int) -> Table | None:
     return Table(np.maximum(middle, 0), bounds)
 
 
-def _moves(counts: Floats, least: int, partners: int) -> Iterator[_Move]:
+def _moves(counts: Floats, least: int, partners: int) -> Iterator[Move]:
     """A hidden cell's rows are traded with the largest cell of its slot, among the first so many levels."""
     hidden = np.zeros(counts.shape)
     for level in np.flatnonzero(small(counts, least).any(axis=0)).tolist():
@@ -110,4 +116,4 @@ def _moves(counts: Floats, least: int, partners: int) -> Iterator[_Move]:
         signs[slot, level] = 1
         if shown[other, level] and shown[other, partner] - counts[slot, level] >= least:
             signs[other, level], signs[other, partner] = -1, 1
-        yield _Move(slot, level, hidden[slot, level], signs)
+        yield Move(slot, level, hidden[slot, level], signs)
