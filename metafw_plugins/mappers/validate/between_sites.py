@@ -6,22 +6,15 @@ from functools import cached_property
 import attrs
 import numpy as np
 
-from metafw import Findings, Fits, Floats, Histogram, Ranges, Rounds, answered, ask
-from metafw.errors import Refused
-from metafw.numerics import Inverse
+from metafw import Findings, Fits, Floats, Histogram, Ranges, Rounds, answered
 from metafw_plugins.mappers.intervals import stand_ins
 from metafw_plugins.mappers.validate import curves
-from metafw_plugins.mappers.validate.at_site import LONGEST_ODDS, Lines, Performance, Step
+from metafw_plugins.mappers.validate.at_site import LONGEST_ODDS, Lines, Performance
 from metafw_plugins.mappers.validate.calibration import Line
 from metafw_plugins.mappers.validate.discrimination import Area, CountPredictions
-from metafw_plugins.mappers.validate.measures import Losses, Measures
-from metafw_plugins.mappers.validate.rows import INTERCEPT, SLOPE, Rows, Scale, Totals
-
-_MOST_ROUNDS = 12
-# The square of a step, in standard errors. It is then taken, which leaves an error of about that size.
-_CLOSE = 1e-6
-
-Values = dict[str, tuple[float, float]]
+from metafw_plugins.mappers.validate.joint_lines import JointLines
+from metafw_plugins.mappers.validate.measures import Losses, Measures, Values
+from metafw_plugins.mappers.validate.rows import INTERCEPT, SLOPE, Errors, Rows, Scale
 
 
 @attrs.frozen(eq=False, slots=False, kw_only=True)
@@ -43,22 +36,19 @@ class Consortium:
     def measured(self) -> Rounds[Measures]:
         scale, found = self.scale, Values()
         histogram = _ordered(self._stand_ins) if scale.binary else None
-        if histogram and (area := Area.of(histogram)):
+        if histogram and (area := Area.of(histogram.least, histogram.sums)):
             found["auc"] = self._area(area, histogram)
         if scale.comparable:
             found |= self._losses()
             found |= yield from self._lines()
-        estimate, variance = np.transpose([found.get(term, (np.nan, np.nan)) for term in scale.terms])
         totals = self._totals if scale.comparable else None
-        return Measures(
-            estimate=estimate, variance=variance, units=self._units, totals=totals, histogram=histogram, rough=True
-        )
+        return Measures.of(scale, found, units=self._units, totals=totals, histogram=histogram, rough=True)
 
     def tables(self, found: Measures) -> Iterator[tuple[str, Findings]]:
         if found.histogram and np.isfinite(found.estimate[0]):
-            yield "roc", curves.roc(found.histogram)
+            yield "roc", curves.roc(found.histogram.least, found.histogram.sums)
         if found.histogram and self.scale.comparable:
-            rows = attrs.evolve(_joined(self._stand_ins), scale=self.scale)
+            rows = _joined(self._stand_ins).on(self.scale)
             rounds = curves.calibration(self.scale, found.histogram, self.fits.level)
             yield "calibration", answered(rounds, lambda question: [question.answer(None, rows)])
 
@@ -93,7 +83,8 @@ class Consortium:
         value, exact, rough = area.value, 0.0, 0.0
         pairs = histogram.sums[:, :, 0].sum(axis=0).prod()
         for rows, summary in zip(self._stand_ins, self.fits.summaries, strict=True):
-            if (own := Area.of(found := _ordered([rows]))) and np.isfinite(summary.variance[0]):
+            found = _ordered([rows])
+            if (own := Area.of(found.least, found.sums)) and np.isfinite(summary.variance[0]):
                 value += (summary.estimate[0] - own.value) * found.sums[:, :, 0].sum(axis=0).prod() / pairs
                 exact, rough = exact + summary.n**2 * summary.variance[0], rough + summary.n**2 * _variance(own, rows)
         design = exact / rough if rough and not self.independent else 1.0
@@ -110,22 +101,15 @@ class Consortium:
         return sums, products
 
     @cached_property
-    def _totals(self) -> Totals:
-        """No site sends its extremes, so nothing is known to separate the outcomes."""
-        (weight, squared_errors, log_losses, *deviations), unknown = self._centred[0], np.full(2, np.nan)
-        return Totals(
+    def _totals(self) -> Errors:
+        weight, squared_errors, log_losses, *deviations = self._centred[0]
+        return Errors(
             weight=weight,
             squared_errors=squared_errors,
             log_losses=log_losses,
             deviations=np.array(deviations),
             certain=sum(one.certain for one in self.answers),
             wrong=sum(one.wrong for one in self.answers),
-            counts=unknown,
-            weights=weight * np.array([1 - self.scale.centre, self.scale.centre]),
-            predictions=unknown,
-            linear=unknown,
-            least=unknown,
-            greatest=unknown,
         )
 
     def _losses(self) -> Values:
@@ -145,58 +129,20 @@ class Consortium:
         }
 
     def _lines(self) -> Rounds[Values]:
-        """Both take their steps together, from the mean of the sites' own."""
+        """They start from the mean of the sites' own."""
         if self.scale.binary and not 0 < self.scale.centre < 1:
             return {}
         n, weight, linear = np.sum([one.linear for one in self.answers], axis=0)
         centre, shift = float(linear / weight), self._usual(INTERCEPT, 0.0)
         starts = {INTERCEPT: [shift], SLOPE: [centre + shift, self._usual(SLOPE, 1.0)]}
-        climbs = {term: _Climb(Line(np.array(theta), centre)) for term, theta in starts.items()}
-        found = Values()
-        for _ in range(_MOST_ROUNDS):
-            try:
-                steps = (yield from ask(Lines(tuple(climb.ahead for climb in climbs.values())))).lines
-            except Refused:
-                break
-            for (term, climb), at in zip(list(climbs.items()), steps, strict=True):
-                if not (inverse := Inverse.of(at.information)).kept.all():
-                    del climbs[term]
-                elif (step := inverse.matrix @ at.score) @ at.score <= _CLOSE * at.deviance / n:
-                    found[term] = (climbs.pop(term).ahead.theta + step)[-1], self._line_variance(at, inverse, n)
-                else:
-                    climb.advance(at, step)
-            if not climbs:
-                break
-        return found
+        lines = JointLines(binary=self.scale.binary, robust=self.robust, n=n, units=self._units, close=1e-6)
+        return (yield from lines.solved({term: Line(np.array(own), centre) for term, own in starts.items()}, Lines))
 
     def _usual(self, term: str, otherwise: float) -> float:
         k = self.scale.terms.index(term)
         estimates, variances = self.fits.estimates[:, k], self.fits.variances[:, k]
         known = np.isfinite(estimates) & (variances > 0)
         return float(np.average(estimates[known], weights=1 / variances[known])) if known.any() else otherwise
-
-    def _line_variance(self, at: Step, inverse: Inverse, n: float) -> float:
-        bread, size = inverse.matrix[-1], len(at.score)
-        if self.robust:
-            return float(bread @ at.variability @ bread) if self._units > size else np.nan
-        return float(bread[-1] * (1.0 if self.scale.binary else at.deviance / (n - size)))
-
-
-@attrs.define(eq=False)
-class _Climb:
-    """Newton's method, shortening a step that does not help."""
-
-    ahead: Line
-    _best: Floats | None = None
-    _deviance: float = np.inf
-
-    def advance(self, at: Step, step: Floats) -> None:
-        theta = self.ahead.theta
-        if self._best is None or at.deviance <= self._deviance * (1 + 1e-12):
-            self._best, self._deviance, theta = theta, at.deviance, theta + step
-        else:
-            theta = self._best + (theta - self._best) / 4
-        self.ahead = attrs.evolve(self.ahead, theta=theta)
 
 
 def _rows_of(answer: Performance) -> Rows:

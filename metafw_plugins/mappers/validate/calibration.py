@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 
 import metafw
-from metafw import Floats, Over, Rounds, ask, statistic, summed
+from metafw import Floats, Mask, Over, Rounds, ask, statistic, summed
 from metafw.numerics import Inverse
 from metafw_plugins.mappers.validate.rows import INTERCEPT, SLOPE, Rows, Scale, Totals
 
@@ -48,7 +48,7 @@ class Line(metafw.Question[LineSums]):
         return sign * missed, missed * (1 - missed), 2 * loss
 
     def answer(self, mapper: Any, data: Rows) -> LineSums:
-        blocks, weights = (slice(at, at + _BLOCK) for at in range(0, len(data.y), _BLOCK)), data.linear_weights
+        blocks, weights = (slice(at, at + _BLOCK) for at in range(0, len(data.y) or 1, _BLOCK)), data.linear_weights
         return metafw.total(self._sums(data.linear[own], data.y[own], weights[own], data.scale) for own in blocks)
 
     def _sums(self, x: Floats, y: Floats, weights: Floats, scale: Scale) -> LineSums:
@@ -74,20 +74,20 @@ class Calibration:
         return np.where(rows.certain, 0.0, self.bread @ self.line.design(rows.linear) * residuals)
 
 
-def obstacle(scale: Scale, totals: Totals) -> tuple[tuple[str, ...], str]:
-    """The terms that have no finite estimate, and why."""
-    if scale.binary and not totals.weights.all():
+def obstacle(scale: Scale, outcomes: Mask, least: Floats, greatest: Floats) -> tuple[tuple[str, ...], str]:
+    """The terms that have no finite estimate, and why. The arrays are by outcome, of the uncertain predictions."""
+    if scale.binary and not outcomes.all():
         return (INTERCEPT, SLOPE), "the rows with a prediction between 0 and 1 do not have both outcomes"
-    if totals.least.min() == totals.greatest.max():
+    if least.min() == greatest.max():
         return (SLOPE,), "all the predictions are the same"
-    if scale.binary and np.any(totals.greatest <= totals.least[::-1]):
+    if scale.binary and np.any(greatest <= least[::-1]):
         return (SLOPE,), "the predictions separate the outcomes"
     return (), ""
 
 
 def calibrations(scale: Scale, totals: Totals) -> Rounds[dict[str, Calibration]]:
     """By term, those that exist and converge."""
-    impossible, _ = obstacle(scale, totals)
+    impossible, _ = obstacle(scale, totals.weights > 0, totals.least, totals.greatest)
     if INTERCEPT in impossible:
         return {}
     weight, n = totals.weights.sum(), totals.counts.sum()

@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 
 import metafw
-from metafw import Findings, Floats, Histogram, Over, Ranges, Rounds, Shown, ask, statistic, summed
+from metafw import Findings, Floats, Histogram, Indices, Over, Ranges, Rounds, Shown, ask, statistic, summed
 from metafw.numerics import distributions
 from metafw_plugins.mappers.summaries import ratio, shown_interval, sums_by
 from metafw_plugins.mappers.validate.discrimination import CountPredictions, shares_of
@@ -15,19 +15,19 @@ from metafw_plugins.mappers.validate.rows import Rows, Scale
 _MOST_THRESHOLDS = 500
 _TENTHS = np.arange(11) / 10
 _CELLS = 8192
-_BY_TENTH = Over("cells", "counts and sums by range of the prediction, however small")
+_BY_TENTH = Over("cells", "counts and sums by tenth of the predictions")
 
 
-def roc(found: Histogram) -> Findings:
+def roc(starts: Floats, sums: Floats) -> Findings:
     """A row is called positive from the threshold up. Of many thresholds, those spread evenly along the curve."""
-    false, true = np.minimum(np.cumsum(shares_of(found)[:, ::-1], axis=1)[:, ::-1], 1.0)
+    false, true = np.minimum(np.cumsum(shares_of(sums)[:, ::-1], axis=1)[:, ::-1], 1.0)
     kept = np.arange(len(true))
     if len(kept) > _MOST_THRESHOLDS:
         # The offset keeps sums of round shares, which rounding could tip either way, off the steps.
         way = np.floor((false + true) * (_MOST_THRESHOLDS / 4 - 1) + np.pi / 10)
         steps = np.flatnonzero(np.diff(way))
         kept = np.unique([0, *steps, *(steps + 1), kept[-1]])
-    thresholds = found.least[kept]
+    thresholds = starts[kept]
     columns = {"threshold": thresholds, "sensitivity": true[kept], "specificity": 1 - false[kept]}
     return Findings(columns={"term": list(map(repr, thresholds.tolist())), **columns}, heading="ROC curve", shown=())
 
@@ -49,8 +49,11 @@ class SumByTenth(metafw.Question[TenthSums]):
 
     edges: Floats
 
+    def tenths_of(self, predictions: Floats) -> Indices:
+        return np.searchsorted(self.edges, predictions)
+
     def answer(self, mapper: Any, data: Rows) -> TenthSums:
-        tenths, size = np.searchsorted(self.edges, data.prediction), len(self.edges)
+        tenths, size = self.tenths_of(data.prediction), len(self.edges)
         a, b = data.weights * (data.y - data.scale.centre), data.weights
         sums = [sums_by(tenths, own, size) for own in (data.counts, b, b * data.prediction, a)]
         units = data.counts
@@ -63,7 +66,10 @@ class SumByTenth(metafw.Question[TenthSums]):
 
 def calibration(scale: Scale, found: Histogram | None, level: float) -> Rounds[Findings]:
     edges = yield from _edges(found or (yield from ask(CountPredictions(Ranges(_CELLS)))))
-    answer = yield from ask(SumByTenth(edges))
+    return by_tenth(scale, edges, (yield from ask(SumByTenth(edges))), level)
+
+
+def by_tenth(scale: Scale, edges: Floats, answer: TenthSums, level: float) -> Findings:
     (n, weight, predicted, observed), (aa, ab, bb, units) = (
         own[:, answer.sums[0] > 0] for own in attrs.astuple(answer)
     )

@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 
 import metafw
-from metafw import Floats, Histogram, Ranges, Rounds, ask
+from metafw import Floats, Histogram, Indices, Ranges, Rounds, ask
 from metafw_plugins.mappers.summaries import ratio
 from metafw_plugins.mappers.validate.rows import Rows
 
@@ -32,14 +32,14 @@ def ordered() -> Rounds[Histogram]:
     return found
 
 
-def shares_of(found: Histogram) -> Floats:
-    """Outcomes by cells."""
-    weights = found.sums[:, :, 0].T
+def shares_of(sums: Floats) -> Floats:
+    """Outcomes by cells, from sums like those of `CountPredictions`."""
+    weights = sums[:, :, 0].T
     return ratio(weights, weights.sum(axis=1, keepdims=True), 0.0)
 
 
 def _doubt(found: Histogram) -> Floats:
-    both = np.sqrt(shares_of(found).prod(axis=0))
+    both = np.sqrt(shares_of(found.sums).prod(axis=0))
     return np.where(both > _HARMLESS, both, 0.0)
 
 
@@ -53,9 +53,9 @@ class Area:
     counts: Floats
 
     @classmethod
-    def of(cls, found: Histogram) -> "Area | None":
+    def of(cls, starts: Floats, sums: Floats) -> "Area | None":
         """A row's influence is DeLong's placement: the share of the other outcome's rows that it is in order with."""
-        (weights, counts), shares = found.sums.sum(axis=0).T, shares_of(found)
+        (weights, counts), shares = sums.sum(axis=0).T, shares_of(sums)
         if not weights.all():
             return None
         below = np.cumsum(shares, axis=1) - shares / 2
@@ -63,10 +63,10 @@ class Area:
         value = float(np.clip(shares[1] @ placements[1], 0, 1))
         # Without this, outcomes that do not overlap would have an error of rounding's size, and so an immense weight.
         gaps = np.where(np.abs(placements - value) > 1e-13, placements - value, 0.0)
-        return cls(value=value, starts=found.least, influences=gaps / weights[:, None], counts=counts)
+        return cls(value=value, starts=starts, influences=gaps / weights[:, None], counts=counts)
 
-    def influence(self, rows: Rows) -> Floats:
+    def influence(self, rows: Rows, cells: Indices | None = None) -> Floats:
         """DeLong's variance corrects for each outcome's own count, unless there are clusters to count."""
         factors = np.sqrt(ratio(self.counts, self.counts - 1)) if rows.clusters is None else np.ones(2)
-        cells = Histogram.cells_of(rows.prediction, self.starts)
+        cells = Histogram.cells_of(rows.prediction, self.starts) if cells is None else cells
         return np.asarray((self.influences * factors[:, None])[rows.outcome, cells])

@@ -10,12 +10,14 @@ import metafw
 from metafw import Columns, Estimate, Fits, Floats, Layout, Needs, OptionError, Partition, Rounds, Schema, Summary, Use
 from metafw.errors import listed, quoted
 from metafw.numerics import distributions
-from metafw_plugins.mappers.summaries import Weighted
+from metafw_plugins.mappers.summaries import FindFractions, Weighted
 from metafw_plugins.mappers.validate import curves, remarks
 from metafw_plugins.mappers.validate.at_site import Lines, ValidateSite
 from metafw_plugins.mappers.validate.between_sites import Consortium
 from metafw_plugins.mappers.validate.calibration import Line
 from metafw_plugins.mappers.validate.discrimination import CountPredictions
+from metafw_plugins.mappers.validate.masked import Masked
+from metafw_plugins.mappers.validate.masked_questions import QUESTIONS, FindScale
 from metafw_plugins.mappers.validate.measures import Measures, SumInfluences, measured
 from metafw_plugins.mappers.validate.rows import (
     INTERCEPT,
@@ -31,6 +33,8 @@ from metafw_plugins.mappers.validate.rows import (
 
 _BOUNDS = {"auc": (0, 1), "brier": (0, 1), "log_loss": (0, np.inf), "rmse": (0, np.inf), "r_squared": (-np.inf, 1)}
 _FEW_EVENTS = 10
+# Under masks there is no survey.
+_UNKNOWN = Scale(binary=False, probabilities=False, centre=0.0)
 
 
 @metafw.plugin
@@ -38,7 +42,17 @@ class Validate(Weighted[Rows], metafw.Surveys, metafw.Concludes):
     """How well a column predicts a response: discrimination and calibration, with errors and curves."""
 
     kind = "validate"
-    questions = (CountPredictions, SumRows, Line, SumInfluences, curves.SumByTenth, ValidateSite, Lines)
+    questions = (
+        CountPredictions,
+        SumRows,
+        Line,
+        SumInfluences,
+        curves.SumByTenth,
+        ValidateSite,
+        Lines,
+        FindFractions,
+        *QUESTIONS,
+    )
     reveals: ClassVar[Mapping[str, metafw.Over]] = {
         "estimate": metafw.Over("rows", "this site's own measures of the prediction, and their variances"),
         "thin": metafw.Over("no row", f"whether an outcome has under {_FEW_EVENTS} rows"),
@@ -78,15 +92,18 @@ class Validate(Weighted[Rows], metafw.Surveys, metafw.Concludes):
         return (yield from metafw.ask(FindExtent())).scale().constants
 
     def prepare(self, partition: Partition) -> Rows:
-        weights = self.weights_of(partition)
+        weights, constants = self.weights_of(partition), partition.schema.constants
         return Rows(
-            scale=Scale.of(partition.schema.constants),
+            scale=Scale.of(constants) if constants else _UNKNOWN,
             y=self.response_of(partition),
             prediction=partition.numbers(self.prediction),
             weights=weights,
             counts=self.observations(weights) if self.weights else weights,
             clusters=np.unique(partition.keys(self.cluster), return_inverse=True)[1] if self.cluster else None,
         )
+
+    def weights_in(self, data: Rows) -> Floats:
+        return data.weights
 
     def working_bytes(self, layout: Layout, columns: int) -> int:
         return 160
@@ -112,13 +129,28 @@ class Validate(Weighted[Rows], metafw.Surveys, metafw.Concludes):
             },
         )
 
+    @property
+    def masked_questions(self) -> Sequence[type[metafw.Question[Any]]]:
+        return (*super().masked_questions, *QUESTIONS)
+
+    def totalled(self, fits: Fits) -> Rounds[Summary]:
+        scale = (yield from metafw.ask(FindScale())).scale()
+        summary, unknown = (yield from super().totalled(fits)), np.full(len(scale.terms), np.nan)
+        notes = {**summary.notes, **{name: np.array(own) for name, own in scale.constants.items()}}
+        return attrs.evolve(summary, estimate=unknown, variance=unknown, notes=notes)
+
+    def settled(self, schema: Schema, summary: Summary) -> Schema:
+        return attrs.evolve(schema, constants={"scale": summary.notes["scale"].tolist()})
+
     def pool(self, fits: Fits) -> Rounds[Estimate]:
+        if fits.masked:
+            return (yield from self._under_masks(fits))
         if fits.at_sites:
             return (yield from self._between_sites(fits))
         scale = Scale.of(fits.schema.constants)
         found, tables = (yield from self._measured(scale)), {}
         if found.histogram and np.isfinite(found.estimate[0]):
-            tables["roc"] = curves.roc(found.histogram)
+            tables["roc"] = curves.roc(found.histogram.least, found.histogram.sums)
         if scale.comparable:
             tables["calibration"] = yield from curves.calibration(scale, found.histogram, fits.level)
         return self._estimate(scale, found, tables)
@@ -128,6 +160,13 @@ class Validate(Weighted[Rows], metafw.Surveys, metafw.Concludes):
         sites = Consortium(fits=fits, answers=answers, robust=self._robust, independent=independent)
         found = yield from sites.measured()
         return self._estimate(sites.scale, found, dict(sites.tables(found))).adding(notes=[*sites.notes()])
+
+    def _under_masks(self, fits: Fits) -> Rounds[Estimate]:
+        weighted = bool(self.weights) and not self.repeats
+        sites = yield from Masked.ranked(fits, weighted=weighted)
+        found, tables = yield from sites.measured(clustered=bool(self.cluster), robust=self._robust)
+        estimate = self._estimate(sites.scale, found, tables)
+        return estimate.adding(warnings=[*sites.warnings(found)], notes=[*sites.notes(found)])
 
     def _estimate(self, scale: Scale, found: Measures, tables: Mapping[str, metafw.Findings]) -> Estimate:
         warnings = remarks.warnings(

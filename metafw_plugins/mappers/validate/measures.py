@@ -8,9 +8,12 @@ import numpy as np
 
 import metafw
 from metafw import Floats, Histogram, Over, Rounds, ask, statistic, summed
-from metafw_plugins.mappers.validate.calibration import Calibration, calibrations
+from metafw_plugins.mappers.validate.calibration import Calibration, calibrations, obstacle
 from metafw_plugins.mappers.validate.discrimination import Area, ordered
-from metafw_plugins.mappers.validate.rows import Rows, Scale, SumRows, Totals
+from metafw_plugins.mappers.validate.rows import Errors, Rows, Scale, SumRows
+
+# By term, an estimate and its variance.
+Values = dict[str, tuple[float, float]]
 
 
 @attrs.frozen(kw_only=True)
@@ -24,7 +27,7 @@ class Losses:
     variance: float
 
     @classmethod
-    def of(cls, scale: Scale, totals: Totals) -> "Losses":
+    def of(cls, scale: Scale, totals: Errors) -> "Losses":
         shift, square = totals.deviations / totals.weight
         return cls(
             weight=totals.weight,
@@ -79,21 +82,34 @@ class SumInfluences(metafw.Question[Squares]):
 class Measures:
     """By term, with NaN for one that does not exist; and what was found on the way.
 
-    Between sites, the counts of certain predictions are `rough`.
+    The `obstacle` is why a calibration term is missing, if that is known. Between sites, the counts of certain
+    predictions are `rough`.
     """
 
     estimate: Floats
     variance: Floats
     units: float
-    totals: Totals | None
+    totals: Errors | None
     histogram: Histogram | None
+    obstacle: str = ""
     rough: bool = False
+
+    @classmethod
+    def of(cls, scale: Scale, values: Values, **found: Any) -> "Measures":
+        estimate, variance = np.transpose([values.get(term, (np.nan, np.nan)) for term in scale.terms])
+        return cls(estimate=estimate, variance=variance, **found)
+
+
+def variances_of(squares: Mapping[str, float], units: float, *, clustered: bool) -> dict[str, float]:
+    """From the squares of the units' influences. A mean's error is that of sd/√n."""
+    correction = units / (units - 1) if units > 1 else np.nan
+    return {term: own * (correction if clustered or term != "auc" else 1) for term, own in squares.items()}
 
 
 def measured(scale: Scale, *, clustered: bool, robust: bool) -> Rounds[Measures]:
     """Unless they are `robust`, the calibration's errors are its models' own."""
     histogram = (yield from ordered()) if scale.binary else None
-    area = Area.of(histogram) if histogram else None
+    area = Area.of(histogram.least, histogram.sums) if histogram else None
     totals = (yield from ask(SumRows())) if scale.comparable else None
     losses = Losses.of(scale, totals) if totals else None
     lines = (yield from calibrations(scale, totals)) if totals else {}
@@ -101,11 +117,11 @@ def measured(scale: Scale, *, clustered: bool, robust: bool) -> Rounds[Measures]
 
     values = {"auc": area.value if area else np.nan, **(losses.values(scale) if losses else {})}
     values |= {term: line.value for term, line in lines.items()}
-    # A mean's error is that of sd/√n. A sandwich is left as it is, like a regression's.
-    correction = squares.units / (squares.units - 1) if squares.units > 1 else np.nan
-    variances = {term: own * (correction if clustered or term != "auc" else 1) for term, own in squares.sums.items()}
+    variances = variances_of(squares.sums, squares.units, clustered=clustered)
+    # A sandwich is left as it is, like a regression's.
     for term, line in lines.items():
         sandwich = squares.sums[term] if robust and squares.units > len(line.bread) else np.nan
         variances[term] = sandwich if robust else line.variance
-    estimate, variance = (np.array([own.get(term, np.nan) for term in scale.terms]) for own in (values, variances))
-    return Measures(estimate=estimate, variance=variance, units=squares.units, totals=totals, histogram=histogram)
+    found = {term: (value, variances.get(term, np.nan)) for term, value in values.items()}
+    cause = obstacle(scale, totals.weights > 0, totals.least, totals.greatest)[1] if totals else ""
+    return Measures.of(scale, found, units=squares.units, totals=totals, histogram=histogram, obstacle=cause)

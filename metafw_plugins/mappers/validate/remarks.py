@@ -7,7 +7,6 @@ import numpy as np
 from metafw import Caution
 from metafw.errors import counted, quoted
 from metafw.regression import few_clusters
-from metafw_plugins.mappers.validate.calibration import obstacle
 from metafw_plugins.mappers.validate.measures import Measures
 from metafw_plugins.mappers.validate.rows import INTERCEPT, SLOPE, Scale
 
@@ -44,7 +43,7 @@ def warnings(scale: Scale, found: Measures, *, response: str, prediction: str, c
             " rounded, give more digits.",
         )
     if (lacking := [term for term in (INTERCEPT, SLOPE) if term in empty]) and "auc" not in empty:
-        cause = obstacle(scale, found.totals)[1] or "its fit did not converge"
+        cause = found.obstacle or "its fit did not converge"
         yield Caution("no-calibration", f"No estimate for {' or '.join(lacking)}: {cause}.")
 
 

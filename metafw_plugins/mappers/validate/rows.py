@@ -18,6 +18,7 @@ NULLS = {"auc": 0.5, "r_squared": 0.0, INTERCEPT: 0.0, SLOPE: 1.0}
 _MEANS = Over("rows", "the response's mean")
 _KINDS = Over("no row", "whether the response or the prediction is a probability")
 _ERRORS = Over("rows", "how well the predictions fit")
+_CERTAIN = Over("count", "how many predictions are exactly 0 or 1, and how many of those are wrong")
 _BY_OUTCOME = Over("cells", "counts and sums by outcome, however small")
 _EXTREMES = Over("one row", "the least and the greatest prediction")
 
@@ -76,6 +77,9 @@ class Rows:
         p = np.where(self.certain, 0.5, self.prediction)
         return np.asarray(np.log(p / (1 - p)))
 
+    def on(self, scale: Scale) -> "Rows":
+        return attrs.evolve(self, scale=scale)
+
     @property
     def outcome(self) -> Indices:
         """0 or 1; an amount has only the first."""
@@ -102,7 +106,7 @@ class Rows:
 
     @property
     def units(self) -> float:
-        return float(self.counts.sum() if self.clusters is None else self.clusters.max() + 1)
+        return float(self.counts.sum() if self.clusters is None else self.clusters.max(initial=-1) + 1)
 
 
 @statistic(kw_only=True)
@@ -111,6 +115,15 @@ class Extent:
     responses: float = summed(_MEANS)
     other_response: bool = largest(_KINDS)
     other_prediction: bool = largest(_KINDS)
+
+    @classmethod
+    def of(cls, y: Floats, prediction: Floats, weights: Floats) -> "Extent":
+        return cls(
+            weight=float(weights.sum()),
+            responses=float(weights @ y),
+            other_response=bool(np.any((y != 0) & (y != 1))),
+            other_prediction=bool(prediction.min(initial=0) < 0 or prediction.max(initial=0) > 1),
+        )
 
     def scale(self) -> Scale:
         return Scale(not self.other_response, not self.other_prediction, self.responses / self.weight)
@@ -121,29 +134,40 @@ class FindExtent(metafw.Question[Extent]):
     """The survey's, so it is asked of the partition itself."""
 
     def answer(self, mapper: Any, data: metafw.Partition) -> Extent:
-        y, p, weights = mapper.response_of(data), data.numbers(mapper.prediction), mapper.weights_of(data)
-        return Extent(
-            weight=float(weights.sum()),
-            responses=float(weights @ y),
-            other_response=bool(np.any((y != 0) & (y != 1))),
-            other_prediction=bool(p.min() < 0 or p.max() > 1),
-        )
+        return Extent.of(mapper.response_of(data), data.numbers(mapper.prediction), mapper.weights_of(data))
 
 
 @statistic(kw_only=True)
-class Totals:
+class Errors:
     """Weighted sums. `deviations` are the response's from its centre, and then their squares.
 
-    `certain` counts the predictions of 0 or 1, and `wrong` those of them that failed. The arrays after those are by
-    outcome and of the other rows; `linear`, `least` and `greatest` are on the scale of calibration.
+    `certain` counts the predictions of 0 or 1, and `wrong` those of them that failed.
     """
 
     weight: float = summed(_ERRORS)
     squared_errors: float = summed(_ERRORS)
     log_losses: float = summed(_ERRORS)
     deviations: Floats = summed(_ERRORS)
-    certain: float = summed(_BY_OUTCOME)
-    wrong: float = summed(_BY_OUTCOME)
+    certain: float = summed(_CERTAIN)
+    wrong: float = summed(_CERTAIN)
+
+    @staticmethod
+    def of(rows: Rows) -> "Errors":
+        deviations = rows.y - rows.scale.centre
+        return Errors(
+            weight=float(rows.weights.sum()),
+            squared_errors=float(rows.weights @ rows.squared_errors),
+            log_losses=float(rows.weights @ rows.log_losses) if rows.scale.binary else 0.0,
+            deviations=np.array([rows.weights @ deviations, rows.weights @ deviations**2]),
+            certain=float(rows.counts @ rows.certain),
+            wrong=float(rows.counts @ (rows.certain & (rows.y != rows.prediction))),
+        )
+
+
+@statistic(kw_only=True)
+class Totals(Errors):
+    """By outcome, of the rows that are not certain. The last three are on the scale of calibration."""
+
     counts: Floats = summed(_BY_OUTCOME)
     weights: Floats = summed(_BY_OUTCOME)
     predictions: Floats = summed(_BY_OUTCOME)
@@ -155,15 +179,10 @@ class Totals:
 @attrs.frozen
 class SumRows(metafw.Question[Totals]):
     def answer(self, mapper: Any, data: Rows) -> Totals:
-        x, weights, outcome, deviations = data.linear, data.linear_weights, data.outcome, data.y - data.scale.centre
+        x, weights, outcome = data.linear, data.linear_weights, data.outcome
         by_outcome = [x[(outcome == own) & ~data.certain] for own in (0, 1)]
         return Totals(
-            weight=float(data.weights.sum()),
-            squared_errors=float(data.weights @ data.squared_errors),
-            log_losses=float(data.weights @ data.log_losses) if data.scale.binary else 0.0,
-            deviations=np.array([data.weights @ deviations, data.weights @ deviations**2]),
-            certain=float(data.counts @ data.certain),
-            wrong=float(data.counts @ (data.certain & (data.y != data.prediction))),
+            **attrs.asdict(Errors.of(data)),
             counts=sums_by(outcome, data.counts * ~data.certain, 2),
             weights=sums_by(outcome, weights, 2),
             predictions=sums_by(outcome, weights * data.prediction, 2),

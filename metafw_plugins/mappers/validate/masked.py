@@ -1,0 +1,111 @@
+"""The validation of all sites' rows from their totals alone. What rests on ranks has them in intervals."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import attrs
+import numpy as np
+
+from metafw import Caution, Findings, Fits, Rounds, answered, ask
+from metafw_plugins.mappers.validate import curves
+from metafw_plugins.mappers.validate.calibration import Line, calibrations, obstacle
+from metafw_plugins.mappers.validate.discrimination import Area
+from metafw_plugins.mappers.validate.joint_lines import JointLines
+from metafw_plugins.mappers.validate.masked_questions import FindInfluences, LinesOnScale, WeighOutcomes
+from metafw_plugins.mappers.validate.masked_ranks import Placed, Ranks
+from metafw_plugins.mappers.validate.measures import Losses, Measures, variances_of
+from metafw_plugins.mappers.validate.rows import INTERCEPT, SLOPE, Rows, Scale, SumRows
+
+
+@attrs.frozen(eq=False, slots=False)
+class Masked:
+    fits: Fits
+    scale: Scale
+    ranks: Ranks
+
+    @classmethod
+    def ranked(cls, fits: Fits, *, weighted: bool) -> Rounds["Masked"]:
+        """The rows are `weighted` if they have weights that are not frequencies."""
+        scale, placed = Scale.of(fits.schema.constants), (yield from Placed.found(fits.min_rows))
+        ranks = Ranks(placed, (yield from ask(placed.question(scale))))
+        if weighted and scale.binary:
+            ranks = attrs.evolve(ranks, weighed=(yield from ask(WeighOutcomes(scale=scale, edges=ranks.blocks))))
+        return cls(fits, scale, ranks)
+
+    def measured(self, *, clustered: bool, robust: bool) -> Rounds[tuple[Measures, dict[str, Findings]]]:
+        """With the tables."""
+        scale, ranks, totals, units = self.scale, self.ranks, self.ranks.outcomes.errors, self.ranks.outcomes.units
+        lines = JointLines(binary=scale.binary, robust=robust, n=ranks.counts.sum(), units=units, close=1e-10)
+        found = yield from lines.solved(self._starts(), lambda own: LinesOnScale(own, scale))
+        sums = np.stack([ranks.weights, ranks.counts], axis=-1)
+        area = Area.of(ranks.placed.intervals.low, sums) if scale.binary else None
+        losses = Losses.of(scale, totals) if totals else None
+        last = yield from ask(
+            FindInfluences(scale=scale, edges=ranks.edges, area=area, losses=losses, tenths=ranks.tenths)
+        )
+        values, tables = losses.values(scale) if losses else {}, {}
+        if area:
+            values["auc"] = float(np.clip(area.value + last.shift, 0, 1))
+            tables["roc"] = curves.roc(ranks.thresholds, ranks.by_block(sums))
+        if last.tenths:
+            tables["calibration"] = curves.by_tenth(scale, ranks.tenths, last.tenths, self.fits.level)
+        variances = variances_of(last.squares, units, clustered=clustered)
+        found |= {term: (value, variances[term]) for term, value in values.items()}
+        cause = self._obstacle[1] or "a site's guards refused a step of its fit" * lines.refused
+        return Measures.of(scale, found, units=units, totals=totals, histogram=None, obstacle=cause), tables
+
+    def warnings(self, found: Measures) -> Iterator[str]:
+        if self.scale.binary and np.isfinite(found.estimate[0]):
+            doubt = self.ranks.doubt()
+            if doubt > np.sqrt(found.variance[0]) / 2:
+                yield Caution(
+                    "coarse-auc",
+                    f"The auc may be off by as much as {doubt:.2g}, which is over half its standard error: under masks,"
+                    " the rows within an interval of the predictions count as tied. Validate on more rows, or have"
+                    " every site lower --min-rows.",
+                )
+
+    def notes(self, found: Measures) -> Iterator[str]:
+        ranks, least = self.ranks, self.fits.min_rows
+        if self.scale.binary and np.isfinite(found.estimate[0]) and (doubt := ranks.doubt()):
+            yield (
+                f"The auc is from {len(ranks.edges):,} intervals of the predictions, and within about {doubt:.1g} of"
+                " that of the rows. The other terms are exact."
+            )
+        if self.scale.comparable and ranks.merged_tenths:
+            enough = f"{least} rows of each outcome, or none" if self.scale.binary else f"{least} rows"
+            yield f"Tenths of the calibration curve were merged until each had {enough}."
+
+    @cached_property
+    def _obstacle(self) -> tuple[tuple[str, ...], str]:
+        """No extreme is known, but the intervals' bounds can show that the predictions separate the outcomes."""
+        intervals, middles, tied = self.ranks.placed.intervals, self.ranks.middles, self.ranks.loose == 0
+        held = (self.ranks.counts > 0).T & ~(tied & np.isin(middles, (0, 1)) & self.scale.binary)
+        least = np.where(held, np.where(tied, middles, intervals.low), np.inf).min(axis=1)
+        greatest = np.where(held, np.where(tied, middles, intervals.high), -np.inf).max(axis=1)
+        return obstacle(self.scale, self.ranks.outcomes.uncertain, least, greatest)
+
+    def _starts(self) -> dict[str, Line]:
+        """Of the lines that exist. Those of the intervals' middles save rounds."""
+        outcomes, (impossible, _) = self.ranks.outcomes, self._obstacle
+        if outcomes.errors is None or INTERCEPT in impossible:
+            return {}
+        centre = outcomes.linear / outcomes.errors.weight
+        starts = {INTERCEPT: Line(np.zeros(1), centre), SLOPE: Line(np.array([centre, 1.0]), centre)}
+        if self.scale.binary:
+            rows = self._stand_ins()
+            rounds = calibrations(self.scale, SumRows().answer(None, rows))
+            near = answered(rounds, lambda question: [question.answer(None, rows)])
+            starts |= {term: own.line for term, own in near.items()}
+        return {term: line for term, line in starts.items() if term not in impossible}
+
+    def _stand_ins(self) -> Rows:
+        intervals, y = np.nonzero(counts := self.ranks.counts)
+        return Rows(
+            scale=self.scale,
+            y=y.astype(float),
+            prediction=np.clip(self.ranks.middles[intervals], 0, 1),
+            weights=self.ranks.weights[intervals, y],
+            counts=counts[intervals, y],
+            clusters=None,
+        )
