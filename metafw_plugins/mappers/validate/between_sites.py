@@ -135,7 +135,7 @@ class Consortium:
         n, weight, linear = np.sum([one.linear for one in self.answers], axis=0)
         centre, shift = float(linear / weight), self._usual(INTERCEPT, 0.0)
         starts = {INTERCEPT: [shift], SLOPE: [centre + shift, self._usual(SLOPE, 1.0)]}
-        lines = JointLines(binary=self.scale.binary, robust=self.robust, n=n, units=self._units, close=1e-6)
+        lines = JointLines(binary=self.scale.binary, robust=self.robust, n=n, units=self._units)
         return (yield from lines.solved({term: Line(np.array(own), centre) for term, own in starts.items()}, Lines))
 
     def _usual(self, term: str, otherwise: float) -> float:

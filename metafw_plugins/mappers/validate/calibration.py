@@ -48,7 +48,7 @@ class Line(metafw.Question[LineSums]):
         return sign * missed, missed * (1 - missed), 2 * loss
 
     def answer(self, mapper: Any, data: Rows) -> LineSums:
-        blocks, weights = (slice(at, at + _BLOCK) for at in range(0, len(data.y) or 1, _BLOCK)), data.linear_weights
+        blocks, weights = (slice(at, at + _BLOCK) for at in range(0, len(data.y), _BLOCK)), data.linear_weights
         return metafw.total(self._sums(data.linear[own], data.y[own], weights[own], data.scale) for own in blocks)
 
     def _sums(self, x: Floats, y: Floats, weights: Floats, scale: Scale) -> LineSums:

@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 
 import metafw
-from metafw import Floats, Histogram, Indices, Ranges, Rounds, ask
+from metafw import Floats, Histogram, Ranges, Rounds, ask
 from metafw_plugins.mappers.summaries import ratio
 from metafw_plugins.mappers.validate.rows import Rows
 
@@ -65,8 +65,10 @@ class Area:
         gaps = np.where(np.abs(placements - value) > 1e-13, placements - value, 0.0)
         return cls(value=value, starts=starts, influences=gaps / weights[:, None], counts=counts)
 
-    def influence(self, rows: Rows, cells: Indices | None = None) -> Floats:
+    def factors(self, rows: Rows) -> Floats:
         """DeLong's variance corrects for each outcome's own count, unless there are clusters to count."""
-        factors = np.sqrt(ratio(self.counts, self.counts - 1)) if rows.clusters is None else np.ones(2)
-        cells = Histogram.cells_of(rows.prediction, self.starts) if cells is None else cells
-        return np.asarray((self.influences * factors[:, None])[rows.outcome, cells])
+        return np.sqrt(ratio(self.counts, self.counts - 1)) if rows.clusters is None else np.ones(2)
+
+    def influence(self, rows: Rows) -> Floats:
+        cells = Histogram.cells_of(rows.prediction, self.starts)
+        return np.asarray((self.influences * self.factors(rows)[:, None])[rows.outcome, cells])

@@ -12,8 +12,6 @@ from metafw_plugins.mappers.validate.at_site import Lines, Step
 from metafw_plugins.mappers.validate.calibration import Line
 from metafw_plugins.mappers.validate.measures import Values
 
-_MOST_ROUNDS = 12
-
 
 @attrs.define(eq=False, kw_only=True)
 class JointLines:
@@ -26,13 +24,14 @@ class JointLines:
     robust: bool
     n: float
     units: float
-    close: float
+    close: float = 1e-6
+    rounds: int = 12
     refused: bool = attrs.field(default=False, init=False)
 
     def solved(self, starts: Mapping[str, Line], question: Callable[[tuple[Line, ...]], Lines]) -> Rounds[Values]:
         """Those that converge before a site has `refused` a step."""
         climbs, found = {term: _Climb(line) for term, line in starts.items()}, Values()
-        for taken in range(_MOST_ROUNDS):
+        for taken in range(self.rounds):
             if not climbs:
                 break
             try:
@@ -44,7 +43,11 @@ class JointLines:
             arrived = taken and not self.binary
             for (term, climb), at in zip(list(climbs.items()), steps, strict=True):
                 if not (inverse := Inverse.of(at.information)).kept.all():
-                    del climbs[term]
+                    # A step that went far too far leaves all the weight on a row or two.
+                    if climb.helped(at):
+                        del climbs[term]
+                    else:
+                        climb.shorten()
                 elif (step := inverse.matrix @ at.score) @ at.score <= self.close * at.deviance / self.n or arrived:
                     found[term] = (climbs.pop(term).ahead.theta + step)[-1], self._variance(at, inverse)
                 else:
@@ -68,10 +71,16 @@ class _Climb:
     _best: Floats | None = None
     _deviance: float = np.inf
 
+    def helped(self, at: Step) -> bool:
+        return self._best is None or at.deviance <= self._deviance * (1 + 1e-12)
+
     def advance(self, at: Step, step: Floats) -> None:
-        theta = self.ahead.theta
-        if self._best is None or at.deviance <= self._deviance * (1 + 1e-12):
-            self._best, self._deviance, theta = theta, at.deviance, theta + step
+        if self.helped(at):
+            self._best, self._deviance = self.ahead.theta, at.deviance
+            self.ahead = attrs.evolve(self.ahead, theta=self._best + step)
         else:
-            theta = self._best + (theta - self._best) / 4
-        self.ahead = attrs.evolve(self.ahead, theta=theta)
+            self.shorten()
+
+    def shorten(self) -> None:
+        assert self._best is not None
+        self.ahead = attrs.evolve(self.ahead, theta=self._best + (self.ahead.theta - self._best) / 4)

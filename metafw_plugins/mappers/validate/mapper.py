@@ -33,8 +33,6 @@ from metafw_plugins.mappers.validate.rows import (
 
 _BOUNDS = {"auc": (0, 1), "brier": (0, 1), "log_loss": (0, np.inf), "rmse": (0, np.inf), "r_squared": (-np.inf, 1)}
 _FEW_EVENTS = 10
-# Under masks there is no survey.
-_UNKNOWN = Scale(binary=False, probabilities=False, centre=0.0)
 
 
 @metafw.plugin
@@ -92,9 +90,9 @@ class Validate(Weighted[Rows], metafw.Surveys, metafw.Concludes):
         return (yield from metafw.ask(FindExtent())).scale().constants
 
     def prepare(self, partition: Partition) -> Rows:
-        weights, constants = self.weights_of(partition), partition.schema.constants
+        weights = self.weights_of(partition)
         return Rows(
-            scale=Scale.of(constants) if constants else _UNKNOWN,
+            scale=Scale.of(partition.schema.constants),
             y=self.response_of(partition),
             prediction=partition.numbers(self.prediction),
             weights=weights,

@@ -14,7 +14,7 @@ from metafw_plugins.mappers.validate.joint_lines import JointLines
 from metafw_plugins.mappers.validate.masked_questions import FindInfluences, LinesOnScale, WeighOutcomes
 from metafw_plugins.mappers.validate.masked_ranks import Placed, Ranks
 from metafw_plugins.mappers.validate.measures import Losses, Measures, variances_of
-from metafw_plugins.mappers.validate.rows import INTERCEPT, SLOPE, Rows, Scale, SumRows
+from metafw_plugins.mappers.validate.rows import INTERCEPT, SLOPE, Scale, SumRows
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -35,7 +35,9 @@ class Masked:
     def measured(self, *, clustered: bool, robust: bool) -> Rounds[tuple[Measures, dict[str, Findings]]]:
         """With the tables."""
         scale, ranks, totals, units = self.scale, self.ranks, self.ranks.outcomes.errors, self.ranks.outcomes.units
-        lines = JointLines(binary=scale.binary, robust=robust, n=ranks.counts.sum(), units=units, close=1e-10)
+        lines = JointLines(
+            binary=scale.binary, robust=robust, n=ranks.counts.sum(), units=units, close=1e-10, rounds=16
+        )
         found = yield from lines.solved(self._starts(), lambda own: LinesOnScale(own, scale))
         sums = np.stack([ranks.weights, ranks.counts], axis=-1)
         area = Area.of(ranks.placed.intervals.low, sums) if scale.binary else None
@@ -43,13 +45,14 @@ class Masked:
         last = yield from ask(
             FindInfluences(scale=scale, edges=ranks.edges, area=area, losses=losses, tenths=ranks.tenths)
         )
-        values, tables = losses.values(scale) if losses else {}, {}
-        if area:
-            values["auc"] = float(np.clip(area.value + last.shift, 0, 1))
+        values, squares, tables = losses.values(scale) if losses else {}, dict(last.squares), {}
+        if area and last.placements:
+            values["auc"] = float(np.clip(area.value + last.placements.shifts.sum(), 0, 1))
+            squares["auc"] = last.placements.square(ranks.weights.sum(axis=0))
             tables["roc"] = curves.roc(ranks.thresholds, ranks.by_block(sums))
         if last.tenths:
             tables["calibration"] = curves.by_tenth(scale, ranks.tenths, last.tenths, self.fits.level)
-        variances = variances_of(last.squares, units, clustered=clustered)
+        variances = variances_of(squares, units, clustered=clustered)
         found |= {term: (value, variances[term]) for term, value in values.items()}
         cause = self._obstacle[1] or "a site's guards refused a step of its fit" * lines.refused
         return Measures.of(scale, found, units=units, totals=totals, histogram=None, obstacle=cause), tables
@@ -78,34 +81,19 @@ class Masked:
 
     @cached_property
     def _obstacle(self) -> tuple[tuple[str, ...], str]:
-        """No extreme is known, but the intervals' bounds can show that the predictions separate the outcomes."""
-        intervals, middles, tied = self.ranks.placed.intervals, self.ranks.middles, self.ranks.loose == 0
-        held = (self.ranks.counts > 0).T & ~(tied & np.isin(middles, (0, 1)) & self.scale.binary)
-        least = np.where(held, np.where(tied, middles, intervals.low), np.inf).min(axis=1)
-        greatest = np.where(held, np.where(tied, middles, intervals.high), -np.inf).max(axis=1)
-        return obstacle(self.scale, self.ranks.outcomes.uncertain, least, greatest)
+        """No extreme is known, but bounds on them can show that the predictions separate the outcomes."""
+        return obstacle(self.scale, self.ranks.outcomes.uncertain, *self.ranks.bounds(self.scale))
 
     def _starts(self) -> dict[str, Line]:
-        """Of the lines that exist. Those of the intervals' middles save rounds."""
+        """Of the lines that exist. Those of the stand-ins save rounds."""
         outcomes, (impossible, _) = self.ranks.outcomes, self._obstacle
         if outcomes.errors is None or INTERCEPT in impossible:
             return {}
         centre = outcomes.linear / outcomes.errors.weight
         starts = {INTERCEPT: Line(np.zeros(1), centre), SLOPE: Line(np.array([centre, 1.0]), centre)}
         if self.scale.binary:
-            rows = self._stand_ins()
+            rows = self.ranks.stand_ins(self.scale)
             rounds = calibrations(self.scale, SumRows().answer(None, rows))
             near = answered(rounds, lambda question: [question.answer(None, rows)])
             starts |= {term: own.line for term, own in near.items()}
         return {term: line for term, line in starts.items() if term not in impossible}
-
-    def _stand_ins(self) -> Rows:
-        intervals, y = np.nonzero(counts := self.ranks.counts)
-        return Rows(
-            scale=self.scale,
-            y=y.astype(float),
-            prediction=np.clip(self.ranks.middles[intervals], 0, 1),
-            weights=self.ranks.weights[intervals, y],
-            counts=counts[intervals, y],
-            clusters=None,
-        )

@@ -10,7 +10,7 @@ import attrs
 import numpy as np
 
 import metafw
-from metafw import Floats, Indices, Mask, Over, RowWeights, largest, statistic, summed
+from metafw import Floats, Indices, Mask, Over, RowWeights, kernels, largest, statistic, summed
 from metafw_plugins.mappers.grid import Column, CountCells, cell_of
 from metafw_plugins.mappers.summaries import sums_by
 from metafw_plugins.mappers.validate.at_site import Lines, Steps
@@ -19,6 +19,8 @@ from metafw_plugins.mappers.validate.discrimination import Area
 from metafw_plugins.mappers.validate.measures import Losses
 from metafw_plugins.mappers.validate.rows import Errors, Extent, Rows, Scale
 
+_LAST_BITS, _ALL_BUT_ONE = 256, 1 - 2e-13
+_AREA = Over("rows", "the auc and its error")
 _WEIGHTS = Over("cells", "the weights of each outcome, by interval of the predictions")
 
 
@@ -40,13 +42,15 @@ class PlacePredictions(CountCells):
 
 @statistic(kw_only=True)
 class Outcomes:
-    """`counts` is intervals by outcomes. `depths` has the sums of d and d², where d is from 0 to 1 down each cell.
+    """`counts` is intervals by outcomes. `marks` has each cell's sums of its predictions' hashes, and of their squares.
 
-    `linear` is the weighted sum of the predictions on the scale of calibration.
+    `linear` is the weighted sum of the predictions on the scale of calibration. The `saturated` ones are so near 1
+    that the grid takes them for it.
     """
 
     counts: Floats = summed(Over("count", "the rows with each outcome, by interval of the predictions"))
-    depths: Floats = summed(Over("cells", "whether the predictions between two round numbers are all equal"))
+    saturated: float = summed(Over("count", "how many predictions are all but 1"))
+    marks: Floats = summed(Over("cells", "whether the predictions between two round numbers are all equal"))
     units: float = summed(Over("rows", "the number of rows or clusters"))
     errors: Errors | None = summed()
     linear: float = summed(Over("rows", "the mean prediction"))
@@ -68,19 +72,22 @@ class CountOutcomes(metafw.Question[Outcomes]):
         rows = data.on(self.scale)
         return Outcomes(
             counts=_by_outcome(self.edges, rows, rows.counts),
-            depths=self._depths(rows),
+            saturated=float(rows.counts @ ((rows.prediction < 1) & (rows.prediction > _ALL_BUT_ONE))),
+            marks=self._marks(rows),
             units=rows.units,
             errors=Errors.of(rows) if self.scale.comparable else None,
             linear=float(rows.linear_weights @ rows.linear) if self.scale.comparable else 0.0,
             uncertain=np.isin([0, 1], rows.outcome[~rows.certain]),
         )
 
-    def _depths(self, rows: Rows) -> Floats:
+    def _marks(self, rows: Rows) -> Floats:
+        """Of hashes, since sums of the predictions could be subtracted from those by tenth to leave a few rows."""
         cells = cell_of(self.high, rows.prediction)
         held = cell_of(self.low, rows.prediction) > cells
-        cells, counts = cells[held], rows.counts[held]
-        depths = (self.high[cells] - rows.prediction[held]) / (self.high - self.low)[cells]
-        return np.array([sums_by(cells, counts * depths**power, len(self.high)) for power in (1, 2)])
+        # Two machines may compute one prediction with other last bits.
+        rounded = ((rows.prediction[held] + 0.0).view(np.uint64) + np.uint64(_LAST_BITS // 2)) // np.uint64(_LAST_BITS)
+        marks = kernels.mix(rounded, 0) / 2.0**64
+        return np.array([sums_by(cells[held], rows.counts[held] * marks**power, len(self.high)) for power in (1, 2)])
 
 
 @statistic
@@ -124,12 +131,35 @@ class _OnGrid(SumByTenth):
         return cell_of(self.edges, predictions)
 
 
+@statistic
+class Placements:
+    """The rows' influences on an area that took their weights as even within each block.
+
+    Each outcome's `shifts` it by their sum. `products` are the units', of the influence and of each outcome's weight.
+    """
+
+    shifts: Floats = summed(_AREA)
+    products: Floats = summed(_AREA)
+
+    @classmethod
+    def of(cls, area: Area, rows: Rows, cells: Indices) -> "Placements":
+        by_outcome = area.factors(rows)[:, None] * np.eye(2)[:, rows.outcome]
+        influences = area.influences[rows.outcome, cells]
+        by_unit = np.array([rows.by_unit(own) for own in (influences * by_outcome.sum(axis=0), *by_outcome)])
+        return cls(sums_by(rows.outcome, rows.weights * influences, 2), by_unit @ by_unit.T)
+
+    def square(self, weights: Floats) -> float:
+        """Of the influences about their means, given each outcome's weight."""
+        centring = np.append(1.0, -self.shifts / weights)
+        return max(float(centring @ self.products @ centring), 0.0)
+
+
 @statistic(kw_only=True)
 class Influences:
-    """By term, the `squares` of the units' influences. Their plain sum on the auc is its `shift`."""
+    """The `squares` of the units' influences are by loss."""
 
-    squares: Mapping[str, float] = summed(Over("rows", "the errors of the auc and of the losses"))
-    shift: float = summed(Over("rows", "the weighted auc"))
+    squares: Mapping[str, float] = summed(Over("rows", "the errors of the losses"))
+    placements: Placements | None = summed()
     tenths: TenthSums | None = summed()
 
 
@@ -146,15 +176,11 @@ class FindInfluences(metafw.Question[Influences]):
     tenths: Floats
 
     def answer(self, mapper: Any, data: Rows) -> Influences:
-        rows, shift = data.on(self.scale), 0.0
-        influences = dict(self.losses.influences(rows)) if self.losses else {}
-        if self.area:
-            cells = cell_of(self.edges, rows.prediction)
-            influences["auc"] = self.area.influence(rows, cells)
-            shift = float(rows.weights @ self.area.influences[rows.outcome, cells])
+        rows = data.on(self.scale)
+        influences = self.losses.influences(rows) if self.losses else ()
         return Influences(
-            squares={term: float(np.sum(rows.by_unit(own) ** 2)) for term, own in influences.items()},
-            shift=shift,
+            squares={term: float(np.sum(rows.by_unit(own) ** 2)) for term, own in influences},
+            placements=Placements.of(self.area, rows, cell_of(self.edges, rows.prediction)) if self.area else None,
             tenths=_OnGrid(self.tenths).answer(mapper, rows) if self.scale.comparable else None,
         )
 

@@ -15,7 +15,7 @@ from metafw_plugins.mappers.grid import Grid, refined
 from metafw_plugins.mappers.intervals import small
 from metafw_plugins.mappers.summaries import ratio, sums_by
 from metafw_plugins.mappers.validate.masked_questions import CountOutcomes, Outcomes, PlacePredictions, WeightSums
-from metafw_plugins.mappers.validate.rows import Scale
+from metafw_plugins.mappers.validate.rows import Rows, Scale
 
 # Up to the first, every cell is kept that has enough rows. The second bounds the size of a reply.
 _FEW_CELLS, _MOST_INTERVALS = 1000, 8000
@@ -115,15 +115,26 @@ class Ranks:
         above = np.where(taken, cells.low + _NUDGE * np.abs(cells.low) + _TINY * (cells.low == 0), cells.low)
         return np.where(cells.exact, cells.high, above)[_firsts(self._block[self._interval])]
 
-    @cached_property
-    def middles(self) -> Floats:
-        """About each interval's mean prediction."""
+    def bounds(self, scale: Scale) -> tuple[Floats, Floats]:
+        """By outcome, on the least and the greatest of the predictions that are not certain."""
+        intervals, tied = self.placed.intervals, self._loose == 0
+        held = (self.counts > 0).T & ~(intervals.exact & np.isin(intervals.high, (0, 1)) & tied & scale.binary)
+        least = np.where(held, np.where(tied, intervals.high, intervals.low), np.inf)
+        return least.min(axis=1), np.where(held, intervals.high, -np.inf).max(axis=1)
+
+    def stand_ins(self, scale: Scale) -> Rows:
+        """Rows in the middle of each cell, with the outcomes of its interval."""
         cells = self.placed.cells
-        sums = cells.inside[:, 0] * (cells.low / 2 + cells.high / 2) + cells.on_edge[:, 0] * cells.high
-        return sums_by(self._interval, sums) / sums_by(self._interval, cells.counts[:, 0])
+        shares = cells.counts / self.placed.intervals.counts[self._interval]
+        counts, weights = (shares * own[self._interval] for own in (self.counts, self.weights))
+        middles = np.where(cells.exact, cells.high, (cells.low + cells.high) / 2)
+        at, y = np.nonzero(counts)
+        return Rows(
+            scale=scale, y=y + 0.0, prediction=middles[at], weights=weights[at, y], counts=counts[at, y], clusters=None
+        )
 
     @cached_property
-    def loose(self) -> Floats:
+    def _loose(self) -> Floats:
         """The rows that are not known to share their interval's commonest value."""
         rows = sums_by(self._interval, self.placed.cells.counts[:, 0])
         return np.asarray(rows - np.maximum.reduceat(self._ties, _firsts(self._interval)))
@@ -131,7 +142,7 @@ class Ranks:
     def doubt(self) -> float:
         """How far the auc could be from that of the rows, since pairs within an interval count as tied."""
         shares = self.weights / self.weights.sum(axis=0)
-        unordered = np.minimum(ratio(self.loose, self.counts.min(axis=1), 0.0), 1.0)
+        unordered = np.minimum(ratio(self._loose, self.counts.min(axis=1), 0.0), 1.0)
         return float(shares.prod(axis=1) @ unordered / 2 + self._doubt_of_weights())
 
     def _doubt_of_weights(self) -> float:
@@ -140,16 +151,16 @@ class Ranks:
             return 0.0
         weights, squares = self.weighed.weights, self.weighed.squares
         uneven = np.maximum(squares - ratio(weights**2, self.by_block(self.counts), 0.0), 0) / weights.sum(axis=0) ** 2
-        mixed = (np.bincount(self._block) > 1) | (self.by_block(self.loose) > 0)
+        mixed = (np.bincount(self._block) > 1) | (self.by_block(self._loose) > 0)
         return float(np.sqrt(uneven.prod(axis=1) @ mixed))
 
     @cached_property
     def _ties(self) -> Floats:
         """The rows of each cell that are known to be equal."""
         cells, large = self.placed.cells, self.placed.large
-        ties, (mean, square) = cells.on_edge[:, 0].copy(), self.outcomes.depths / cells.counts[large, 0]
-        ties[large] = np.where(square - mean**2 <= 1e-11 * square, cells.counts[large, 0], cells.on_edge[large, 0])
-        return ties
+        ties, (mean, square) = cells.on_edge[:, 0].copy(), self.outcomes.marks / cells.counts[large, 0]
+        ties[large] = np.where(square - mean**2 <= 1e-9 * square, cells.counts[large, 0], cells.on_edge[large, 0])
+        return np.asarray(np.maximum(ties - self.outcomes.saturated * (cells.high == 1), 0))
 
     @property
     def _deciles(self) -> Floats:

@@ -20,7 +20,7 @@ def warnings(scale: Scale, found: Measures, *, response: str, prediction: str, c
     if constant := {"auc", "r_squared"}.intersection(empty):
         cause = f"{quoted(response)} is the same in every row, so there is no {constant.pop()}"
         yield Caution("one-outcome", f"{cause}{' and no calibration' * scale.binary}. Validate on more rows.")
-    if scale.probabilities and scale.centre > 1:
+    if scale.probabilities and not scale.binary and scale.centre > 1:
         yield Caution(
             "not-binary",
             f"{quoted(prediction)} looks like a probability, but {quoted(response)} has other values than 0 and 1,"

@@ -106,7 +106,7 @@ class Rows:
 
     @property
     def units(self) -> float:
-        return float(self.counts.sum() if self.clusters is None else self.clusters.max(initial=-1) + 1)
+        return float(self.counts.sum() if self.clusters is None else self.clusters.max() + 1)
 
 
 @statistic(kw_only=True)
@@ -122,7 +122,7 @@ class Extent:
             weight=float(weights.sum()),
             responses=float(weights @ y),
             other_response=bool(np.any((y != 0) & (y != 1))),
-            other_prediction=bool(prediction.min(initial=0) < 0 or prediction.max(initial=0) > 1),
+            other_prediction=bool(prediction.min() < 0 or prediction.max() > 1),
         )
 
     def scale(self) -> Scale:
