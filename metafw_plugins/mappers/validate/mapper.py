@@ -164,7 +164,7 @@ class Validate(Weighted[Rows], metafw.Surveys, metafw.Concludes):
         sites = yield from Masked.ranked(fits, weighted=weighted)
         found, tables = yield from sites.measured(clustered=bool(self.cluster), robust=self._robust)
         estimate = self._estimate(sites.scale, found, tables)
-        return estimate.adding(warnings=[*sites.warnings(found)], notes=[*sites.notes(found)])
+        return estimate.adding(warnings=[*sites.warnings(found)], notes=[*sites.notes()])
 
     def _estimate(self, scale: Scale, found: Measures, tables: Mapping[str, metafw.Findings]) -> Estimate:
         warnings = remarks.warnings(

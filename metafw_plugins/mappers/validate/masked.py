@@ -7,6 +7,7 @@ import attrs
 import numpy as np
 
 from metafw import Caution, Findings, Fits, Rounds, answered, ask
+from metafw.errors import counted
 from metafw_plugins.mappers.validate import curves
 from metafw_plugins.mappers.validate.calibration import Line, calibrations, obstacle
 from metafw_plugins.mappers.validate.discrimination import Area
@@ -15,6 +16,8 @@ from metafw_plugins.mappers.validate.masked_questions import FindInfluences, Lin
 from metafw_plugins.mappers.validate.masked_ranks import Placed, Ranks
 from metafw_plugins.mappers.validate.measures import Losses, Measures, variances_of
 from metafw_plugins.mappers.validate.rows import INTERCEPT, SLOPE, Scale, SumRows
+
+_REFUSED = "a site refused a step of the fit, whose weights fell on too few of its rows for its --min-rows"
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -54,30 +57,35 @@ class Masked:
             tables["calibration"] = curves.by_tenth(scale, ranks.tenths, last.tenths, self.fits.level)
         variances = variances_of(squares, units, clustered=clustered)
         found |= {term: (value, variances[term]) for term, value in values.items()}
-        cause = self._obstacle[1] or "a site's guards refused a step of its fit" * lines.refused
+        cause = self._obstacle[1] or _REFUSED * lines.refused
         return Measures.of(scale, found, units=units, totals=totals, histogram=None, obstacle=cause), tables
 
     def warnings(self, found: Measures) -> Iterator[str]:
-        if self.scale.binary and np.isfinite(found.estimate[0]):
-            doubt = self.ranks.doubt()
-            if doubt > np.sqrt(found.variance[0]) / 2:
-                yield Caution(
-                    "coarse-auc",
-                    f"The auc may be off by as much as {doubt:.2g}, which is over half its standard error: under masks,"
-                    " the rows within an interval of the predictions count as tied. Validate on more rows, or have"
-                    " every site lower --min-rows.",
-                )
+        if self._doubt > np.sqrt(found.variance[0]) / 2:
+            remedy = "Validate on more rows, or have every site lower --min-rows"
+            if self.ranks.outcomes.saturated >= max(self.fits.min_rows, 2):
+                remedy = "Some are too near 1 to be told apart; for the auc, give their logits"
+            yield Caution(
+                "coarse-auc",
+                f"The auc may be off by as much as {self._doubt:.2g}, which is over half its standard error: under"
+                f" masks, the predictions within an interval count as tied. {remedy}.",
+            )
 
-    def notes(self, found: Measures) -> Iterator[str]:
+    def notes(self) -> Iterator[str]:
         ranks, least = self.ranks, self.fits.min_rows
-        if self.scale.binary and np.isfinite(found.estimate[0]) and (doubt := ranks.doubt()):
+        if self._doubt:
             yield (
-                f"The auc is from {len(ranks.edges):,} intervals of the predictions, and within about {doubt:.1g} of"
-                " that of the rows. The other terms are exact."
+                f"The auc is from {counted(len(ranks.edges), 'interval')} of the predictions, which may move it by up"
+                f" to about {self._doubt:.1g}.{' The other terms are exact.' * self.scale.comparable}"
             )
         if self.scale.comparable and ranks.merged_tenths:
             enough = f"{least} rows of each outcome, or none" if self.scale.binary else f"{least} rows"
             yield f"Tenths of the calibration curve were merged until each had {enough}."
+
+    @cached_property
+    def _doubt(self) -> float:
+        """An amount has only one outcome, like a response with no auc."""
+        return self.ranks.doubt() if self.ranks.counts.any(axis=0).all() else 0.0
 
     @cached_property
     def _obstacle(self) -> tuple[tuple[str, ...], str]:
