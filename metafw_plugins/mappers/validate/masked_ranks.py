@@ -130,7 +130,12 @@ class Ranks:
         middles = np.where(cells.exact, cells.high, (cells.low + cells.high) / 2)
         at, y = np.nonzero(counts)
         return Rows(
-            scale=scale, y=y + 0.0, prediction=middles[at], weights=weights[at, y], counts=counts[at, y], clusters=None
+            scale=scale,
+            y=y.astype(float),
+            prediction=middles[at],
+            weights=weights[at, y],
+            counts=counts[at, y],
+            clusters=None,
         )
 
     @cached_property
