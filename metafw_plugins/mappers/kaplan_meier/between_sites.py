@@ -8,35 +8,19 @@ from typing import Any
 import attrs
 import numpy as np
 
-from metafw import Caution, Floats, Indices, answered
-from metafw.errors import listed
+from metafw import Floats, Indices, answered
 from metafw_plugins.mappers.intervals import on_grid, step_for
 from metafw_plugins.mappers.kaplan_meier.curves import curves_of
-from metafw_plugins.mappers.kaplan_meier.life_table import LifeTable
+from metafw_plugins.mappers.kaplan_meier.life_table import Estimated, LifeTable
 from metafw_plugins.mappers.kaplan_meier.log_rank import log_rank
 from metafw_plugins.mappers.kaplan_meier.options import CENSORED, ENTRY, EVENT, MOVES, OTHER_CAUSE, FollowUp, Options
 from metafw_plugins.mappers.kaplan_meier.periods import Followed, Periods
 from metafw_plugins.mappers.kaplan_meier.pooled import Survival, ticks_between
+from metafw_plugins.mappers.kaplan_meier.tables import COARSE, coarse_periods
 from metafw_plugins.mappers.summaries import ratio, sums_by, within
 
 _FEWEST_STEPS = 500
 _SMOOTHINGS = 5
-# The error of interpolation that is worth a warning, in standard errors of the curve.
-_COARSE = 0.5
-
-
-@attrs.frozen(eq=False, slots=False, kw_only=True)
-class _Estimated(LifeTable):
-    """Only its `totals` were counted."""
-
-    counted: Floats
-
-    @property
-    def totals(self) -> Floats:
-        return self.counted
-
-    def counted_at(self, times: Floats) -> Floats:
-        return np.rint(super().counted_at(times))
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -154,7 +138,7 @@ class Consortium:
             counted[[EVENT, OTHER_CAUSE], k] = sum(one.events[1].sum(axis=1) for one in group)
             counted[CENSORED, k] = sum(one.rows[1] for one in group) - counted[:, k].sum()
         time = np.maximum(self._grid, self._start)
-        return _Estimated(
+        return Estimated(
             start=time,
             time=time,
             mixed=np.zeros(len(time), bool),
@@ -190,17 +174,13 @@ class Consortium:
 
     def warnings(self) -> Iterator[str]:
         coarse = [
-            within(f"{time:.15g}", name)
+            f"the curve at {within(f'{time:.15g}', name)}"
             for k, name in enumerate(self.names)
             for time in self._times
-            if self._doubt(k, time) > _COARSE
+            if self._doubt(k, time) > COARSE
         ]
         if coarse:
-            yield Caution(
-                "coarse-periods",
-                f"The sites have so few events that the curve at {listed(coarse, 4)} is mostly interpolated, and may"
-                " be off by half a standard error or more. Ask for fewer times or groups.",
-            )
+            yield coarse_periods(coarse)
 
     def notes(self) -> Iterator[str]:
         counts = [len(one.edges) - 1 for group in self._groups for one in group]

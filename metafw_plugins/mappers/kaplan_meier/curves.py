@@ -1,5 +1,7 @@
 """A group's curve: Kaplan and Meier's with Greenwood's variance, or Aalen and Johansen's, as `survfit` has them."""
 
+from collections.abc import Callable
+
 import attrs
 import numpy as np
 
@@ -31,6 +33,10 @@ class Curve:
         factor = np.exp(np.minimum(ratio(reach, self.estimate, 0.0 if self.rising else np.nan), 700))
         return self.estimate / factor, np.minimum(self.estimate * factor, 1.0)
 
+    def medians(self, times: Floats) -> list[float]:
+        """With the two ends of its interval, given the rows' times."""
+        return [float(times[rows].mean()) if rows else np.nan for rows in self.halfway()]
+
     def halfway(self) -> list[list[int]]:
         """The rows whose mean time is the median, and likewise for the two ends of its interval."""
         low, high = self.band()
@@ -46,13 +52,23 @@ def _halfway(falling: Floats) -> list[int]:
     return [int(rows[0]), *lower[:1].tolist()]
 
 
-def curves_of(mapper: Options, table: LifeTable, level: float) -> Rounds[list[Curve]]:
+def survival_and_rises(table: LifeTable) -> tuple[Floats, Floats]:
+    """By times and groups: the chance of no event yet, and each step of the incidence."""
     survival = np.asarray(np.cumprod(ratio(table.survivors, table.at_risk, 1.0), axis=0), float)
-    rises = np.vstack([np.ones_like(survival[:1]), survival[:-1]]) * ratio(table.moves[EVENT], table.at_risk, 0.0)
+    before = np.vstack([np.ones_like(survival[:1]), survival[:-1]])
+    return survival, before * ratio(table.moves[EVENT], table.at_risk, 0.0)
+
+
+def curves_of(
+    mapper: Options, table: LifeTable, level: float, late: Callable[[Floats], Rounds[Floats]] | None = None
+) -> Rounds[list[Curve]]:
+    """`late` is another way from the rises to the variances that need the rows' entries."""
+    survival, rises = survival_and_rises(table)
     if mapper.cause is None and mapper.repeats:
         errors = survival * np.sqrt(np.cumsum(ratio(table.events, table.at_risk * table.survivors, 0.0), axis=0))
     else:
-        errors = np.sqrt((yield from _influence_variances(mapper, table, rises)))
+        variances = late(rises) if late and mapper.entry else _influence_variances(mapper, table, rises)
+        errors = np.sqrt((yield from variances))
     if mapper.cause is None:
         errors[survival == 0] = np.nan if mapper.repeats else 0.0
     estimates = survival if mapper.cause is None else np.minimum(np.cumsum(rises, axis=0), 1.0)

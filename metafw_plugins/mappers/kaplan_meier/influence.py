@@ -14,7 +14,7 @@ import numpy as np
 import metafw
 from metafw import Floats, Histogram, Over, Partition
 from metafw_plugins.mappers.kaplan_meier.life_table import LifeTable, from_each_on, remaining
-from metafw_plugins.mappers.kaplan_meier.options import ENTRY, EVENT, Options
+from metafw_plugins.mappers.kaplan_meier.options import ENTRY, EVENT, FollowUp, Options
 from metafw_plugins.mappers.summaries import ratio
 
 
@@ -35,6 +35,14 @@ class Influence:
         accrued = -np.cumsum(ratio(expected, at_risk, 0.0), axis=1)
         final = np.array([accrued, accrued + any_cause + this_cause, accrued + any_cause])
         return cls(accrued=accrued, final=final, factors=np.array([np.ones(len(rises)), -to_come]))
+
+    def on(self, row: int) -> Floats:
+        """By moves and times: what a unit of weight that so moves adds to the incidence after this row."""
+        ending = np.einsum("i,eit->et", self.factors[:, row], self.final)
+        staying = self.factors[:, row] @ self.accrued
+        effects = np.vstack([ending, -staying])
+        effects[:, row + 1 :] = np.where(np.arange(len(effects)) == ENTRY, -staying[row], staying[row])[:, None]
+        return effects
 
     def variance(self, moves: Floats, entries: Floats | None) -> Floats:
         """`moves` has the variance weights. A late row lacks what had accrued at its entry, summed in `entries`."""
@@ -65,7 +73,10 @@ class SumEntries(metafw.Question[Entries]):
     accrued: Floats
 
     def answer(self, mapper: Options, data: Partition) -> Entries:
-        rows, (groups, _, times) = mapper.follow_up(data), self.accrued.shape
+        return self.of(mapper.follow_up(data))
+
+    def of(self, rows: FollowUp) -> Entries:
+        groups, _, times = self.accrued.shape
         assert rows.entry is not None
         lacking = self.accrued[rows.group, :, Histogram.cells_of(rows.entry, self.starts)].T * rows.variance_weights
         cells = (rows.group * ENTRY + rows.ending) * times + Histogram.cells_of(rows.time, self.starts)

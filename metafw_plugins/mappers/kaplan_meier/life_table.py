@@ -1,6 +1,7 @@
 """Who is at risk at each time, and what happens to them."""
 
 from functools import cached_property
+from typing import Self
 
 import attrs
 import numpy as np
@@ -45,17 +46,16 @@ class LifeTable:
     rows: Indices
 
     @classmethod
-    def of(cls, histogram: Histogram) -> "LifeTable":
-        """Times that differ only by rounding are tied, as they are in `cox`."""
-        least, mixed = histogram.least, histogram.mixed
-        sums = histogram.sums.reshape(len(least), -1, len(MOVES), histogram.sums.shape[-1])
+    def of(cls, least: Floats, greatest: Floats, sums: Floats) -> Self:
+        """From a histogram's cells. Times that differ only by rounding are tied, as they are in `cox`."""
+        mixed, sums = least < greatest, sums.reshape(len(least), -1, len(MOVES), sums.shape[-1])
         events, unit = sums[:, :, EVENT : OTHER_CAUSE + 1, 0].sum(axis=(1, 2)), resolution_of(least)
         slack = unit * slack_of(least[events > 0] / unit, events[events > 0])
         first = np.flatnonzero(starts := np.append(True, (np.diff(least) > slack) | mixed[1:] | mixed[:-1]))
         moves = np.moveaxis(sums if starts.all() else np.add.reduceat(sums, first), (3, 2), (0, 1))
         return cls(
             start=least[first],
-            time=histogram.greatest[first],
+            time=greatest[first],
             mixed=mixed[first],
             moves=moves[0],
             counted_moves=moves[len(moves) // 2],
@@ -93,6 +93,11 @@ class LifeTable:
         overall = ratio(own.sum(axis=1), self.at_risk.sum(axis=1), 0.0) * self.events.any(axis=1)
         return np.where(self.mixed, np.maximum(in_a_group, overall), 0.0)
 
+    @property
+    def deserted(self) -> Mask:
+        """Where the last at risk leave. Those that enter at the very time of an event are not at risk of it."""
+        return np.asarray((self.moves[:ENTRY].sum(axis=0) > 0) & ((self.before[1:] == 0) | (self.survivors == 0)))
+
     def holding(self, times: Floats) -> Mask:
         """The rows that one of these times falls in."""
         return np.asarray(np.searchsorted(times, self.start) < np.searchsorted(times, self.time, "right"))
@@ -112,6 +117,20 @@ class LifeTable:
     @cached_property
     def _counted(self) -> Floats:
         return remaining(self.counted_moves)
+
+
+@attrs.frozen(eq=False, slots=False, kw_only=True)
+class Estimated(LifeTable):
+    """Only its `totals` were counted."""
+
+    counted: Floats
+
+    @property
+    def totals(self) -> Floats:
+        return self.counted
+
+    def counted_at(self, times: Floats) -> Floats:
+        return np.rint(super().counted_at(times))
 
 
 def remaining(moves: Floats) -> Floats:

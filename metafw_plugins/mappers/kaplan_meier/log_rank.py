@@ -1,5 +1,7 @@
 """The log-rank test: `survdiff`'s, or with other weights than frequencies the robust score test of `coxph`."""
 
+from collections.abc import Callable
+
 import attrs
 import numpy as np
 
@@ -43,7 +45,13 @@ class SumScores(metafw.Question[Scores]):
         return Scores(squares)
 
 
-def log_rank(mapper: Options, table: LifeTable) -> Rounds[tuple[float, int]]:
+def _squares(question: SumScores) -> Rounds[Floats]:
+    return (yield from ask(question)).squares
+
+
+def log_rank(
+    mapper: Options, table: LifeTable, squares: Callable[[SumScores], Rounds[Floats]] = _squares
+) -> Rounds[tuple[float, int]]:
     """χ² and its degrees of freedom, which are none unless two groups are at risk at the time of an event."""
     at_risk, events = table.at_risk.sum(axis=1), table.moves[EVENT].sum(axis=1)
     shares = ratio(table.at_risk, at_risk[:, None], 0.0)
@@ -54,6 +62,6 @@ def log_rank(mapper: Options, table: LifeTable) -> Rounds[tuple[float, int]]:
         spread = events * np.where(table.mixed, 1.0, ratio(at_risk - events, at_risk - 1, 0.0))
         variance = np.diag(spread @ shares) - shares.T @ (shares * spread[:, None])
     else:
-        variance = (yield from ask(SumScores(table.start, ratio(events, at_risk, 0.0), shares))).squares
+        variance = yield from squares(SumScores(table.start, ratio(events, at_risk, 0.0), shares))
     excess, inverse = (table.moves[EVENT].sum(axis=0) - expected)[compared], Inverse.of(variance[compared][:, compared])
     return float(excess @ inverse.matrix @ excess), inverse.rank

@@ -46,13 +46,13 @@ class Options(Grouped):
         by = self.by_uses(required=True)
         return Needs(
             uses=(*(Use(name, key, "number") for key, name in named.items() if name), *by),
-            rules=tuple(self._rules(at_site=columns.at_site)),
+            rules=tuple(self._rules(unmasked_site=columns.at_site and not columns.masked)),
             weights=self.weights,
             repeats=self.repeats,
             levels=self.stated_levels(columns, by),
         )
 
-    def _rules(self, *, at_site: bool) -> Iterator[Rule]:
+    def _rules(self, *, unmasked_site: bool) -> Iterator[Rule]:
         if self.cause is None:
             problem = "an event must be 0 or 1; derive such a column, or for competing risks name a cause"
             yield Rule((self.event,), lambda event: (event == 0) | (event == 1), problem)
@@ -62,7 +62,7 @@ class Options(Grouped):
         if self.entry:
             problem = "a row's entry must come before its time; drop such rows with source.where"
             yield Rule((self.entry, self.time), np.less, problem)
-        elif at_site:
+        elif unmasked_site:
             yield Rule(
                 (self.time,), lambda time: time >= 0, "between sites, times count from 0 unless there is an entry"
             )

@@ -19,7 +19,7 @@ from metafw_plugins.mappers.kaplan_meier.options import MOVES, Options
 _SUMS_IN_A_ROUND, _MOST_SUMS = 2**20, 2**22
 _CELLS = 1024, 2**17
 # A row that holds this share of a risk set moves the curve by about 0.00001 standard errors.
-_HARMLESS = 1 / 4096
+HARMLESS = 1 / 4096
 _MOST_TICKS = 7
 
 
@@ -40,12 +40,9 @@ def pooled(mapper: Options, fits: Fits) -> Rounds[Survival]:
     names = mapper.curve_names(fits.schema)
     most = int(np.clip(_SUMS_IN_A_ROUND // (len(names) * len(MOVES)), *_CELLS))
     found = yield from ask(CountMoves(Ranges(most)))
-    # Without late entry, time counts from zero.
-    ticks = ticks_between(found.least[0] if mapper.entry else min(found.least[0], 0), found.greatest[-1])
-    times = np.unique(mapper.times) if mapper.times else ticks[ticks > found.least[0]]
-    times = times if len(times) else found.greatest[-1:]
+    times, ticks = times_and_ticks(mapper, found.least[0], found.greatest[-1])
     while True:
-        table = LifeTable.of(found)
+        table = LifeTable.of(found.least, found.greatest, found.sums)
         if not (ranges := _doubtful(found, table, np.union1d(times, ticks))):
             curves = yield from curves_of(mapper, table, fits.level)
             halfway = [row for curve in curves for rows in curve.halfway() for row in rows]
@@ -57,8 +54,15 @@ def pooled(mapper: Options, fits: Fits) -> Rounds[Survival]:
 
 
 def _doubtful(found: Histogram, table: LifeTable, reported: Floats) -> Ranges | None:
-    worth = (table.doubt > _HARMLESS) & (found.sums[..., 0].size < _MOST_SUMS)
+    worth = (table.doubt > HARMLESS) & (found.sums[..., 0].size < _MOST_SUMS)
     return found.to_split(np.where(table.holding(reported), np.inf, table.doubt * worth)[table.rows])
+
+
+def times_and_ticks(mapper: Options, first: float, last: float) -> tuple[Floats, Floats]:
+    # Without late entry, time counts from zero.
+    ticks = ticks_between(first if mapper.entry else min(first, 0), last)
+    times = np.unique(mapper.times) if mapper.times else ticks[ticks > first]
+    return times if len(times) else np.array([last]), ticks
 
 
 def ticks_between(first: float, last: float) -> Floats:

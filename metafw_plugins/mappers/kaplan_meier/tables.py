@@ -1,6 +1,6 @@
 """The tables of `kaplan_meier`, and what there is to say about them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, Literal
 
 import attrs
@@ -15,7 +15,9 @@ from metafw_plugins.mappers.kaplan_meier.pooled import Survival
 from metafw_plugins.mappers.summaries import shown_interval, within
 
 _STEPS, _STEPS_IN_ALL = (200, 2_000), 10_000
-_COARSE = 0.02
+_SHARING_A_TIME = 0.02
+# The error of interpolation that is worth a warning, in standard errors.
+COARSE = 0.5
 
 
 @attrs.frozen
@@ -85,7 +87,7 @@ class Tables:
 
     def _medians(self) -> Findings:
         table, totals = self.found.table, self.found.table.totals
-        medians = [[table.time[rows].mean() if rows else np.nan for rows in one.halfway()] for one in self.found.curves]
+        medians = [curve.medians(table.time) for curve in self.found.curves]
         counts = {"n": totals[:ENTRY].sum(axis=0), "events": totals[EVENT]}
         counts |= {} if self.mapper.cause is None else {"other_events": totals[OTHER_CAUSE]}
         fields = dict(zip(("estimate", "ci_low", "ci_high"), np.transpose(medians), strict=True))
@@ -130,7 +132,7 @@ class Tables:
                 " little. Start at a time when enough are at risk: drop the rows that end before it, and raise the"
                 " others' entry to it.",
             )
-        if (doubt := table.doubt.max()) > _COARSE:
+        if (doubt := table.doubt.max()) > _SHARING_A_TIME:
             yield Caution(
                 "coarse-curves",
                 f"With so many groups and times, up to {min(doubt, 1):.0%} of those at risk had to share one time,"
@@ -138,10 +140,7 @@ class Tables:
             )
 
     def _gaps(self) -> Iterator[str]:
-        table = self.found.table
-        leaving = table.moves[:ENTRY].sum(axis=0) > 0
-        # Those that enter at the very time of an event are not at risk of it.
-        deserted = leaving & ((table.before[1:] == 0) | (table.survivors == 0))
+        table, deserted = self.found.table, self.found.table.deserted
         for k, (name, curve) in enumerate(zip(self.found.names, self.found.curves, strict=True)):
             if len(rows := np.flatnonzero(deserted[: max(curve.known - 1, 0), k])):
                 yield f"after {table.time[rows[0]]:.6g}" + (name and f" for {name}")
@@ -154,6 +153,14 @@ class Tables:
                 f"There are so many times that they were gathered into {len(table.time):,} intervals. Where order"
                 f" matters, one holds at most {100 * table.doubt.max():.2g}% of those at risk."
             )
+
+
+def coarse_periods(values: Sequence[str]) -> str:
+    return Caution(
+        "coarse-periods",
+        f"The sites have so few events, or so few rows at risk, that interpolation may put {listed(values, 4)} off by"
+        " half a standard error or more. Ask for fewer groups, or for times with more events between and after them.",
+    )
 
 
 def _corners(times: Floats, curve: Curve, most: int) -> Floats:
