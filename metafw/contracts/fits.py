@@ -42,7 +42,7 @@ class Fits:
     out itself.
 
     Sites that are `masked` count as one partition, whose answers are their totals. No sum of a covariate may then be
-    asked for over fewer than `min_rows` rows.
+    asked for over fewer than `min_rows` rows, and the numbers that are `two_valued` over all sites count as categories.
     """
 
     mapper: Mapper[Any]
@@ -60,6 +60,7 @@ class Fits:
     dropped: Mapping[str, int] = attrs.field(factory=dict, kw_only=True)
     masked: tuple[str, ...] = attrs.field(default=(), kw_only=True)
     min_rows: int = attrs.field(default=0, kw_only=True)
+    two_valued: frozenset[str] = attrs.field(default=frozenset(), kw_only=True)
     _whole: "Fits | None" = attrs.field(default=None, kw_only=True)
 
     @classmethod

@@ -147,8 +147,9 @@ class Sheet:
     def _told(self) -> Iterator[str]:
         """Each fact comes once, under all the analyses that tell it."""
         tellers, facts = defaultdict[str, list[str]](list), defaultdict[tuple[str, ...], list[str]](list)
+        counts = [] if self.protection == "masked" else [_COUNTS]  # Under masks they are a statistic like any other.
         for name, entry in self.entries.items():
-            for fact in dict.fromkeys([_COUNTS, *map(_in_words, entry.told)]):
+            for fact in dict.fromkeys([*counts, *map(_in_words, entry.told)]):
                 tellers[fact].append(_shown(name))
         for fact, names in tellers.items():
             facts[tuple(names)].append(fact)

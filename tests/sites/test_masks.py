@@ -303,3 +303,43 @@ def test_the_sheet_of_a_small_site_lists_what_the_totals_tell(finished):
     assert "the others learn of all sites together" in page
     assert "weighted sums of their products" in page
     assert not any(words in page for words in ("decline", "own estimates", "could not be tried"))
+
+
+@attrs.frozen
+class SumX(metafw.Question[Sums]):
+    def answer(self, mapper, data) -> Sums:
+        return Sums(np.array([data.numbers("x").sum()]), data.rows)
+
+
+@metafw.plugin
+class PooledMean(metafw.Mapper, metafw.Pools):
+    """It says nothing of masks."""
+
+    kind, default_reducer, questions = "pooled_mean", "exact", (SumX,)
+
+    from_notes: bool = metafw.option("Whether to use the partitions' own sums.", default=False)
+
+    def needs(self, columns):
+        return metafw.Needs(uses=(metafw.Use("x", "kind", "number"),))
+
+    def layout(self, schema):
+        return metafw.Layout(terms=("x",))
+
+    def prepare(self, partition):
+        return partition
+
+    def fit(self, data):
+        x = data.numbers("x")
+        return metafw.Summary(n=data.rows, estimate=x.mean(keepdims=True), variance=np.ones(1), notes={"sum": x.sum()})
+
+    def pool(self, fits):
+        sums = yield from metafw.ask(SumX())
+        found = [sum(own.notes["sum"] for own in fits.summaries)] if self.from_notes else sums.values
+        return metafw.Estimate(estimate=np.divide(found, sums.count), covariance=np.ones(1))
+
+
+def test_a_third_partys_declared_sums_are_masked_and_its_own_fits_refused(tmp_path):
+    result = masked_study({"mapper": "pooled_mean"}, cohort(), tmp_path)
+    assert result.estimate[0] == pytest.approx(pl.concat(cohort().values())["x"].mean(), rel=1e-13)
+    with pytest.raises(InputError, match='this mapper needs their "sum"'):
+        masked_study({"mapper": {"kind": "pooled_mean", "from_notes": True}}, cohort(), tmp_path)

@@ -59,6 +59,10 @@ class Census:
         dropped = {cause: count for cause, count in self.dropped.items() if count}
         return RowCounts(self.read, self.read - sum(dropped.values()), dropped)
 
+    @property
+    def two_valued(self) -> frozenset[str]:
+        return frozenset(name for name in self.bits if len(self.parted(name)) <= 1)
+
     def parted(self, name: str) -> Floats:
         """The distinct numbers of rows that the column's bits part from the rest."""
         apart = np.round(np.minimum(self.bits[name], self.n - self.bits[name]), 3)
@@ -173,7 +177,7 @@ def taken(schema: Schema, layout: Layout, outcomes: Sequence[str], limits: Limit
         return census
     for fault in _faults(census, schema, layout, outcomes, limits):
         raise InputError(f"over all sites, {fault}")
-    discrete = {*census.levels, *(name for name in census.bits if len(census.parted(name)) <= 1)}
+    discrete = {*census.levels, *census.two_valued}
     tables = {quoted(":".join(parts)): parts for parts in schema.predictors}
     for outcome in (name for name in outcomes if limits.tight and name in discrete):
         tables |= {f"{quoted(':'.join(parts))} by {quoted(outcome)}": (*parts, outcome) for parts in schema.predictors}

@@ -14,7 +14,8 @@ from metafw.contracts.summary import NOT_ALONE, Summary
 from metafw.engine.assemble import Reading
 from metafw.engine.likeness import difference
 from metafw.engine.rounds import answer_class, reduction
-from metafw.errors import InputError, counted, listed
+from metafw.errors import InputError, OptionError, counted, listed, quoted
+from metafw.foundation.arrays import Floats
 from metafw.foundation.files import plain
 from metafw.results.record import MASKED_SITES
 from metafw.results.result import Result
@@ -32,6 +33,12 @@ _SHARED = {
     "schema": "differ in their columns; list the predictors in the spec, and mark stray text as source.missing",
     "stored": "predict from different models; give all sites one copy",
 }
+
+
+class _NoNotes(dict[str, Floats]):
+    def __missing__(self, name: str) -> Floats:
+        problem = f"masks hide each site's own values, and this mapper needs their {quoted(name)}"
+        raise OptionError("kind", f"{problem}; do without consortium.masked, or have its author give it `AddsUp`")
 
 
 @attrs.define(eq=False, kw_only=True)
@@ -54,10 +61,11 @@ class Masked(Conversation):
             layout = self.analysis.mapper.layout(schema)
             counts = yield from relayed(census.taken(schema, layout, outcomes, self._limits), self._total)
             unknown = np.full(len(layout.terms), np.nan)
-            fits = self._fits(schema, Summary(n=counts.n, estimate=unknown, variance=unknown, status=NOT_ALONE))
+            bare = Summary(n=counts.n, estimate=unknown, variance=unknown, status=NOT_ALONE, notes=_NoNotes())
+            fits = self._fits(schema, bare, counts)
             if mapper := AddsUp.of(self.analysis.mapper):
                 summary = yield from relayed(mapper.totalled(fits), self._judged)
-                fits = self._fits(mapper.settled(schema, summary), summary)
+                fits = self._fits(mapper.settled(schema, summary), summary, counts)
             estimate, _ = yield from relayed(
                 reduction(self.analysis.reducer, fits), lambda current: self._judged(current.questions[0])
             )
@@ -79,10 +87,12 @@ class Masked(Conversation):
             self._limits = Limits(min_rows=least, tight=self._limits.tight or tight)
         return files[0]
 
-    def _fits(self, schema: Schema, summary: Summary) -> Fits:
+    def _fits(self, schema: Schema, summary: Summary, counts: census.Census) -> Fits:
         mapper = self.analysis.mapper
         fits = Fits.gather(mapper, schema, mapper.layout(schema), [_ALL], [summary])
-        return attrs.evolve(fits, at_sites=True, masked=tuple(self.sites), min_rows=self._limits.min_rows)
+        return attrs.evolve(
+            fits, at_sites=True, masked=tuple(self.sites), min_rows=self._limits.min_rows, two_valued=counts.two_valued
+        )
 
     def _judged(self, asked: Any) -> Talk[Iterable[Any]]:
         """The total, once the question's cells have passed. One that was just answered costs no round."""
