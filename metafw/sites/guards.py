@@ -139,14 +139,14 @@ class Guard:
             yield Objection(
                 f"{listed(small)} has a small cell, and {self.limits.flag}. Merge values, or leave that out"
             )
-        yield from self.about_predicted_weights()
+        yield from self.about_predicted_weights(self.limits.min_rows)
 
-    def about_predicted_weights(self) -> Iterator[Objection]:
+    def about_predicted_weights(self, least: float) -> Iterator[Objection]:
         """The coordinator gives the coefficients of a prediction, and so may choose what a weight is made of."""
         weights = self.stages.ingested.recipe.needs.weights
         if weights and self.stages.analysis.source.predict:
             spreads = self.total(OfRows(functools.partial(spread_of_column, weights)))
-            if spreads.least("all") < self.limits.min_rows:
+            if spreads.least("all") < least:
                 yield Objection(f"its weights leave too few effective rows, and sums of {self.limits.flag}")
 
     def about_outcomes(self) -> Iterator[Objection]:
@@ -169,14 +169,17 @@ class Guard:
             raise Objection(found[0].cause, f"site {self.site} refuses under --tight: {found[0]}")
         return [objection.warning("--tight") for objection in found]
 
-    def about_weights(self, question: Question[Any], earlier: Sequence[Question[Any]]) -> Iterator[Objection]:
-        if (least := self.limits.min_rows) < 2:
+    def about_weights(
+        self, question: Question[Any], earlier: Sequence[Question[Any]], least: float
+    ) -> Iterator[Objection]:
+        """They must leave at `least` so many effective rows."""
+        if least < 2:
             return
         alike = [own for own in earlier if isinstance(own, RowQuestion) == isinstance(question, RowQuestion)]
         spreads, flag = self.total(_beside(question, spreads_of, alike)), self.limits.flag
         if spreads.least("all") < least:
             yield Objection(f"the request leaves too few effective rows, and sums of {flag}", step=True)
-        elif spreads.least("group", least) < _ALONE_IN_GROUP:
+        elif spreads.least("group", self.limits.min_rows) < _ALONE_IN_GROUP:
             yield Objection("the request puts all the weight of a group on one effective row", step=True)
         elif spreads.least("change") < _ALONE_IN_CHANGE or spreads.least("changed") < least:
             yield Objection(f"the reply would differ from an earlier one in a few rows, and {flag}", step=True)

@@ -154,7 +154,7 @@ class Site:
             digest(file["request"]) for file in self.ledger.sent(subject=self.subject, study=study) if "request" in file
         }
         self.heed(self.limits.about_round(max(number, len(asked | {digest(about["request"])}))))
-        self.heed(self.guard.about_weights(question, list(self._earlier())))
+        self.heed(self.guard.about_weights(question, list(self._earlier()), self.limits.min_rows))
         answer = self.guard.answer(question, lambda own: self._answer(own, number))
         return {**about, "evaluation": self.codec.encode(answer)}
 

@@ -16,8 +16,9 @@ from metafw.sites.masks.forms import faults_of
 from metafw.sites.site import Site
 from metafw.sites.witness import changed
 
-# In times the limit. With fewer rows, honest weights often look steep, though the other sites' rows outweigh them.
-_TO_JUDGE_WEIGHTS = 10
+# A site asks for one effective row in so many of its own, up to its limit. Honest weights often look steep in few rows,
+# though the other sites' rows outweigh them.
+_ROWS_FOR_EACH = 50
 
 
 @attrs.define(eq=False, kw_only=True, slots=False)
@@ -31,15 +32,14 @@ class MaskedSite(Site):
         settles = getattr(type(mapper), "settled", AddsUp.settled) is not AddsUp.settled
         if self.stages.view.catalogue.schema.constants and not settles:
             raise Objection(f"{mapper.kind} surveys each site's own rows, so the sites' sums would not add up")
-        if self._judges_weights:
-            self.heed(self.guard.about_predicted_weights())
+        self.heed(self.guard.about_predicted_weights(self._effective))
 
     def _cautions(self) -> Iterable[Objection]:
         return self.guard.about_overlap(self.ledger)
 
     @property
-    def _judges_weights(self) -> bool:
-        return self.rows >= _TO_JUDGE_WEIGHTS * self.limits.min_rows
+    def _effective(self) -> float:
+        return min(self.limits.min_rows, self.rows // _ROWS_FOR_EACH)
 
     def opening(self, consortium: Sequence[str]) -> Json:
         """It says nothing of the rows. Its random number makes the masks new, even if an old study is replayed."""
@@ -78,7 +78,7 @@ class MaskedSite(Site):
         if isinstance(question, OfSite):
             answer = question.answer(self.stages.view.mapper, self.guard)
         else:
-            self.heed(self.guard.about_weights(question, self._weighing) if self._judges_weights else ())
+            self.heed(self.guard.about_weights(question, self._weighing, self._effective))
             answer = self._answer(question, len(self.answered))
         for fault in faults_of(type(answer)):
             raise Objection(f"it cannot be masked: {fault}", step=question.optional)
