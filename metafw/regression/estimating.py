@@ -22,6 +22,8 @@ from metafw.regression.summarising import raw_of
 _EPSILON = float(np.finfo(float).eps)
 # A sensitivity in the data's units loses the square of a column's centre over its spread to rounding.
 _FARTHEST_CENTRE = 1e3
+# The share of a differenced sensitivity that may be rounding: for columns about zero, and for any.
+_NOISE, _MOST_NOISE = 1e-6, 1e-2
 
 
 @attrs.frozen(eq=False)
@@ -110,15 +112,16 @@ class EstimatingFunction(Regression[Design]):
         return np.asarray(raw.T @ total @ raw)
 
     def _differenced(self, sample: Sample[Design], theta: Floats) -> Floats:
-        # Only independent columns are differenced, or noise would hide that the others are collinear with them.
+        # A collinear column is differenced along with those that it follows, or noise would hide that it does.
         raw, gram = raw_of(sample), Inverse.of(sample.design.gram(sample.weights))
         point, step, slopes = raw @ theta, self._step(sample, theta), np.zeros_like(raw)
+        directions = raw.copy()
+        directions[:, ~gram.kept] = raw @ gram.null_space
         for rows in _blocks(sample):
-            for term in np.flatnonzero(gram.kept):
-                slopes[:, term] += rows.weights @ self._fall(rows, point, step * raw[:, term])
-        span = np.eye(len(theta))
-        span[:, ~gram.kept] -= gram.null_space
-        return np.asarray(span.T @ _symmetric_if_nearly(raw.T @ slopes / step, gram.kept) @ span)
+            for term, direction in enumerate(directions.T):
+                slopes[:, term] += rows.weights @ self._fall(rows, point, step * direction)
+        remoteness = np.abs(sample.basis.centre / sample.basis.scale).max(initial=1.0)
+        return _by_term(raw.T @ slopes / step, gram, min(_NOISE * remoteness, _MOST_NOISE))
 
     def _fall(self, rows: Rows, point: Floats, shift: Floats) -> Floats:
         return self._psi(rows, point - shift / 2) - self._psi(rows, point + shift / 2)
@@ -137,6 +140,21 @@ class EstimatingFunction(Regression[Design]):
                 break
         rounding = _EPSILON * (magnitude + reach * _remoteness(sample))
         return max(1e-6 * reach, float(np.sqrt(rounding * reach)), 1e3 * rounding)
+
+
+def _by_term(slopes: Floats, gram: Inverse, noise: float) -> Floats:
+    """From `slopes` along the kept terms and the null directions. It is as collinear as the columns, if nearly so.
+
+    It need not be: an instrument may vary where its column does not, as in a partition of few rows.
+    """
+    span, largest = np.eye(len(slopes)), np.abs(slopes).max()
+    span[:, ~gram.kept] -= gram.null_space
+    kept = slopes * gram.kept
+    if np.abs(slopes - kept).max() > _MOST_NOISE * largest:
+        return np.asarray(kept @ span + slopes - kept)
+    if np.abs(span.T @ kept - kept).max() > noise * largest:
+        return np.asarray(kept @ span)
+    return np.asarray(span.T @ _symmetric_if_nearly(kept, gram.kept) @ span)
 
 
 def _symmetric_if_nearly(slopes: Floats, kept: Mask) -> Floats:
