@@ -6,7 +6,7 @@ from typing import ClassVar, Literal
 
 import attrs
 
-from metafw.contracts.needs import Columns, Needs, Rule, Schema, Use, same_name
+from metafw.contracts.needs import Columns, Needs, Rule, Schema, Use, positions_of, same_name
 from metafw.contracts.options import Plugin, option, plugin
 from metafw.errors import OptionError, quoted
 from metafw.regression.choice import Choice, sparing
@@ -241,7 +241,12 @@ class RegressionOptions(Plugin, ABC):
         return self.specific_choice.columns_to_spare(predictors, others)
 
     def _with_categories(self, needs: Needs, formula: Formula, columns: Columns) -> Needs:
-        declared = self._declared([use.column for use in needs.uses if use.role in ("any", "category")], columns)
+        read = [use.column for use in needs.uses]
+        # A column that enters the model only through `derive` is read for its effect.
+        causes = [name for name in self.effects if not positions_of(name, read)]
+        declared = self._declared(
+            [*(use.column for use in needs.uses if use.role in ("any", "category")), *causes], columns
+        )
         categories = {*formula.categorical, *(column for named in declared.values() for column in named.values())}
         return attrs.evolve(
             needs,

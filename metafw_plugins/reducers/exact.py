@@ -31,5 +31,9 @@ class Exact(metafw.Reducer):
             return (yield from statistics.pool(fits))
         model = Evaluates.of(fits.mapper)
         assert model is not None
-        estimate = yield from model.pooled_fit(fits, tolerance=self.tolerance, rounds=self.rounds)
+        estimate = yield from model.pooled_fit(fits, tolerance=self.tolerance, rounds=self._rounds_for(fits))
         return with_pooled_influence(fits, estimate)
+
+    def _rounds_for(self, fits: Fits) -> int:
+        """Under masks a site counts the rounds before and after the fit too, and at its limit the study would fail."""
+        return self.rounds - self.rounds // 4 if fits.masked else self.rounds

@@ -26,6 +26,9 @@ class Predictive(Protocol):
     def effects_by(self) -> str | None: ...
 
     @property
+    def categorical(self) -> Sequence[str]: ...
+
+    @property
     def specific(self) -> Sequence[str]: ...
 
     @property
@@ -56,7 +59,8 @@ def needs_for_effects(mapper: Predictive, needs: Needs, columns: Columns) -> Nee
         if not derived and not any(same_name(column, use.column) for use in inputs):
             raise OptionError("effects", f"{quoted(column)} is not among the model's predictors, nor behind one")
         if not any(same_name(column, use.column) and use.role != "key" for use in uses):
-            uses.append(Use(column, "effects", spare=True))
+            listed = positions_of(column, [*needs.levels, *needs.max_levels, *mapper.categorical])
+            uses.append(Use(column, "effects", "category" if listed else "any", spare=True))
         if derived:
             what_ifs[column] = derived
     used = {name for use in uses for name in (use.column, *_behind(use.column, columns.derived))}

@@ -33,7 +33,9 @@ def null_log_likelihood(fits: Fits, steered: Callable[[Evaluation], Evaluation])
     if not len(start):
         return -((yield from ask(Request(theta=free @ start, basis=fits.basis))).loss or np.nan)
     unit = float(np.mean(fits.notes("mean weight") or 1.0))
-    newton = Newton(tolerance=1e-2, limit=40, reported=np.eye(len(start)), capped=False, unit=unit)
+    newton = Newton(
+        tolerance=1e-2, limit=15 if fits.masked else 40, reported=np.eye(len(start)), capped=False, unit=unit
+    )
     solution = yield from newton.rounds([start], {}, at)
     if solution is None or not solution.sound or solution.at.loss is None:
         return np.nan

@@ -89,5 +89,6 @@ def null_loss(
         return (yield from evaluate(Request(theta=first @ level, basis=fits.basis))).through(first)
 
     start = np.average([local.start[:1] for local in fits.locals], axis=0, weights=fits.sizes)
-    solution = yield from Newton(tolerance=1e-5, limit=50, reported=np.eye(1), capped=capped).rounds([start], {}, at)
+    newton = Newton(tolerance=1e-5, limit=15 if fits.masked else 50, reported=np.eye(1), capped=capped)
+    solution = yield from newton.rounds([start], {}, at)
     return solution.at.loss if solution and solution.converged and solution.at.loss is not None else np.nan

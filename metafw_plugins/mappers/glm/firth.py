@@ -126,6 +126,7 @@ class Firth(Fitting):
             tangent, latest = float(np.sum(latest.matrix * at.sensitivity)) / 2, Inverse.of(at.sensitivity)
             return _less(at, _half_log_determinant(latest) - tangent)
 
+        rounds = max(rounds // 2, 1) if fits.masked else rounds
         chosen = beside_own_terms if self.model.specific else evaluate
         return pooled_newton(fits, tolerance=tolerance, rounds=rounds, capped=True, evaluate=chosen)
 
