@@ -14,12 +14,12 @@ import polars as pl
 from metafw.contracts.capabilities import Capability, Describes, HasInformation
 from metafw.contracts.fits import Fits
 from metafw.contracts.mapper import Mapper
-from metafw.contracts.pooling import Evaluates, Pools
+from metafw.contracts.pooling import AddsUp, Evaluates, Pools
 from metafw.contracts.reducer import Reducer
 from metafw.contracts.rounds import Question
 from metafw.contracts.summary import Evaluation, Request
 from metafw.engine.run import run
-from metafw.errors import InputError, listed, quoted, suggestion
+from metafw.errors import InputError, Refused, listed, quoted, suggestion
 from metafw.foundation.arrays import Floats
 from metafw.numerics.linalg import Inverse
 from metafw.regression import Regression
@@ -31,6 +31,7 @@ from metafw.testing.predictions import assert_effects, assert_intervals, assert_
 from metafw.testing.results import assert_same_findings
 from metafw.testing.rounds import assert_merges, assert_travels, questions_of
 from metafw.testing.table import sample_table
+from metafw.testing.totals import from_totals
 from metafw.testing.trial import WHOLE, Trial, at_estimate, standard_errors
 
 # In standard errors. A score that is a step function comes only to within a few rows of zero.
@@ -205,6 +206,23 @@ class MapperChecks:
         each = (Replies(whole.mapper, whole.partitions[0], question) for question in (None, *first.values()))
         if silent := [field.path for replies in each for field in checked_fields(replies) if not field.over]:
             raise SkipTest(f"a site with --tight will not send {listed(dict.fromkeys(silent), 5)}; see metafw.Over")
+
+    def test_totals_give_the_pooled_answer(self) -> None:
+        """Under masks the mapper sees no partition's own answer, and each must have the same form."""
+        self._require("totals_give_the_pooled_answer", AddsUp)
+        try:
+            parts = Trial.masked(self.mapper, self.data, self.partitioner)
+        except InputError as refusal:
+            raise SkipTest(f"refused under masks: {refusal}") from None
+        pooled = _run(self.mapper, self.data, "exact", self.partitioner)
+        if len(parts.partitions) < 2:
+            raise AssertionError(_UNSPLIT)
+        try:
+            masked = from_totals(parts, float(pooled.partitions.n.sum()))
+        except Refused as refusal:
+            raise AssertionError(f"under masks, {refusal}") from None
+        # A table may be coarser under masks, or lack its extremes.
+        assert_same_findings(attrs.evolve(pooled, tables={}), masked, "from totals", _CLOSE)
 
     def _reducer(self) -> Reducer:
         solves = Pools.of(self.mapper) or Evaluates.of(self.mapper)

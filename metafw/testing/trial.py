@@ -19,7 +19,10 @@ from metafw.engine.plan import make_plan, open_table
 from metafw.engine.session import Session
 from metafw.foundation.arrays import Floats, Indices, Keys
 from metafw.numerics.linalg import Inverse
+from metafw.sites.masks.admitting import admit
+from metafw.spec.consortium import Consortium
 from metafw.spec.loading import load_spec
+from metafw.spec.model import Analysis
 
 WHOLE = {"kind": "random", "count": 1}
 
@@ -53,18 +56,34 @@ class WatchedPartition:
 
 @attrs.frozen(eq=False, slots=False)
 class Trial:
-    mapper: Mapper[Any]
+    analysis: Analysis
     partitions: list[WatchedPartition]
 
     @classmethod
     def of(cls, mapper: Mapper[Any], table: Any, partitioner: Mapping[str, Any] = WHOLE) -> "Trial":
-        analysis = load_spec({"mapper": mapper, "partitioner": partitioner, "executor": "serial"})
+        return cls._loaded(load_spec({"mapper": mapper, "partitioner": partitioner, "executor": "serial"}), table)
+
+    @classmethod
+    def masked(cls, mapper: Mapper[Any], table: Any, partitioner: Mapping[str, Any]) -> "Trial":
+        """With the mapper and the columns that sites under masks would have."""
+        spec = {"mapper": mapper, "partitioner": partitioner, "reducer": "exact", "executor": "serial"}
+        analysis = attrs.evolve(load_spec(spec), consortium=Consortium(coordinator="", sites={}, masked=True))
+        admit(analysis := analysis.adapted(at_sites=True))
+        return cls._loaded(analysis, table, site=True)
+
+    @classmethod
+    def _loaded(cls, analysis: Analysis, table: Any, *, site: bool = False) -> "Trial":
         with Session(analysis) as session:
-            plan = make_plan(analysis, open_table(analysis, table, session.scratch))
-            (stages,) = load(session, [attrs.evolve(plan, wanted=mapper.provides)], in_memory=True)
+            opened = open_table(analysis, table, session.scratch)
+            plan = make_plan(analysis, opened, site=site, pieces=analysis.partitioner if site else None)
+            (stages,) = load(session, [attrs.evolve(plan, wanted=analysis.mapper.provides)], in_memory=True)
             stages.alone(stages.prepared())
             stored = [StoredPartition(reference, stages.view.catalogue) for reference in stages.ingested.references]
-        return cls(analysis.mapper, [WatchedPartition(partition) for partition in stored])
+        return cls(analysis, [WatchedPartition(partition) for partition in stored])
+
+    @property
+    def mapper(self) -> Mapper[Any]:
+        return self.analysis.mapper
 
     @cached_property
     def prepared(self) -> list[Any]:

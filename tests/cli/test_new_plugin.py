@@ -41,7 +41,7 @@ def test_the_package_installs_and_passes_its_tests(tmp_path):
         [sys.executable, "-m", "pytest"], cwd=project, env=environment, capture_output=True, text=True
     )
     assert done.returncode == 0, done.stdout
-    assert "16 passed, 2 skipped" in done.stdout
+    assert "17 passed, 2 skipped" in done.stdout
 
 
 def test_the_manual_shows_the_model_that_is_written(tmp_path):

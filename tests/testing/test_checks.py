@@ -135,7 +135,14 @@ class PredictsWholeNumbers(GLM):
         return np.rint((design.predict(estimate) + offset) / 4)
 
 
+@metafw.plugin
+class TrustsALoneFit(GLM):
+    def solve(self, fits, *, tolerance, rounds):
+        return super().solve(fits, tolerance=tolerance, rounds=1 if len(fits.names) == 1 else rounds)
+
+
 BROKEN = {
+    "test_totals_give_the_pooled_answer": (TrustsALoneFit, "from totals"),
     "test_ignores_units": (Ridged, "with x, z in other units, the change in its z statistic"),
     "test_ignores_partitioning": (CentresEachPartition, "from several partitions"),
     "test_predicts_on_the_response_scale": (PredictsExponentials, "must undo the link"),
@@ -213,6 +220,20 @@ class ForgetsTheOffset(GLM):
 def test_predictions_that_are_off_the_scale_in_other_ways(mapper, message):
     with pytest.raises(AssertionError, match=message):
         checks_of(mapper, data=ROWS).test_predicts_on_the_response_scale()
+
+
+@metafw.plugin
+class NotesAnOutlier(GLM):
+    reveals = MappingProxyType({"outlier": metafw.Over("no row", "whether any response is extreme")})
+
+    def notes_on(self, sample):
+        return {**super().notes_on(sample), **({"outlier": np.ones(1)} if sample.y.max() > 99 else {})}
+
+
+def test_a_note_that_only_some_partitions_have_cannot_be_masked():
+    data = sample_table(90).with_columns(y=pl.when(pl.int_range(90) > 0).then("y").otherwise(100))
+    with pytest.raises(AssertionError, match=r"SumNotes differ in the form of .*sums"):
+        checks_of(NotesAnOutlier(**MODEL), data=data).test_totals_give_the_pooled_answer()
 
 
 def test_cox_sums_do_not_add_up_over_random_partitions():
