@@ -13,6 +13,7 @@ from metafw.regression.leverage import UnitMoments
 from metafw.regression.newton import Solution
 from metafw.regression.pooled import one_step
 from metafw.regression.sample import Sample
+from metafw.regression.weighting import EFFECTIVE
 
 # A variance below this share of the squares that it was taken from is their rounding error.
 _ROUNDING = 1e-13
@@ -43,13 +44,17 @@ class NoteRule:
         return first
 
 
-class LeftOut(NoteRule):
+class _Unsent(NoteRule):
+    """It serves to compare or to weigh partitions, which masks rule out."""
+
+    def first(self, sample: Sample[Any], note: Floats | None) -> None:
+        return None
+
+
+class LeftOut(_Unsent):
     """It is about a partition's own fit."""
 
     def merged(self, fits: Fits, name: str) -> None:
-        return None
-
-    def first(self, sample: Sample[Any], note: Floats | None) -> None:
         return None
 
 
@@ -74,13 +79,17 @@ class _Mean(NoteRule):
         return np.asarray(first[:-1] / first[-1])
 
 
-def _rough_sums(n: float, centre: Floats, spread: Floats) -> Floats:
-    return np.asarray(n * np.array([np.ones(len(centre)), centre, np.abs(centre) + spread]))
+def _rough_sums(n: float, centre: Floats, squares: Floats) -> Floats:
+    return np.array([np.full(len(centre), n), n * centre, squares])
 
 
 def rough_basis(first: Floats) -> Basis:
-    """About its centres sums keep their digits, and in its units they stay within the range of the masks."""
-    return Basis(*first[1:] / first[0])
+    """About its centres sums keep their digits, and in its units they stay within the range of the masks.
+
+    The squares of very small numbers are below that range, and then the mean serves.
+    """
+    centre, square = first[1:] / first[0]
+    return Basis(centre, np.maximum(np.sqrt(square), np.abs(centre)))
 
 
 class Moments(NoteRule):
@@ -90,7 +99,7 @@ class Moments(NoteRule):
         return None if fits.moments is None else np.array([fits.moments.centre, fits.moments.spread])
 
     def first(self, sample: Sample[Any], note: Floats | None) -> Floats | None:
-        return None if note is None else _rough_sums(sample.n, *note)
+        return None if note is None else _rough_sums(sample.n, note[0], sample.n * np.sum(note**2, axis=0))
 
     def second(self, sample: Sample[Any], note: Floats, first: Floats) -> Floats:
         rough = rough_basis(first)
@@ -111,12 +120,14 @@ class _OfUnits(NoteRule):
     def first(self, sample: Sample[Any], note: Floats | None) -> Floats | None:
         if note is None:
             return None
-        centre, scale, _, squares = note[:4]
-        return _rough_sums(sample.n, centre, scale * np.sqrt(squares / sample.total_weight))
+        squares = self._own(sample, note).in_basis(Basis.raw(note.shape[1])).moments[0, 3]
+        return _rough_sums(sample.n, note[0], squares)
 
     def second(self, sample: Sample[Any], note: Floats, first: Floats) -> Floats:
-        own = UnitMoments(note[None], UnitMoments.sizes_of(sample, sample.frequencies))
-        return np.asarray(own.in_basis(rough_basis(first)).moments[0, 2:])
+        return np.asarray(self._own(sample, note).in_basis(rough_basis(first)).moments[0, 2:])
+
+    def _own(self, sample: Sample[Any], note: Floats) -> UnitMoments:
+        return UnitMoments(note[None], UnitMoments.sizes_of(sample, sample.frequencies))
 
     def totalled(self, first: Floats, second: Floats | None) -> Floats:
         assert second is not None
@@ -131,6 +142,7 @@ NOTE_RULES: NoteRules = {
     "separated": LeftOut(),
     "variance factor": LeftOut(),
     "fractional weights": IfAny(),
+    EFFECTIVE: _Unsent(),
     "mean weight": _Mean(),
     "moments": Moments(),
     "unit moments": _OfUnits(),

@@ -48,7 +48,7 @@ def count_spans(sizes: Floats) -> Floats:
 
 
 def spans_in(counts: Floats) -> Floats:
-    return np.flatnonzero(counts).astype(float) - _REACH
+    return np.asarray(np.flatnonzero(counts) - _REACH, float)
 
 
 def fixed_sizes(spans: Floats) -> Floats:
