@@ -25,11 +25,11 @@ from metafw.numerics.basis import Basis
 from metafw.regression import totalling
 from metafw.regression.clusters.merging import CLUSTERS, by_key, with_whole_clusters
 from metafw.regression.design import build_design, term_moments
-from metafw.regression.effects import SumEffects
+from metafw.regression.effects.sums import GRADED, TotalEffects, graded_causes
 from metafw.regression.exposure import lost_weights, weighted_rows
 from metafw.regression.formula.computing import computed
 from metafw.regression.leverage import MOMENTS
-from metafw.regression.merging import NOTE_RULES, NoteRules, approximation, merged_notes
+from metafw.regression.merging import NOTE_RULES, NoteRule, NoteRules, approximation, merged_notes
 from metafw.regression.newton import Newton, Solution
 from metafw.regression.pooled import BOUNDARY, first_guess, pooled_newton, pooled_solution
 from metafw.regression.redundancy import redundant_terms
@@ -81,6 +81,7 @@ class Regression(
             "null loss": Over("rows", "how well the model fits"),
             BOUNDARY: Over("no row", "how many fitted values lie at the edge of their range"),
             "missing *": Over("count", "the rows that lack a column"),
+            GRADED: Over("no row", "whether a number is only ever 0 or 1"),
             **totalling.REVEALS,
         }
     )
@@ -294,7 +295,8 @@ class Regression(
 
     @property
     def note_rules(self) -> NoteRules:
-        return NOTE_RULES
+        graded = {GRADED: NoteRule(lambda sample: graded_causes(self, sample))} if self.effects else {}
+        return {**NOTE_RULES, **graded}
 
     def merged_solution(self, fits: Fits) -> Rounds[Solution | None]:
         solution = yield from pooled_solution(fits, 1e-6, 100, self.capped, self.least_dispersion)
@@ -312,7 +314,7 @@ class Regression(
 
     @property
     def masked_questions(self) -> Sequence[type[Question[Any]]]:
-        effects = [SumEffects] if self.effects else []
+        effects = [TotalEffects.asked_of(self)] if self.effects else []
         return (totalling.SumNotes, totalling.SumAbout, Request, *effects, *self.questions)
 
     def totalled(self, fits: Fits) -> Rounds[Summary]:

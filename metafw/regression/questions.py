@@ -2,9 +2,20 @@
 
 from metafw.regression.clusters.question import SumByCluster
 from metafw.regression.effects import SumEffects
+from metafw.regression.effects.sums import TotalBySubgroup, TotalEffects
 from metafw.regression.specific.confounding import Compare
 from metafw.regression.specific.effects import SumOwnEffects
 from metafw.regression.specific.question import FitOwn
 from metafw.regression.totalling import SumAbout, SumNotes
 
-SHARED_QUESTIONS = (SumEffects, FitOwn, SumOwnEffects, Compare, SumByCluster, SumNotes, SumAbout)
+SHARED_QUESTIONS = (
+    SumEffects,
+    FitOwn,
+    SumOwnEffects,
+    Compare,
+    SumByCluster,
+    SumNotes,
+    SumAbout,
+    TotalEffects,
+    TotalBySubgroup,
+)

@@ -4,7 +4,9 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Protocol
 
 import attrs
+import numpy as np
 
+from metafw.contracts.mapper import Partition
 from metafw.contracts.needs import Columns, Needs, Schema, Use, positions_of, same_name
 from metafw.errors import OptionError, quoted
 from metafw.foundation.arrays import Floats
@@ -94,6 +96,13 @@ class Cause:
             derived=tuple(dict.fromkeys(use.name for use in inputs if _is_behind(column, use.column, schema.derived))),
             schema=schema,
         )
+
+    def is_binary(self, rows: Partition) -> bool:
+        """Whether it is a number that is 0 or 1 in every one of these rows that has it."""
+        if self.levels:
+            return False
+        values = rows.numbers(self.numbers[0])
+        return bool(np.all((values == 0) | (values == 1) | np.isnan(values)))
 
     def moves(self, column: str) -> bool:
         return same_name(self.column, column) or _is_behind(self.column, column, self.schema.derived)

@@ -53,20 +53,20 @@ class _Changed(View):
 
 @attrs.frozen(eq=False)
 class Scenarios:
-    """Those of one cause. `basis` is that of all rows, so no step depends on which rows a partition has."""
+    """Those of one cause. `basis` is that of all rows, so no step depends on which rows a partition has.
+
+    A cause may be known to be `graded`, which is to have other values than 0 and 1, in other rows.
+    """
 
     mapper: Predictive
     rows: Partition
     cause: Cause
     basis: Basis
+    graded: bool = False
 
     @property
     def binary(self) -> bool:
-        """Whether the cause is a number that is 0 or 1 in every one of these rows that has it."""
-        if self.cause.levels:
-            return False
-        values = self.rows.numbers(self.cause.numbers[0])
-        return bool(np.all((values == 0) | (values == 1) | np.isnan(values)))
+        return not self.graded and self.cause.is_binary(self.rows)
 
     def __iter__(self) -> Iterator[Scenario]:
         """All that an answer rests on."""

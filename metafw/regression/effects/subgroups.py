@@ -1,6 +1,6 @@
 """The subgroups of `effects_by`."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 import attrs
 import numpy as np
@@ -50,16 +50,25 @@ def subgroups_in(column: str, rows: Partition) -> Iterator[Subgroup]:
     return (Subgroup(rows, np.flatnonzero(codes == code), code) for code in np.unique(codes[codes >= 0]).tolist())
 
 
-def subgroup_cells(column: str, formula: Formula, rows: Partition, counts: Floats | None) -> dict[str, Floats]:
-    """A subgroup's gradients tell apart the levels of each predictor, and the rows in none are what the rest lack."""
+def subgroup_cells(
+    column: str, formula: Formula, rows: Partition, counts: Floats | None, two_valued: Collection[str] | None
+) -> dict[str, Floats]:
+    """A subgroup's gradients tell apart the levels of each predictor, and the rows in none are what the rest lack.
+
+    Unless it is known which numbers are `two_valued`, these rows decide.
+    """
     rows, codes = computed(formula, rows), codes_of(column, rows)
+
+    def is_discrete(name: str) -> bool:
+        return name in rows.schema.levels or (_two(rows.numbers(name)) if two_valued is None else name in two_valued)
+
     cells = {f"one value of {column}, or its gaps": tally([codes], counts)}
     for parts in rows.schema.predictors:
-        found = (rows.codes(name) if name in rows.schema.levels else rows.numbers(name) for name in parts)
-        if few := [own for name, own in zip(parts, found, strict=True) if name in rows.schema.levels or _two(own)]:
+        names = filter(is_discrete, parts)
+        if few := [rows.codes(name) if name in rows.schema.levels else rows.numbers(name) for name in names]:
             cells[f"{':'.join(parts)} within one value of {column}"] = tally([codes, *few], counts)
     return cells
 
 
-def _two(values: Floats | Indices) -> bool:
+def _two(values: Floats) -> bool:
     return bool(np.all((values == values.min()) | (values == values.max())))

@@ -1,6 +1,6 @@
 """The round that sums the effects over a partition's rows."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any, ClassVar
 
 import attrs
@@ -20,6 +20,8 @@ from metafw.regression.effects.subgroups import codes_of, labels_of, subgroup_ce
 from metafw.regression.exposure import lost_weights
 from metafw.regression.sample import Sample
 
+# The key of the note that has the `graded_causes`.
+GRADED = "graded causes"
 _PREDICTED = Over("rows", "sums of the model's predictions, with a predictor changed in every row")
 
 
@@ -79,8 +81,7 @@ class SumEffects(Question[EffectSums]):
         return EffectSums(np.vstack(sums), float(weights.sum()), np.vstack(changes), np.concatenate(graded))
 
     def cells(self, mapper: Predictive, data: Sample[object]) -> Mapping[str, Floats]:
-        counts = data.weights if data.repeats else None
-        return subgroup_cells(mapper.effects_by, mapper.parsed, _source(data), counts) if mapper.effects_by else {}
+        return _cells(mapper, data, None)
 
     def remedy(self, mapper: Any) -> str:
         return "Merge values or fill gaps with source.derive, or leave effects_by out"
@@ -108,6 +109,48 @@ class SumEffects(Question[EffectSums]):
     def _scenarios(self, mapper: Predictive, rows: Partition) -> Iterator[Scenarios]:
         for column in mapper.effects:
             yield Scenarios(mapper, rows, Cause.of(mapper, rows.schema, column), self.basis)
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class TotalEffects(SumEffects):
+    """Under masks, what a site would judge by its own rows is given from the totals.
+
+    Otherwise the change from 0 to 1 in a `graded` column would be a total of the few sites that have no other value.
+    """
+
+    premerged: ClassVar[bool] = True
+
+    graded: tuple[str, ...]
+    two_valued: tuple[str, ...]
+
+    @classmethod
+    def asked_of(cls, mapper: Predictive) -> type["TotalEffects"]:
+        return TotalBySubgroup if mapper.effects_by else cls
+
+    def cells(self, mapper: Predictive, data: Sample[object]) -> Mapping[str, Floats]:
+        return _cells(mapper, data, self.two_valued)
+
+    def _scenarios(self, mapper: Predictive, rows: Partition) -> Iterator[Scenarios]:
+        return (attrs.evolve(own, graded=own.cause.column in self.graded) for own in super()._scenarios(mapper, rows))
+
+
+class TotalBySubgroup(TotalEffects):
+    """Only subgroups have cells, which take a round to count."""
+
+    premerged: ClassVar[bool] = False
+
+
+def graded_causes(mapper: Predictive, data: Sample[object]) -> Floats:
+    """For each of the `effects`, whether it has any value but 0 and 1."""
+    rows = _source(data)
+    return np.array([not Cause.of(mapper, rows.schema, name).is_binary(rows) for name in mapper.effects], float)
+
+
+def _cells(mapper: Predictive, data: Sample[object], two_valued: Collection[str] | None) -> Mapping[str, Floats]:
+    if not mapper.effects_by:
+        return {}
+    counts = data.weights if data.repeats else None
+    return subgroup_cells(mapper.effects_by, mapper.parsed, _source(data), counts, two_valued)
 
 
 def _source(data: Sample[object]) -> Partition:
