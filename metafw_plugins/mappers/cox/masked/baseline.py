@@ -5,6 +5,7 @@ risk. So the likelihood is averaged over the orders that the rows could have. To
 a `pull` times log mean(e^η) − mean(η). The last cell of a stratum, if all its rows are events, then counts for nothing.
 """
 
+import functools
 from typing import Any
 
 import attrs
@@ -34,6 +35,7 @@ from metafw_plugins.mappers.cox.proportional import Trends
 _MOST_SUMS, _FEWEST_CELLS, _MOST_WITH_ENTRY = 50_000, 300, 1_200
 # In standard errors; and by simulation, the multiple of its own standard deviation that a move seldom exceeds.
 _PROMISED, _SELDOM = 0.1, 2.0
+_ROUGH_STEPS = 2
 
 
 def _events_in_cells(fits: Fits, census: Census, *, efron: bool, uneven: bool) -> Rounds[Events]:
@@ -59,6 +61,22 @@ def _events_in_cells(fits: Fits, census: Census, *, efron: bool, uneven: bool) -
     return events_in(without_thin_cuts(events.cells, np.asarray(overlaps.rows, float), least))
 
 
+class _Revised(Exception):
+    """The likelihood has changed, so Newton's method begins again from where it is."""
+
+    def __init__(self, theta: Floats) -> None:
+        self.theta = theta
+
+
+@attrs.frozen(eq=False)
+class _Visit:
+    """With the variance of the score over the orders that the rows could have."""
+
+    theta: Floats
+    at: Evaluation
+    doubt: Floats
+
+
 @attrs.define(eq=False, kw_only=True)
 class MaskedBaseline:
     """By cell, `pull` is as above, and `smoothing` the part of it that is no loss of information."""
@@ -70,7 +88,8 @@ class MaskedBaseline:
     pull: Floats
     smoothing: Floats
     _risks: list[tuple[Floats, Floats]] = attrs.field(factory=list, init=False)
-    _doubts: list[tuple[Floats, Floats]] = attrs.field(factory=list, init=False)
+    _visits: list[_Visit] = attrs.field(factory=list, init=False)
+    _revised: bool = attrs.field(default=False, init=False)
 
     @classmethod
     def agreed(cls, fits: Fits, counting: CountSpells, *, efron: bool) -> Rounds["MaskedBaseline"]:
@@ -78,15 +97,10 @@ class MaskedBaseline:
         if not census.counts[EVENT].any():
             raise OptionError("event", "no row that is used has an event")
         events = yield from _events_in_cells(fits, census, efron=efron, uneven=not counting.repeated)
-        cells = events.cells
-        plain = yield from ask(SumCells(places=cells.places, basis=fits.basis, credits=events.credits))
+        plain = yield from ask(SumCells(places=events.cells.places, basis=fits.basis, credits=events.credits))
         weights = plain.cells[:, 0]
         events = events.weighed(weights, plain.observed[0]) if events.uneven else events
-        null = CellRisks(events, weights[:, None], weights)
-        # With more pull than its rows have hazard, a cell's likelihood would have no maximum.
-        most = weights * np.abs(cells.mean(null.by_point()))
-        pull = np.minimum(weights / cells.rows * null.unknown_order + null.smoothing, most)
-        smoothing = np.minimum(null.smoothing, pull)
+        pull, smoothing = CellRisks(events, weights[:, None], weights).pulls()
         return cls(fits=fits, pooled=pooled, events=events, plain=plain, pull=pull, smoothing=smoothing)
 
     @property
@@ -137,41 +151,59 @@ class MaskedBaseline:
         risks, cells = (yield from self._risks_at(request.theta)), self.events.cells
         with np.errstate(all="ignore"):
             loss, hazard = self._loss(request.theta, risks), risks.hazard
-            doubt = (self.plain.cells[:, 0] / cells.rows) ** 2 * risks.unknown
-            shares = np.array([self.smoothing, self.pull, doubt])
+            shares = np.array([self.smoothing, self.pull])
             factors = np.vstack([cells.mean(risks.by_point()), shares / risks.sums[:, 0]])
-            means = risks.score_means() if request.variability else None
+            means, (doubts, centres) = risks.score_means() if request.variability else None, risks.doubts()
         if not (np.isfinite(loss) and np.isfinite(factors).all()):
             return Evaluation.undefined(len(request.theta))
-        products = yield from ask(SumProducts(**self._at(request.theta), factors=factors, means=means))
-        spread, (smoothed, pulled, doubted) = products.sums[0], products.sums[1:] - _of_means(risks, shares)
-        sensitivity = hazard.information(spread - smoothed)
-        self._doubts.append((sensitivity, doubted))
-        return attrs.evolve(
+        self._revise(request.theta, risks, loss)
+        question = SumProducts(**self._at(request.theta), factors=factors, means=means, doubts=doubts, centres=centres)
+        products = yield from ask(question)
+        spread, (smoothed, pulled) = products.sums[0], products.sums[1:] - _of_means(risks, shares)
+        at = attrs.evolve(
             products.at,
             score=hazard.score + self.pull @ self._tilts(risks),
-            sensitivity=sensitivity,
+            sensitivity=hazard.information(spread - smoothed),
             curvature=None if cells.exact else hazard.information(spread - pulled),
             loss=loss,
         )
+        influences = risks.sums[:, 1:] - risks.sums[:, :1] * centres
+        self._visits.append(
+            _Visit(request.theta, at, products.doubt - influences.T * (doubts / cells.rows) @ influences)
+        )
+        return at
 
     def solve(self, *, tolerance: float, rounds: int) -> Rounds[Estimate]:
-        estimate = yield from pooled_newton(
-            self.fits, tolerance=tolerance, rounds=rounds, capped=True, evaluate=self.evaluate
-        )
-        if self.events.cells.exact:
-            return estimate
-        return _with_cells(estimate, len(self.events.cells), _SELDOM * self._error(estimate))
+        newton = functools.partial(pooled_newton, self.fits, tolerance=tolerance, capped=True, evaluate=self.evaluate)
+        starts = None
+        while True:
+            try:
+                estimate = yield from newton(rounds=rounds, starts=starts)
+            except _Revised as revised:
+                starts = [revised.theta]
+                continue
+            if self.events.cells.exact:
+                return estimate
+            return _with_cells(estimate, len(self.events.cells), _SELDOM * self._error(estimate))
+
+    def _revise(self, theta: Floats, risks: CellRisks, loss: float) -> None:
+        """The pull depends on the risks. It is worked out anew once they are roughly known, or with new hulls."""
+        descended = len(self._visits) >= _ROUGH_STEPS and all(loss <= (own.at.loss or 0.0) for own in self._visits)
+        if risks.hulls is not self.events.hulls or (descended and not (self._revised or self.events.cells.exact)):
+            self.events, self._revised = attrs.evolve(self.events, hulls=risks.hulls), self._revised or descended
+            (self.pull, self.smoothing), self._visits = risks.pulls(), []
+            raise _Revised(theta)
+
+    def _visit(self, estimate: Estimate) -> _Visit:
+        return next(visit for visit in self._visits if visit.at is estimate.final)
 
     def _error(self, estimate: Estimate) -> float:
         """In standard errors: how much an estimate varies, at most, over the orders that the rows could have."""
-        assert estimate.final is not None
-        doubt = next(own for sensitivity, own in self._doubts if sensitivity is estimate.final.sensitivity)
-        steps = self.fits.reported @ Inverse.of(estimate.final.sensitivity).matrix
+        visit = self._visit(estimate)
+        steps = self.fits.reported @ Inverse.of(visit.at.sensitivity).matrix
         known = (estimate.variance > 0) & np.isfinite(estimate.estimate)
-        return float(
-            np.sqrt(np.max(np.sum(steps @ doubt * steps, axis=1)[known] / estimate.variance[known], initial=0))
-        )
+        variances = np.sum(steps @ visit.doubt * steps, axis=1)
+        return float(np.sqrt(np.max(variances[known] / estimate.variance[known], initial=0.0)))
 
     def trends(self, theta: Floats) -> Rounds[Trends]:
         theta, cells = self._near(theta), self.events.cells

@@ -83,6 +83,14 @@ class Cells:
         last = np.append(np.diff(np.vstack([self.index, strata])).any(axis=0), True)
         return Places(strata=strata[last], highs=self.census.highs[last], cells=self.index[:, last], size=len(self))
 
+    @cached_property
+    def reach(self) -> Indices:
+        """The last slot of each cell of exits, and the first of each cell of entries."""
+        kinds, slots = np.nonzero(self.census.counts)
+        signed = np.full(len(self), -len(self.census.timeline))
+        np.maximum.at(signed, self.index[kinds, slots], np.where(kinds == ENTRY, -slots, slots))
+        return np.asarray(np.abs(signed))
+
     def shared_out(self, sums: Floats) -> Floats:
         """From rows of sums by cell, those of each point."""
         return np.asarray(sums[self.index] * (self.census.counts / self.rows[self.index])[..., None])

@@ -14,8 +14,11 @@ from metafw_plugins.mappers.cox.questions import counts_of
 from metafw_plugins.mappers.cox.risk_sets import FollowUp
 
 _BY_CELL = Over("cells", "weighted sums of the terms over the rows that end, or enter, in each of some periods")
+_PRODUCTS = Over("rows", "for each pair of terms, weighted sums of their products")
 # Beyond this a sum of risks would leave the range of the masks, so the model counts as undefined.
 _HIGHEST = 110.0
+# A row's copies are out of order together, but a row with many has a cell that is nearly its own.
+_MOST_COPIES = 4.0
 
 
 @statistic
@@ -62,6 +65,12 @@ class _RowsInCells:
 
     def products(self, values: Floats) -> Floats:
         return self.change.gram(self.sample.design, self.sample.weighted(values))
+
+    def about(self, centres: Floats, factors: Floats, values: Floats) -> Floats:
+        """Σw·value·factor·(x − centre)(x − centre)ᵀ, with the factor and centre of each of a row's cells."""
+        sums = self.terms_by_cell(values) * factors[:, None]
+        cross = (sums[:, 1:] - sums[:, :1] * centres / 2).T @ centres
+        return np.asarray(self.products(values * self.accrued(factors)) - cross - cross.T)
 
     def credited(self, credits: Floats) -> Floats:
         """Each row's, from those of censored rows and of events by cell."""
@@ -136,7 +145,8 @@ class SumCellRisks(AtTheta, Question[RiskSums]):
 class Products:
     """`at` has only the counts and V."""
 
-    sums: Floats = summed(Over("rows", "for each pair of terms, weighted sums of their products"))
+    sums: Floats = summed(_PRODUCTS)
+    doubt: Floats = summed(_PRODUCTS)
     at: Evaluation = summed(Over("rows", "the number of rows and events, and sums of products of their scores"))
 
 
@@ -149,6 +159,8 @@ class SumProducts(AtTheta, Question[Products]):
 
     factors: Floats
     means: Floats | None
+    doubts: Floats
+    centres: Floats
 
     def answer(self, mapper: Any, data: Sample[FollowUp]) -> Products:
         rows, risks, size = self.rows(data), self.risks(data), data.design.size
@@ -160,7 +172,9 @@ class SumProducts(AtTheta, Question[Products]):
             units=float(data.units),
             sums={"events": np.array([counts_of(data) @ data.y])},
         )
-        return Products(np.array([rows.products(risks * rows.accrued(own)) for own in self.factors]), at)
+        sums = np.array([rows.products(risks * rows.accrued(own)) for own in self.factors])
+        blocks = np.minimum(data.frequencies, _MOST_COPIES) if data.repeats else data.frequencies
+        return Products(sums, rows.about(self.centres, self.doubts, risks**2 * blocks), at)
 
     def _variability(self, rows: _RowsInCells, risks: Floats, at_event: Floats, accrued: Floats) -> Floats:
         sample, change = rows.sample, rows.change

@@ -7,9 +7,12 @@ from metafw import Floats
 from metafw_plugins.mappers.cox.likelihood import Hazard, Totals
 from metafw_plugins.mappers.cox.masked.cells import Cells
 from metafw_plugins.mappers.cox.masked.census import CENSORED, ENTRY, EVENT
+from metafw_plugins.mappers.cox.masked.hulls import Hulls
 
 # A risk set that is a smaller share than this of the sums that it is the difference of is their rounding error.
 _ROUNDING = 1e-11
+# Shares of its hull.
+_CANCELLED, _NEARLY_CANCELLED = 0.4, 0.6
 # A row whose event is credited with less than this over a censored one's would hardly hide another's.
 _SLIGHT = 0.25
 # The supposed variance of the weights in a cell with both events and censored rows, over their mean's square.
@@ -24,6 +27,7 @@ class Events:
     cells: Cells
     deaths: Floats
     contrast: Floats
+    hulls: Hulls
     efron: bool
     uneven: bool
 
@@ -34,8 +38,9 @@ class Events:
         Beside the cells' sums, the credited sum tells only of the rows of each cell's rarer kind. If those are few
         in all, no cell has a contrast.
         """
-        contrast = cells.mixed.astype(float)
-        events = cls(cells=cells, deaths=cells.census.counts[EVENT], contrast=contrast, efron=efron, uneven=uneven)
+        contrast, deaths = cells.mixed.astype(float), cells.census.counts[EVENT]
+        hulls = Hulls(cells, np.zeros(len(deaths), bool))
+        events = cls(cells=cells, deaths=deaths, hulls=hulls, contrast=contrast, efron=efron, uneven=uneven)
         if not uneven:
             hazards, rows = events.unadjusted.by_point(), np.maximum(cells.by_kind, 1)
             gap = cells.total(hazards * _EVENTS) / rows[EVENT] - cells.total(hazards * (1 - _EVENTS)) / rows[CENSORED]
@@ -79,18 +84,14 @@ class CellRisks:
     ) -> None:
         self.events, self.sums, self._weights = events, sums, weights
         census, points = events.cells.census, events.cells.shared_out(sums)
-        leaving = census.onward(points[CENSORED] + points[EVENT])
-        at_risk = leaving - census.onward(points[ENTRY])
-        # A row's share may leave before it has entered. Where that outweighs all the others, only the events are left.
-        self._alone = at_risk[:, :1] < points[EVENT, :, :1]
-        at_risk = np.where(self._alone, points[EVENT], at_risk)
-        at_risk[(events.deaths > 0) & (at_risk[:, 0] <= _ROUNDING * leaving[:, 0] * census.counts[ENTRY].any())] = (
-            np.nan
-        )
+        at_risk, dying = census.onward(points[CENSORED] + points[EVENT]), points[EVENT]
+        self.hulls = events.hulls
+        if census.counts[ENTRY].any():
+            at_risk, dying = self._less_entries(at_risk, census.onward(points[ENTRY]), dying)
         totals = Totals(
             levels=np.full(len(at_risk), level),
             at_risk=at_risk,
-            dying=points[EVENT],
+            dying=dying,
             deaths=events.deaths,
             rows=census.counts[EVENT],
             observed=np.zeros(sums.shape[1]) if observed is None else observed,
@@ -98,10 +99,26 @@ class CellRisks:
         )
         self.hazard = Hazard(totals, census.timeline, efron=events.efron)
 
-    def _accrued(self, rise: Floats, relief: Floats) -> Floats:
+    def _less_entries(self, leaving: Floats, entering: Floats, dying: Floats) -> tuple[Floats, Floats]:
+        """If one more slot needs its hull, all that nearly do get theirs."""
+        at_risk, hull, eventful = leaving - entering, self.hulls.at_risk(self.sums), self.events.deaths > 0
+        ratios = np.where(at_risk[:, 0] < 0.99 * dying[:, 0], 0.0, at_risk[:, 0] / np.maximum(hull[:, 0], 1e-300))
+        if np.any((ratios < _CANCELLED) & eventful & ~self.hulls.used):
+            self.hulls = Hulls(self.hulls.cells, self.hulls.used | (ratios < _NEARLY_CANCELLED) & eventful)
+        used = self.hulls.used[:, None]
+        at_risk = np.where(used, hull, at_risk)
+        at_risk[eventful & (at_risk[:, 0] <= _ROUNDING * leaving[:, 0])] = np.nan
+        return at_risk, np.where(used, hull * self.hulls.dying, dying)
+
+    def _by_shares(self, rise: Floats, relief: Floats) -> Floats:
         """By point, what its rows have accrued of some columns. An entry takes back what came before it."""
-        so_far = self.events.cells.census.so_far(rise * ~self._alone)
-        return np.array([so_far, so_far + rise * self._alone - relief, -so_far])
+        so_far = self.events.cells.census.so_far(rise)
+        return np.array([so_far, so_far - relief, -so_far])
+
+    def _accrued(self, rise: Floats, relief: Floats) -> Floats:
+        shared = ~self.hulls.used[:, None]
+        accrued = self._by_shares(rise * shared, relief * shared)
+        return accrued if shared.all() else accrued + self.hulls.accrued(rise, relief)[self.events.cells.index]
 
     def by_point(self, by: Floats | float = 1.0) -> Floats:
         """The cumulative hazard, each slot counted `by` some factor."""
@@ -114,22 +131,32 @@ class CellRisks:
         accrued = np.moveaxis(self._accrued(means[1], means[2]), -1, 0)
         return np.array([list(map(cells.at_events, means[0].T)), list(map(cells.mean, accrued))]).transpose(0, 2, 1)
 
-    @property
-    def unknown_order(self) -> Floats:
+    def _unknown_order(self, hazards: Floats) -> Floats:
         """By cell: the variance that its rows' unknown order adds to the score, for each unit of that of w·x."""
         cells = self.events.cells
         residuals = _EVENTS * (1 - self.events.contrast)[cells.index]
-        return cells.squares(residuals - (self.sums[:, 0] / self._weights)[cells.index] * self.by_point())
+        return cells.squares(residuals - (self.sums[:, 0] / self._weights)[cells.index] * hazards)
 
     @property
     def unknown(self) -> Floats:
         """With what the unknown weights of its events add."""
-        cells = self.events.cells
-        return self.unknown_order + self.events.uneven * _UNEVENNESS * cells.squares(_EVENTS)
+        hazards = self._by_shares(*(own[:, None] for own in self.hazard.first))[..., 0]
+        return self._unknown_order(hazards) + self.events.uneven * _UNEVENNESS * self.events.cells.squares(_EVENTS)
 
-    @property
-    def smoothing(self) -> Floats:
-        """By cell: how much of its covariance the information gains, because shares of rows stand for some of them."""
-        cells, totals = self.events.cells, self.hazard.totals
+    def pulls(self) -> tuple[Floats, Floats]:
+        """By cell: the pull, and the part of it that is there because shares of all its rows stand for some of them."""
+        cells, totals, risks = self.events.cells, self.hazard.totals, self.sums[:, 0]
         at_risk = np.where(totals.deaths > 0, totals.at_risk[:, 0], 1.0)
-        return np.asarray((self.sums[:, 0] / cells.rows) ** 2 * cells.straddling(totals.deaths / at_risk**2))
+        smoothing = (risks / cells.rows) ** 2 * cells.straddling(totals.deaths * ~self.hulls.used / at_risk**2)
+        hazards = self.by_point()
+        # With more pull than its rows have hazard the likelihood may have no maximum. So entries have none.
+        most = np.clip(risks * cells.mean(hazards), 0.0, self._weights)
+        pull = np.minimum(self._weights / cells.rows * self._unknown_order(hazards) + smoothing, most)
+        return pull, np.minimum(smoothing, pull)
+
+    def doubts(self) -> tuple[Floats, Floats]:
+        """The `doubts` and `centres` of `SumProducts`."""
+        cells, totals = self.events.cells, self.hazard.totals
+        means = np.nan_to_num(totals.at_risk[:, 1:] / totals.at_risk[:, :1], posinf=0.0, neginf=0.0)
+        doubts = self.unknown / cells.rows * (self._weights / self.sums[:, 0]) ** 2
+        return doubts, np.column_stack(list(map(cells.mean, means.T)))
