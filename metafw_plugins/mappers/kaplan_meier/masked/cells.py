@@ -1,6 +1,7 @@
 """The intervals in which rows are counted by group, and the cells of those in which a group's weights are summed."""
 
 import math
+from collections.abc import Sequence
 from typing import ClassVar
 
 import attrs
@@ -47,7 +48,8 @@ class Intervals:
     rank: Indices
 
     @classmethod
-    def of(cls, census: Census, reported: Floats, groups: int, least: float) -> "Intervals":
+    def of(cls, census: Census, reported: Sequence[Floats], groups: int, least: float) -> "Intervals":
+        """The `reported` times are the best edges, in the order of their sets."""
         present = np.flatnonzero(census.counts.any(axis=1))
         most = _MOST_COUNTS // (groups * len(present))
         firsts = [_firsts(census, move, reported, least, most) for move in present.tolist()]
@@ -81,12 +83,14 @@ class Intervals:
         return cells
 
 
-def _firsts(census: Census, move: int, reported: Floats, least: float, most: int) -> Indices:
+def _firsts(census: Census, move: int, reported: Sequence[Floats], least: float, most: int) -> Indices:
     """The places at which a move's intervals begin, from the best edge to the worst."""
     own = np.flatnonzero(census.counts[move])
     rows, low, high = census.counts[move, own], census.least[own], census.greatest[own]
     # A curve at a time needs the events until then, and the number at risk needs all that happened before it.
-    sides = (reported, just_before(reported))[:: -1 if move in (CENSORED, ENTRY) else 1]
+    sides = [
+        side for times in reported for side in (times, just_before(times))[:: -1 if move in (CENSORED, ENTRY) else 1]
+    ]
     stated = np.searchsorted(high, np.concatenate(sides), "right")
     passing = rows >= least
     others = 1 + np.lexsort((-roundest(high[:-1], low[1:])[1], ~(passing[1:] | passing[:-1])))

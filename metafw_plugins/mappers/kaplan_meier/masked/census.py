@@ -74,10 +74,10 @@ class Census:
             counts=counts[places].T,
         )
 
-    @property
-    def span(self) -> tuple[float, float]:
-        """Times by which follow-up had begun, and until which it went on."""
-        first, last = self.greatest[0], self.least[-1]
+    def span(self, followed: float = 0) -> tuple[float, float]:
+        """Times by which follow-up had begun, and until which it went on for so many rows, or for half of them."""
+        staying = _staying(self.counts[:ENTRY].sum(axis=0))
+        first, last = self.greatest[0], self.least[staying >= min(followed, staying[0] / 2)][-1]
         return float(min(first, last)), float(max(first, last))
 
     def maybe_tied(self, groups: int, min_rows: int) -> Indices:

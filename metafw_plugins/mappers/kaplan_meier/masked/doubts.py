@@ -20,8 +20,8 @@ from metafw_plugins.mappers.kaplan_meier.pooled import Survival
 from metafw_plugins.mappers.kaplan_meier.tables import COARSE, coarse_periods
 from metafw_plugins.mappers.summaries import ratio, within
 
-# How many standard deviations of the chance part to allow for.
-_CHANCE = 2.0
+# How many standard deviations of the chance part to allow for. Both were set by simulation.
+_CHANCE, _AT_A_MEDIAN = 2.0, 1.5
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -69,32 +69,24 @@ class Doubts:
             return True
         if own >= shown.known and not shown.ended:
             return False
-        error = abs(shown.estimate[own] - fine.estimate[row]) + self._chance(group, influence, row)
+        error = abs(shown.estimate[own] - fine.estimate[row]) + _CHANCE * self._chance(group, influence, row)
         return bool(error > COARSE * np.nan_to_num(fine.std_error[row]) + 1e-12)
 
     def _chance(self, group: int, influence: Influence, row: int) -> float:
-        return _CHANCE * math.sqrt(self.spread.variance(group, influence.on(row)))
+        return math.sqrt(self.spread.variance(group, influence.on(row)))
 
     def _of_median(self, group: int, influence: Influence) -> bool:
         """Chance may lift or lower the curve, and so move the median, or put it out of reach."""
         fine, table = self.fine[group], self.spread.table
-        shown = self.shown.curves[group].medians(self.shown.table.time)[0]
-        row = next(iter(fine.halfway()[0]), fine.known - 1)
-        if row < 0:
+        if (row := next(iter(fine.halfway()[0]), fine.known - 1)) < 0:
             return False
-        chance = self._chance(group, influence, row)
-        moved = [attrs.evolve(fine, estimate=fine.estimate + sign * chance) for sign in (-1, 1)]
+        shown, chance = self.shown.curves[group].medians(self.shown.table.time)[0], self._chance(group, influence, row)
+        moved = [attrs.evolve(fine, estimate=fine.estimate + sign * _AT_A_MEDIAN * chance) for sign in (-1, 1)]
         possible = np.array([own.medians((table.start + table.time) / 2)[0] for own in moved])
         if np.isnan([shown, *possible]).any():
             return not np.isnan([shown, *possible]).all()
-        median, *limits = fine.medians(table.time)
-        reach = np.abs(np.array(limits) - median)
-        error = (
-            np.nan_to_num(reach).sum() / max(np.isfinite(reach).sum(), 1) / distributions.quantile((1 + fine.level) / 2)
-        )
-        return bool(
-            self.spread.thin[row, group] or np.abs(possible - shown).max() > COARSE * error + 1e-12 * abs(shown)
-        )
+        allowed = COARSE * _median_error(fine, table.time) + 1e-12 * abs(shown)
+        return bool(self.spread.thin[row, group] or np.abs(possible - shown).max() > allowed)
 
     def _of_test(self) -> float:
         """The chance part of any group's excess of events, in its standard errors."""
@@ -107,3 +99,10 @@ class Doubts:
         residuals = (moves == EVENT) + np.where(moves == ENTRY, 1, -1) * np.cumsum(hazard)
         unknown = np.array([self.spread.variance(group, residuals) for group in range(len(self.fine))])
         return math.sqrt(ratio(unknown, variances, 0.0).max())
+
+
+def _median_error(curve: Curve, times: Floats) -> float:
+    """From whichever ends of its interval are reached."""
+    median, *ends = curve.medians(times)
+    reaches = [abs(end - median) for end in ends if not math.isnan(end)]
+    return float(np.mean(reaches or 0) / distributions.quantile((1 + curve.level) / 2))

@@ -7,12 +7,12 @@ from typing import Any
 import attrs
 import numpy as np
 
-from metafw import Fits, Floats, Indices, OptionError, Question, Rounds, ask
+from metafw import Fits, Floats, OptionError, Question, Rounds, ask
 from metafw_plugins.mappers.intervals import small
 from metafw_plugins.mappers.kaplan_meier.curves import curves_of
 from metafw_plugins.mappers.kaplan_meier.log_rank import log_rank
 from metafw_plugins.mappers.kaplan_meier.masked.cells import CountGroups, Intervals, SumWeights
-from metafw_plugins.mappers.kaplan_meier.masked.census import CountTimes, just_before, take_census
+from metafw_plugins.mappers.kaplan_meier.masked.census import Census, CountTimes, just_before, take_census
 from metafw_plugins.mappers.kaplan_meier.masked.doubts import Doubts
 from metafw_plugins.mappers.kaplan_meier.masked.shown import Shown, knots_of
 from metafw_plugins.mappers.kaplan_meier.masked.spread import Spread
@@ -27,6 +27,8 @@ from metafw_plugins.mappers.kaplan_meier.options import ENTRY, EVENT, Options
 from metafw_plugins.mappers.kaplan_meier.pooled import Survival, times_and_ticks
 
 QUESTIONS = CountTimes, CountGroups, SumWeights, SquareScores, SquareInfluences
+# In cells of each group.
+_TAIL = 3
 
 
 def questions_for(mapper: Options) -> Iterator[type[Question[Any]]]:
@@ -39,13 +41,13 @@ def questions_for(mapper: Options) -> Iterator[type[Question[Any]]]:
 
 def masked(mapper: Options, fits: Fits) -> Rounds[tuple[Survival, Doubts]]:
     names, guarded = mapper.curve_names(fits.schema), fits.min_rows > 1
-    spread, times, ticks = yield from _spread(mapper, len(names), fits.min_rows)
-    table, reported = spread.table, np.union1d(times, ticks)
-    origin = float(just_before(table.start[0] if mapper.entry else np.minimum(table.start[0], 0)))
-    knots = [knots_of(spread.spans(k), reported, origin) if guarded else table.time for k in range(len(names))]
-    wanted = np.column_stack([np.isin(np.arange(len(table.time)), _rows_at(table.time, own)) for own in knots])
-    rows = TableRows.of(spread.intervals.census, table)
-    fine = yield from curves_of(mapper, table, fits.level, functools.partial(late_variances, rows, table, wanted))
+    spread = yield from _spread(mapper, len(names), fits.min_rows)
+    census, table = spread.intervals.census, spread.table
+    times, ticks = _times_and_ticks(mapper, census, len(names) * fits.min_rows)
+    reported, origin = np.union1d(times, ticks), just_before(np.minimum(table.start[0], np.inf if mapper.entry else 0))
+    knots = [knots_of(spread.spans(k), reported, float(origin)) if guarded else table.time for k in range(len(names))]
+    rows = TableRows.of(census, table)
+    fine = yield from curves_of(mapper, table, fits.level, functools.partial(late_variances, rows, table, knots))
     statistic, df = yield from log_rank(mapper, table, functools.partial(score_squares, rows))
     shown = Shown(spread=spread, curves=fine, knots=knots, reported=reported, min_rows=fits.min_rows)
     table, curves = shown.interpolated() if guarded else (table, fine)
@@ -53,27 +55,24 @@ def masked(mapper: Options, fits: Fits) -> Rounds[tuple[Survival, Doubts]]:
     return found, Doubts(spread, fine, found)
 
 
-def _rows_at(ends: Floats, times: Floats) -> Indices:
-    return np.searchsorted(ends, times, "right") - 1
-
-
-def _spread(mapper: Options, groups: int, min_rows: int) -> Rounds[tuple[Spread, Floats, Floats]]:
-    """With the times to tabulate, and the figure's ticks."""
+def _spread(mapper: Options, groups: int, min_rows: int) -> Rounds[Spread]:
     least = min_rows if min_rows > 1 else float(np.finfo(float).tiny)
     census = yield from take_census(mapper, groups, min_rows)
     _require_events(mapper, census.counts.sum(axis=1, keepdims=True), min_rows)
-    times, ticks = times_and_ticks(mapper, *census.span)
-    intervals, probed = (
-        Intervals.of(census, np.append(times, ticks), groups, least),
-        census.maybe_tied(groups, min_rows),
-    )
+    intervals = Intervals.of(census, _times_and_ticks(mapper, census, groups * min_rows), groups, least)
+    probed = census.maybe_tied(groups, min_rows)
     counts = yield from ask(CountGroups(intervals.locator, census.places[probed]))
     intervals = attrs.evolve(intervals, census=census.with_ties(probed, counts.moments))
     spread = Spread(intervals=intervals, counts=counts.rows, cells=intervals.cells(counts.rows, least), weights=None)
     _require_events(mapper, spread.totals, min_rows)
-    if not mapper.repeats:
-        spread = attrs.evolve(spread, weights=(yield from ask(SumWeights(intervals.locator, spread.cells))).sums)
-    return spread, times, ticks
+    if mapper.repeats:
+        return spread
+    return attrs.evolve(spread, weights=(yield from ask(SumWeights(intervals.locator, spread.cells))).sums)
+
+
+def _times_and_ticks(mapper: Options, census: Census, enough: int) -> tuple[Floats, Floats]:
+    """Unless the spec names its times, they stop short of the tail, where a curve is mostly interpolated."""
+    return times_and_ticks(mapper, *census.span(_TAIL * enough))[0], times_and_ticks(mapper, *census.span())[1]
 
 
 def _require_events(mapper: Options, totals: Floats, min_rows: int) -> None:

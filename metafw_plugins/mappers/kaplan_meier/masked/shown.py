@@ -55,7 +55,7 @@ class Shown:
         knots, at_once = np.concatenate(self.knots), just_before(np.append(self.spread.table.time, self.reported))
         # A knot just before a time only makes the curve drop there at once.
         times = np.union1d(knots[~np.isin(knots, at_once) & (knots > knots[0])], self.reported)
-        times = np.union1d(times, self._between(*self.spread.intervals.census.span, _WHOLE_CURVE))
+        times = np.union1d(times, self._between(*self.spread.intervals.census.span(), _WHOLE_CURVE))
         crossings = {row for curve in self._curves(times) for rows in curve.halfway() for row in rows[:1] if row}
         times = np.unique(
             [*times, *(t for k in crossings for t in self._between(times[k - 1], times[k], _AT_A_MEDIAN))]

@@ -13,7 +13,7 @@ from metafw_plugins.mappers.summaries import ratio, sums_by
 
 # Of a row, where it is not known that nobody survives.
 _FEWEST_SURVIVORS = 0.5
-# With fewer, the next row more or less is no small change.
+# With fewer effective rows, the next row more or less is no small change.
 _THIN = 2.5
 
 
@@ -99,7 +99,12 @@ class Spread:
     @cached_property
     def thin(self) -> Mask:
         """By rows and groups: from where a curve turns on which of a few rows were at risk."""
-        return np.asarray(np.logical_or.accumulate(self._guessed & (self._counted.survivors < _THIN)))
+        table = self.table
+        rows, weights, squares = (
+            own.sum(axis=(0, 1)) for own in (table.counted_moves, table.moves, table.variance_moves)
+        )
+        effective = self._counted.survivors * ratio(weights**2, rows * squares, 1.0)
+        return np.asarray(np.logical_or.accumulate(self._guessed & (effective < _THIN)))
 
     def followed(self, group: int, times: Floats) -> Floats:
         """The group's observations that end at these times or later."""

@@ -1,12 +1,13 @@
 """Robust variances that need each row's own entry, time and weight. A site sums them over its rows."""
 
+from collections.abc import Sequence
 from typing import ClassVar
 
 import attrs
 import numpy as np
 
 import metafw
-from metafw import Floats, Indices, Mask, Over, Partition, Rounds, ask
+from metafw import Floats, Indices, Over, Partition, Rounds, ask
 from metafw_plugins.mappers.kaplan_meier.influence import Influence, SumEntries
 from metafw_plugins.mappers.kaplan_meier.life_table import LifeTable
 from metafw_plugins.mappers.kaplan_meier.log_rank import SumScores
@@ -89,13 +90,14 @@ def score_squares(rows: TableRows, question: SumScores) -> Rounds[Floats]:
     return (yield from ask(SquareScores(rows, question.hazard, question.shares))).squares
 
 
-def late_variances(rows: TableRows, table: LifeTable, wanted: Mask, rises: Floats) -> Rounds[Floats]:
-    """By rows and groups. Between those that are `wanted`, they follow the variances that the table alone gives."""
-    influences = tuple(Influence.of(table, k, own) for k, own in enumerate(rises.T))
+def late_variances(rows: TableRows, table: LifeTable, knots: Sequence[Floats], rises: Floats) -> Rounds[Floats]:
+    """By rows and groups. They are summed at each group's knots, and in between follow what the table alone gives."""
+    influences, numbers = tuple(Influence.of(table, k, own) for k, own in enumerate(rises.T)), rows.numbers
+    wanted = np.column_stack([np.isin(numbers, np.searchsorted(table.time, own, "right") - 1) for own in knots])
     variances = np.zeros(wanted.shape)
     variances[wanted] = (yield from ask(SquareInfluences(rows, influences, np.flatnonzero(wanted)))).values
     # As if those that enter late were fewer that are censored.
-    moves, numbers = table.variance_moves.copy(), rows.numbers
+    moves = table.variance_moves.copy()
     moves[CENSORED], moves[ENTRY] = moves[CENSORED] - moves[ENTRY], 0
     for k, own in enumerate(influences):
         rough = own.variance(moves[..., k], None)
