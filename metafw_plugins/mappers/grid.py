@@ -30,6 +30,8 @@ _MOST_DIGITS = 4
 _MOST_CELLS, _MOST_COUNTS, _FRACTION = 20_000, 300_000, 8
 # Time stamps share their first digits, so rounds go on while one cell has this share of a column.
 _CROWDED, _SPARE_ROUNDS = 0.25, 4
+# A cell as narrow as this share of its values is taken for a tie, such as 1/3, which is worth no such round.
+_TIED = 2e-8
 _COUNTS = Over("count", "the rows between round numbers, and on them")
 
 
@@ -223,7 +225,8 @@ def _grids(question: CountCells, answer: CellCounts) -> dict[str, Grid]:
 
 
 def _is_crowded(grid: Grid) -> bool:
-    return bool(grid.inside.sum(axis=1).max(initial=0) > _CROWDED * grid.counts.sum())
+    wide = grid.high - grid.low > _TIED * np.abs(grid.high)
+    return bool(grid.inside[wide].sum(axis=1).max(initial=0) > _CROWDED * grid.counts.sum())
 
 
 def _digits(grids: Mapping[str, Grid], worth: Mapping[str, Floats], fewest: float, room: int) -> dict[str, Indices]:
@@ -262,7 +265,7 @@ def _between(low: float, high: float, digits: int) -> Floats:
         step = _POWERS[power]
         multiples = np.arange(math.floor(low / step), math.ceil(high / step)) + 0.0
         points = multiples * step if power >= 0 else multiples / _POWERS[-power]
-    return np.asarray(points[(points > low) & (points < high)])
+    return np.asarray(points[(points > low) & ~_reach(points, np.array(high))])
 
 
 def _exponent(value: float) -> int:

@@ -148,3 +148,14 @@ def test_weighted_intervals_are_only_divided_and_each_has_enough_rows(tmp_path, 
 def test_a_small_group_ends_the_analysis(tmp_path):
     with pytest.raises(metafw.InputError, match=r"too few rows have .*arm"):
         both(tmp_path, ["age"], ROWS.with_columns(arm=(AT < 3).cast(int)))
+
+
+def test_a_few_missing_values_make_a_small_group_coarse(tmp_path):
+    rows = ROWS[:12].with_columns(age=pl.when(AT > 1).then("age"))
+    assert both(tmp_path, ["age"], rows, by=None)[0].warning_codes == ["coarse-table"]
+
+
+def test_a_hidden_count_of_ones_leaves_a_quartile_open(tmp_path):
+    ours, pooled, _ = both(tmp_path, ["flag"], ROWS[:13].with_columns(flag=(AT < 4).cast(int)), by=None)
+    assert [terms(ours)["flag"][field] for field in ("mean", "q1_high", "q3_low", "q3_high")] == [None, 0, 0, 1]
+    assert_within_bounds(ours, pooled)

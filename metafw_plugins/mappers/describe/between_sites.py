@@ -102,12 +102,17 @@ class Consortium:
                 f"A few values of {listed(trimmed, 5)} are left out, since a mean would have given them away. If such"
                 " a column has only a few distinct values, list it under categorical.",
             )
-        if wide := [variable.name for variable in found.variables if _is_coarse(variable, found)]:
+        if wide := [variable.name for variable in found.variables if self.is_coarse(variable, found)]:
             yield Caution(
                 "coarse-table",
                 f"The sites have so few rows in some groups that {listed(wide, 5)} could be told only roughly; the"
                 " table descriptives has the bounds. Merge rare levels, or use fewer groups.",
             )
+
+    def is_coarse(self, variable: Variable, found: Description) -> bool:
+        if (bounds := variable.bounds) and bounds.counts is not None:
+            return bool(np.any(np.ptp(bounds.counts, axis=0) > np.maximum(_WIDE_COUNT * found.rows.n, 10)))
+        return bool(_widest(variable) > _WIDE_QUARTILE * np.sqrt(variable.variance[0, 0]))
 
     def notes(self, found: Description) -> Iterator[str]:
         if hidden := [one.name for one in found.variables if one.bounds and one.bounds.hidden.any()]:
@@ -180,9 +185,3 @@ def _widest(variable: Variable) -> float:
     if variable.bounds is None or variable.bounds.quartiles is None or variable.quartiles is None:
         return 0.0
     return float(np.nan_to_num(np.abs(variable.bounds.quartiles - variable.quartiles)).max())
-
-
-def _is_coarse(variable: Variable, found: Description) -> bool:
-    if (bounds := variable.bounds) and bounds.counts is not None:
-        return bool(np.any(np.ptp(bounds.counts, axis=0) > np.maximum(_WIDE_COUNT * found.rows.n, 10)))
-    return bool(_widest(variable) > _WIDE_QUARTILE * np.sqrt(variable.variance[0, 0]))

@@ -6,7 +6,7 @@ import pytest
 
 import metafw
 from metafw.engine.codec import Codec
-from metafw_plugins.mappers.grid import CellCounts, Column, CountCells, cell_of, refined
+from metafw_plugins.mappers.grid import CellCounts, Column, CountCells, cell_of, piece_of, refined
 
 RANDOM = np.random.default_rng(5)
 
@@ -120,6 +120,13 @@ def test_neighbours_are_merged_until_each_passes():
     assert merged.exact.tolist() == [False, True, False, False]
     assert grid.merged(lambda counts: counts[0] >= 5, first=[0, 4.5, 99]).high.tolist() == [2, 4, 8]
     assert grid.merged(lambda counts: False).counts.tolist() == [[27]]
+
+
+def test_the_rows_on_an_edge_can_be_parted_from_those_inside():
+    values = np.array([-0.5, 0, 0, 3, 7, 10, 10 + 1e-14, 100, 250])
+    parted = grid_of(values)[0].parted()
+    assert parted.counts.ravel().tolist() == [1, 2, 2, 2, 1, 1]
+    assert piece_of(parted.high, np.append(values, np.nan)).tolist() == [0, 1, 1, 2, 2, 3, 3, 4, 5, 6]
 
 
 def test_a_column_without_values_has_no_cells():

@@ -16,12 +16,17 @@ from metafw_plugins.mappers.summaries import sums_by
 _TWO_ROWS = 1.5
 
 
+def ranks_of_quartiles(n: float) -> Floats:
+    """Those below and above each, between which type 7 interpolates; a little wider, for the rounding of weights."""
+    positions = 1 + QUARTERS * max(n - 1, 0)
+    return np.array([np.minimum(np.floor(positions), n) - 0.01, np.ceil(positions)])
+
+
 def near_quartiles(grid: Grid, least: int) -> Mask:
     """The cells that hold one, and the neighbours that may have to join them to make up an interval."""
     passed = np.cumsum(rows := grid.counts[:, 0])
-    ranks = np.minimum(1 + QUARTERS * max(passed[-1] - 1, 0), passed[-1])[:, None]
-    near = (passed > np.floor(ranks) - 2 * least - 0.01) & (passed - rows < np.ceil(ranks) + 2 * least)
-    return np.asarray(near.any(axis=0))
+    below, above = ranks_of_quartiles(passed[-1])[..., None]
+    return np.asarray(np.any((passed >= below - 2 * least) & (passed - rows < above + 2 * least), axis=0))
 
 
 def has_few_values(grid: Grid, least: int) -> bool:
@@ -91,10 +96,10 @@ class Ranked:
         return np.array([self._bounds[0, first], self._bounds[1, np.append(first[1:], 0) - 1]])
 
     def divisible_near(self, low: Floats, high: Floats) -> Mask:
-        """Those in or next to any of these ranges that could be finer: a quartile may lie between two intervals."""
+        """The intervals that reach into any of these ranges, and could be finer."""
         starts, ends = self._interval_bounds
-        near = (np.append(-np.inf, starts[:-1])[:, None] <= high) & (np.append(ends[1:], np.inf)[:, None] >= low)
-        return np.asarray(near.any(axis=1) & (starts < ends) & (self.sizes > self.least))
+        near = np.any((starts[:, None] <= high) & (ends[:, None] >= low), axis=1)
+        return np.asarray(near & (starts < ends) & (self.sizes > self.least))
 
     def aiming(self, pending: Mask, parts: int) -> "Ranked":
         """With these intervals about to be divided, into so many at most."""

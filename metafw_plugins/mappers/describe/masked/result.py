@@ -19,9 +19,14 @@ from metafw_plugins.mappers.describe.masked.numbers import (
 )
 from metafw_plugins.mappers.describe.masked.questions import MISSING, CellSums, Subset
 from metafw_plugins.mappers.describe.masked.ranks import Ranked
-from metafw_plugins.mappers.describe.pooled import Counts, Description
+from metafw_plugins.mappers.describe.pooled import QUARTERS, Counts, Description, Variable
 from metafw_plugins.mappers.intervals import Spread
-from metafw_plugins.mappers.summaries import Grouped
+from metafw_plugins.mappers.summaries import Grouped, ratio
+
+# Times the limit on the rows.
+_FEW = 3
+# Of the standard deviation.
+_ROUNDING = 1e-11
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -58,7 +63,7 @@ class Totalled(Consortium):
         found = super().description()
         ends = [one.bounds.quartiles for one in found.variables if one.bounds and one.bounds.quartiles is not None]
         if self.levels.least or any(np.any(low < high) for low, high in ends):
-            return found
+            return attrs.evolve(found, variables=list(map(_with_hidden_ones, found.variables)))
         return attrs.evolve(found, variables=[attrs.evolve(one, bounds=None) for one in found.variables])
 
     def quartiles(
@@ -75,10 +80,37 @@ class Totalled(Consortium):
         else:
             found[:, 0] = quartiles_of_sums(list(sums.values()))
         # The limits may narrow what the intervals say, but never contradict it.
-        return np.asarray(np.clip(found, *np.clip(quartile_limits(mean, variance), found[1], found[2])))
+        found = np.clip(found, *np.clip(quartile_limits(mean, variance), found[1], found[2]))
+        return _without_rounding(found, _ROUNDING * np.sqrt(variance)[:, None])
+
+    def is_coarse(self, variable: Variable, found: Description) -> bool:
+        """In a small group, the middle count of missing values can move the mean by half its error."""
+        filled = [
+            subset.slots[0] for subset, own in self.sums.items() if subset.name == variable.name and own.number.filled
+        ]
+        few = variable.counts.effective[filled] < _FEW * self.levels.least
+        return bool(few.any()) or super().is_coarse(variable, found)
 
     def notes(self, found: Description) -> Iterator[str]:
         yield from super().notes(found)
         if rows := self.levels.left_out:
             some = "a few rows" if rows < self.levels.least else counted(rows, "row")
             yield f"Left out, also overall, since their small cells would show: {some} without {self.mapper.by}."
+
+
+def _without_rounding(quartiles: Floats, slack: Floats) -> Floats:
+    """Weights add up to the rows only within rounding, which would part an exact quartile from its bounds."""
+    likely, low, high = quartiles
+    exact = np.where(np.abs(likely - np.rint(likely)) <= slack, np.rint(likely), likely)
+    return np.where(high - low <= slack, exact, quartiles)
+
+
+def _with_hidden_ones(variable: Variable) -> Variable:
+    """A quartile of 0 and 1 could be either, if the rows that are hidden could take the share of zeros across it."""
+    if (bounds := variable.bounds) is None or bounds.counts is None or bounds.quartiles is None:
+        return variable
+    hidden = np.ptp(bounds.counts, axis=0) + np.ptp(bounds.missing, axis=0)[:, None]
+    reach = ratio(hidden + 1, variable.counts.effective[:, None])
+    either = (hidden > 0) & (np.abs(1 - variable.mean - QUARTERS) < reach)
+    ends = np.where(either, np.array([0.0, 1.0])[:, None, None], bounds.quartiles)
+    return attrs.evolve(variable, bounds=attrs.evolve(bounds, quartiles=ends))

@@ -14,7 +14,7 @@ from metafw_plugins.mappers.describe.masked.levels import Levels
 from metafw_plugins.mappers.describe.masked.numbers import (
     Number,
     Summed,
-    quartiles_of_spreads,
+    reach_of_quartiles,
 )
 from metafw_plugins.mappers.describe.masked.questions import (
     MISSING,
@@ -96,9 +96,9 @@ def _around_quartiles(sums: Mapping[Subset, Summed]) -> dict[Subset, Mask]:
     pending = {}
     for name in dict.fromkeys(subset.name for subset in sums):
         slots = {subset: own for subset, own in sums.items() if subset.name == name}
-        overall = quartiles_of_spreads([own.spread(sure=True) for own in slots.values()])
+        overall = reach_of_quartiles(list(slots.values()))
         for subset, own in slots.items():
-            _, low, high = np.hstack([overall, quartiles_of_spreads([own.spread(sure=True)])])
+            low, high = np.hstack([overall, reach_of_quartiles([own])])
             pending[subset] = own.number.ranked.divisible_near(low, high)
     return {subset: own for subset, own in pending.items() if own.any()}
 
