@@ -11,11 +11,7 @@ import numpy as np
 
 from metafw import Floats, Mask, Rounds, Schema, ask
 from metafw_plugins.mappers.describe.masked.levels import Levels
-from metafw_plugins.mappers.describe.masked.numbers import (
-    Number,
-    Summed,
-    reach_of_quartiles,
-)
+from metafw_plugins.mappers.describe.masked.numbers import Number, Summed, reach_of_quartiles
 from metafw_plugins.mappers.describe.masked.questions import (
     MISSING,
     CellSums,
@@ -39,21 +35,7 @@ _MOST_INTERVALS, _PARTS = 20_000, (8, 2_000)
 def totalled(mapper: Grouped, schema: Schema, min_rows: int) -> Rounds[Totalled]:
     levels = Levels(schema, (yield from ask(CountLevels())), min_rows if min_rows > 1 else 0)
     ranked = yield from _ranked(levels, repeats=mapper.repeats)
-    numbers = [
-        Number(
-            subset=subset,
-            ranked=own,
-            missing=levels.counts[subset.name][subset.slots[0], MISSING],
-            repeats=mapper.repeats,
-            centre=own.centre,
-        )
-        for subset, own in ranked.items()
-        if len(subset.slots) == 1
-    ]
-    tables, intervals = {} if mapper.repeats else levels.hidings, tuple(one.intervals for one in numbers)
-    question = SumCells(ungrouped=not levels.left_out, tables=tables, numbers=intervals)
-    found = (yield from ask(question)) if numbers or not mapper.repeats else CellSums()
-    sums = {one.subset: Summed(one, found.numbers[one.subset.key]) for one in numbers}
+    found, sums = yield from _summed(levels, ranked, repeats=mapper.repeats)
     for _ in range(0 if mapper.repeats else _MOST_WEIGHINGS):
         if not (pending := _around_quartiles(sums)):
             break
@@ -89,6 +71,22 @@ def _ranked(levels: Levels, *, repeats: bool) -> Rounds[dict[Subset, Ranked]]:
     grids = yield from refined(CountValues(subsets=subsets), least, rounds=_rounds(least), rows=rows)
     ranked = {one: aimed(grids[one.key], whole=whole[one.name]) for one in subsets}
     return {one: own.divided() for one, own in ranked.items() if not own.trimmed.all()}
+
+
+def _summed(
+    levels: Levels, ranked: Mapping[Subset, Ranked], *, repeats: bool
+) -> Rounds[tuple[CellSums, dict[Subset, Summed]]]:
+    """The tables' weights, and each number's sums in each slot."""
+    missing = {one: levels.counts[one.name][one.slots[0], MISSING] for one in ranked if len(one.slots) == 1}
+    numbers = [
+        Number(subset=one, ranked=ranked[one], missing=rows, repeats=repeats, centre=ranked[one].centre)
+        for one, rows in missing.items()
+    ]
+    if repeats and not numbers:
+        return CellSums(), {}
+    tables, intervals = {} if repeats else levels.hidings, tuple(one.intervals for one in numbers)
+    found = yield from ask(SumCells(ungrouped=not levels.left_out, tables=tables, numbers=intervals))
+    return found, {one.subset: Summed(one, found.numbers[one.subset.key]) for one in numbers}
 
 
 def _around_quartiles(sums: Mapping[Subset, Summed]) -> dict[Subset, Mask]:
