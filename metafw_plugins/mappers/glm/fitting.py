@@ -54,10 +54,10 @@ class Fitting:
 
     def start_sums(self, sample: Sample[Any], top: float = 0.0) -> Floats:
         """The rows, their weight, and the sums of the response and of the offset, or of exp(offset − top)."""
-        offset = np.zeros(len(sample.y)) if sample.offset is None else sample.offset
-        offset = np.exp(offset - top) if self.model.response_family.link is LOG else offset
-        sums = (sample.weighted(own).sum() for own in (sample.y, offset))
-        return np.array([sample.n, sample.total_weight, *sums])
+        sums = np.array([sample.n, sample.total_weight, sample.weighted(sample.y).sum(), 0.0])
+        if (offset := sample.offset) is not None:
+            sums[-1] = sample.weighted(np.exp(offset - top) if self.model.response_family.link is LOG else offset).sum()
+        return sums
 
     def start_from(self, sample: Sample[Any], sums: Floats, top: float = 0.0) -> Floats:
         family, design, (n, weight, total, offset) = self.model.response_family, sample.design, sums
