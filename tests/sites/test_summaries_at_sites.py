@@ -156,6 +156,14 @@ def test_a_curve_of_few_events_is_said_to_be_coarse_and_of_fewer_is_refused(tmp_
         both(tmp_path / "fewer", CURVES, ROWS.with_columns(event=(rank < 3 + 9 * pl.col("arm")).cast(int)))
 
 
+def test_a_curve_that_begins_with_few_at_risk_is_said_to_be_coarse(tmp_path):
+    rows = ROWS.with_columns(entry=pl.col("time") * np.random.default_rng(0).random(N) ** 0.7)
+    ours, pooled, _ = both(tmp_path, {**CURVES, "entry": "entry"}, rows)
+    errors = np.abs(column(ours, "curves", "estimate") - column(pooled, "curves", "estimate"))
+    assert (errors / column(ours, "curves", "std_error")).max() > 1
+    assert ours.warning_codes == ["coarse-periods"]
+
+
 @pytest.mark.parametrize("options", [{}, {"cluster": "id", **SAMPLED}, {"response": "cost", "prediction": "x"}])
 def test_a_validation_is_exact_but_for_its_ranks(tmp_path, options):
     ours, pooled, _ = both(tmp_path, {"kind": "validate", "response": "event", "prediction": "p", **options})

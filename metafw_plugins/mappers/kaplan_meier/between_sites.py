@@ -11,7 +11,7 @@ import numpy as np
 from metafw import Floats, Indices, answered
 from metafw_plugins.mappers.intervals import on_grid, step_for
 from metafw_plugins.mappers.kaplan_meier.curves import curves_of
-from metafw_plugins.mappers.kaplan_meier.life_table import Estimated, LifeTable
+from metafw_plugins.mappers.kaplan_meier.life_table import Estimated, LifeTable, remaining
 from metafw_plugins.mappers.kaplan_meier.log_rank import log_rank
 from metafw_plugins.mappers.kaplan_meier.options import CENSORED, ENTRY, EVENT, MOVES, OTHER_CAUSE, FollowUp, Options
 from metafw_plugins.mappers.kaplan_meier.periods import Followed, Periods
@@ -21,15 +21,22 @@ from metafw_plugins.mappers.summaries import ratio, sums_by, within
 
 _FEWEST_STEPS = 500
 _SMOOTHINGS = 5
+# An event's variance counts as doubt so many times over: where each site has one row at risk, and in a first period
+# that begins with none. Both were set by simulation.
+_FEW_AT_RISK, _ENTERING = 2, 4
 
 
 @attrs.frozen(eq=False, kw_only=True)
 class _Steps:
-    """A site's `events` and time at risk in each step of the grid, and the `period` that the step lies in."""
+    """A site's `events` and time at risk in each step of the grid, and the `period` that the step lies in.
+
+    With late entry, the first period is `lacking` this share of the second's number at risk.
+    """
 
     events: Floats
     exposure: Floats
     period: Indices
+    lacking: float
 
     @classmethod
     def of(cls, periods: Periods, grid: Floats, *, late: bool) -> "_Steps":
@@ -48,14 +55,22 @@ class _Steps:
         first = None if late else periods.rows[0]
         exposure = shares(periods.exposure[0], widths, lambda heights: _with_ends(edges, knots, heights, first))
         events = shares(periods.events[0].sum(axis=0), exposure * periods.exposure[0, index], lambda own: (knots, own))
+        first_two = periods.exposure[1, :2] / np.diff(edges[:3])
         return cls(
-            events=periods.events[..., index] * events, exposure=periods.exposure[:, index] * exposure, period=index
+            events=periods.events[..., index] * events,
+            exposure=periods.exposure[:, index] * exposure,
+            period=index,
+            lacking=late * (1 - first_two[0] / first_two.max() if len(first_two) > 1 else 1.0),
         )
 
-    def variances(self, effects: Floats) -> Floats:
-        """Of the sum of the events' effects, by step: if only their periods are known, and if nothing is."""
+    def variances(self, effects: Floats, sparse: Floats) -> Floats:
+        """Of the sum of the events' effects, by step: the part that their periods leave in doubt, and the whole.
+
+        The effects are themselves in doubt where the risk set is `sparse`, and while it is filling.
+        """
         count, first, second = (sums_by(self.period, self.events[1, 0] * effects**k) for k in range(3))
-        return np.array([np.sum(second - ratio(first**2, count, 0.0)), second.sum()])
+        unsure = _FEW_AT_RISK * np.sum(self.events[1, 0] * effects**2 * sparse) + _ENTERING * self.lacking * second[0]
+        return np.array([np.sum(second - ratio(first**2, count, 0.0)) + unsure, second.sum()])
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -166,10 +181,12 @@ class Consortium:
         return moves
 
     def _doubt(self, group: int, time: float) -> float:
-        """The chance error of not knowing where in its period each event lies, in standard errors of the curve."""
-        at_risk = self._table.at_risk[1:, group]
-        effects = ratio((self._grid[1:] <= time).astype(float), np.maximum(at_risk, at_risk.max() / 100), 0.0)
-        unknown, whole = sum((one.variances(effects) for one in self._steps[group]), np.zeros(2))
+        """The chance error of not knowing where in its period each move lies, in standard errors of the curve."""
+        at_risk, rows = self._table.at_risk[1:, group], remaining(self._table.counted_moves[..., group])[1:-1]
+        one_row, sites = at_risk.max() / max(rows.max(), 1), max(len(self._steps[group]), 1)
+        effects = ratio((self._grid[1:] <= time).astype(float), np.maximum(at_risk, one_row), 0.0)
+        sparse = sites / np.maximum(rows, sites)
+        unknown, whole = sum((one.variances(effects, sparse) for one in self._steps[group]), np.zeros(2))
         return math.sqrt(max(unknown, 0) / (whole or 1))
 
     def warnings(self) -> Iterator[str]:
@@ -180,7 +197,7 @@ class Consortium:
             if self._doubt(k, time) > COARSE
         ]
         if coarse:
-            yield coarse_periods(coarse)
+            yield coarse_periods(coarse, late=bool(self.mapper.entry))
 
     def notes(self) -> Iterator[str]:
         counts = [len(one.edges) - 1 for group in self._groups for one in group]

@@ -155,11 +155,13 @@ class Tables:
             )
 
 
-def coarse_periods(values: Sequence[str]) -> str:
+def coarse_periods(values: Sequence[str], *, late: bool) -> str:
+    start = " With late entry, start at a time when many are at risk." * late
     return Caution(
         "coarse-periods",
         f"The sites have so few events, or so few rows at risk, that interpolation may put {listed(values, 4)} off by"
-        " half a standard error or more. Ask for fewer groups, or for times with more events between and after them.",
+        " half a standard error or more. Ask for fewer groups, or for times with more events between and after"
+        f" them.{start}",
     )
 
 

@@ -37,7 +37,7 @@ class Doubts:
         if self.shown.df and _CHANCE * self._of_test() > COARSE:
             coarse.append("the log-rank test")
         if coarse:
-            yield coarse_periods(coarse)
+            yield coarse_periods(coarse, late=bool(self.spread.totals[ENTRY].any()))
 
     def notes(self) -> Iterator[str]:
         spans = [own for group in range(len(self.fine)) if len((own := self.spread.spans(group))[0])]
