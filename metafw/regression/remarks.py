@@ -25,7 +25,12 @@ def about_options(model: RegressionOptions, terms: Terms, fits: Fits) -> Remarks
         Remarks() if fits.schema.by_margins else _about_margins(terms),
         _about_scaling(terms, fits) if model.standardize else Remarks(),
         _about_weights(model, fits) if model.weights and model.weighting is None else Remarks(),
+        _about_clusters(model.together[1]) if fits.masked and model.together[1] else Remarks(),
     )
+
+
+def _about_clusters(column: str) -> Remarks:
+    return Remarks(notes=[f"Under masks ids are not compared, so a value of {column} at two sites counts as two."])
 
 
 def _about_margins(terms: Terms) -> Remarks:

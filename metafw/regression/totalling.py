@@ -22,7 +22,7 @@ from metafw.regression.pooled import undefined_at_start
 from metafw.regression.sample import Sample
 from metafw.regression.terms import Terms
 
-_BASIS, _START = "basis", "start"
+_BASIS, _START = "basis of the terms", "mean of the starts"
 REVEALS = {
     _BASIS: Over("rows", "each term's mean and spread, and so the rows at each level"),
     _START: Over("rows", "a rough fit to start from"),

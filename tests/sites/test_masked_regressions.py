@@ -87,7 +87,9 @@ def sites(table=TABLE):
 
 @pytest.mark.parametrize("name", MODELS)
 def test_totals_give_what_the_pooled_rows_do(name):
-    assert_same_result(*summed(MODELS[name]))
+    pooled, masked = summed(MODELS[name])
+    assert_same_result(pooled, masked)
+    assert any("id at two sites" in note for note in masked.notes) == (MODELS[name]["kind"] in ("gee", "mixed"))
 
 
 def test_a_likelihood_under_masks_gives_rs_fit(tmp_path):
