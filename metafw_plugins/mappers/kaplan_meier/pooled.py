@@ -19,7 +19,7 @@ from metafw_plugins.mappers.kaplan_meier.options import MOVES, Options
 _SUMS_IN_A_ROUND, _MOST_SUMS = 2**20, 2**22
 _CELLS = 1024, 2**17
 # A row that holds this share of a risk set moves the curve by about 0.00001 standard errors.
-HARMLESS = 1 / 4096
+_HARMLESS = 1 / 4096
 _MOST_TICKS = 7
 
 
@@ -54,7 +54,7 @@ def pooled(mapper: Options, fits: Fits) -> Rounds[Survival]:
 
 
 def _doubtful(found: Histogram, table: LifeTable, reported: Floats) -> Ranges | None:
-    worth = (table.doubt > HARMLESS) & (found.sums[..., 0].size < _MOST_SUMS)
+    worth = (table.doubt > _HARMLESS) & (found.sums[..., 0].size < _MOST_SUMS)
     return found.to_split(np.where(table.holding(reported), np.inf, table.doubt * worth)[table.rows])
 
 

@@ -9,10 +9,9 @@ from metafw import Floats, Indices, Partition, Rounds
 from metafw_plugins.mappers.grid import Column, CountCells, Grid, cell_of, refined
 from metafw_plugins.mappers.kaplan_meier.life_table import from_each_on
 from metafw_plugins.mappers.kaplan_meier.options import ENTRY, MOVES, FollowUp, Options
-from metafw_plugins.mappers.kaplan_meier.pooled import HARMLESS
 
-# A group's part of a table in which each row holds this share of those at risk.
-_HARMLESS_FOR_A_GROUP = 2**-15
+# The share of the moves to come whose order does not matter; and the share for each group that bounds the table's size.
+_HARMLESS, _HARMLESS_FOR_A_GROUP = 2**-12, 2**-15
 # However few its rows, no cell may be wider than this share of the follow-up.
 _WIDEST = 1 / 200
 # The rounds, and the width at which a cell is left alone, as a share of the time until it. A tie would never part.
@@ -118,7 +117,7 @@ def take_census(mapper: Options, groups: int, min_rows: int) -> Rounds[Census]:
 
 def _harmless(groups: int, min_rows: int) -> float:
     """The share of the moves to come that may be left in no order. Without guards, only the table's size counts."""
-    return max(HARMLESS * (min_rows > 1), groups * _HARMLESS_FOR_A_GROUP)
+    return max(_HARMLESS * (min_rows > 1), groups * _HARMLESS_FOR_A_GROUP)
 
 
 def _staying(moves: Floats) -> Floats:

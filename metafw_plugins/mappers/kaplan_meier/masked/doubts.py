@@ -20,8 +20,8 @@ from metafw_plugins.mappers.kaplan_meier.pooled import Survival
 from metafw_plugins.mappers.kaplan_meier.tables import COARSE, coarse_periods
 from metafw_plugins.mappers.summaries import ratio, within
 
-# How many standard deviations of the chance part to allow for. Both were set by simulation.
-_CHANCE, _AT_A_MEDIAN = 2.0, 1.5
+# How many standard deviations of the chance part to allow for.
+_CHANCE = 2
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -81,7 +81,7 @@ class Doubts:
         if (row := next(iter(fine.halfway()[0]), fine.known - 1)) < 0:
             return False
         shown, chance = self.shown.curves[group].medians(self.shown.table.time)[0], self._chance(group, influence, row)
-        moved = [attrs.evolve(fine, estimate=fine.estimate + sign * _AT_A_MEDIAN * chance) for sign in (-1, 1)]
+        moved = [attrs.evolve(fine, estimate=fine.estimate + sign * _CHANCE * chance) for sign in (-1, 1)]
         possible = np.array([own.medians((table.start + table.time) / 2)[0] for own in moved])
         if np.isnan([shown, *possible]).any():
             return not np.isnan([shown, *possible]).all()
