@@ -10,8 +10,8 @@ from functools import cached_property
 import attrs
 import numpy as np
 
-from metafw import Floats, Indices, Mask
-from metafw_plugins.mappers.cox.masked.census import CENSORED, ENTRY, EVENT, Census, rounded_times
+from metafw import Floats, Indices
+from metafw_plugins.mappers.cox.masked.census import ENTRY, EVENT, Census, rounded_times
 from metafw_plugins.mappers.cox.risk_sets import Spells
 from metafw_plugins.mappers.cox.times import Marks
 from metafw_plugins.mappers.grid import cell_of
@@ -68,11 +68,6 @@ class Cells:
         return int(np.sum(self.by_kind[ENTRY] == 0))
 
     @property
-    def mixed(self) -> Mask:
-        """Those with both events and censored rows."""
-        return np.asarray(self.by_kind[[CENSORED, EVENT]].all(axis=0))
-
-    @property
     def exact(self) -> bool:
         """Whether nothing has been merged."""
         return len(self) == np.count_nonzero(self.census.counts)
@@ -107,10 +102,10 @@ class Cells:
         sums = np.bincount(self.index[EVENT], by_slot * self.census.counts[EVENT], len(self))
         return np.asarray(sums / np.maximum(self.by_kind[EVENT], 1))
 
-    def squares(self, by_point: Floats) -> Floats:
-        """For rows dealt to their cell's points at random: the variance of Σ value·x, for each unit of x's."""
-        centred = by_point - self.mean(by_point)[self.index]
-        return np.asarray(self.total(centred**2) * self.rows / np.maximum(self.rows - 1, 1))
+    def covariance(self, one: Floats, other: Floats) -> Floats:
+        """That of Σ one·x and Σ other·x, for each unit of x's variance, if rows are dealt to the points at random."""
+        products = (one - self.mean(one)[self.index]) * (other - self.mean(other)[self.index])
+        return np.asarray(self.total(products) * self.rows / np.maximum(self.rows - 1, 1))
 
     def straddling(self, by_slot: Floats) -> Floats:
         """Σ value·a(n − a)/(n − 1) over the slots, where a of the cell's n rows are still to come."""

@@ -154,27 +154,29 @@ class Products:
 class SumProducts(AtTheta, Question[Products]):
     """Σw·risk·factor·xxᵀ, for each row of `factors` by cell. The first is the cumulative hazard.
 
+    The doubt is Σw²·(a + b·risk²)·(x − centre)(x − centre)ᵀ, with a cell's two `doubts` and its row of `centres`.
     For Lin and Wei's score residuals, `means` has by cell the mean x at its events, and that x accrued over the hazard.
     """
 
     factors: Floats
-    means: Floats | None
     doubts: Floats
     centres: Floats
+    means: Floats | None
 
     def answer(self, mapper: Any, data: Sample[FollowUp]) -> Products:
-        rows, risks, size = self.rows(data), self.risks(data), data.design.size
+        rows, risks = self.rows(data), self.risks(data)
         at = Evaluation(
             n=data.observations,
-            score=np.zeros(size),
+            score=np.zeros(0),
             sensitivity=np.zeros((0, 0)),
             variability=None if self.means is None else self._variability(rows, risks, *self.means),
             units=float(data.units),
             sums={"events": np.array([counts_of(data) @ data.y])},
         )
         sums = np.array([rows.products(risks * rows.accrued(own)) for own in self.factors])
-        blocks = np.minimum(data.frequencies, _MOST_COPIES) if data.repeats else data.frequencies
-        return Products(sums, rows.about(self.centres, self.doubts, risks**2 * blocks), at)
+        again = np.minimum(data.frequencies, _MOST_COPIES) if data.repeats else data.frequencies
+        doubts = [rows.about(self.centres, own, again * risks ** (2 * k)) for k, own in enumerate(self.doubts)]
+        return Products(sums, np.sum(doubts, axis=0), at)
 
     def _variability(self, rows: _RowsInCells, risks: Floats, at_event: Floats, accrued: Floats) -> Floats:
         sample, change = rows.sample, rows.change
