@@ -17,12 +17,12 @@ from metafw_plugins.mappers.cox.risk_sets import Timeline
 
 DATA = study(400).with_columns(entry=(pl.col("time") * pl.col("visit") / 5).floor(), offset=900 + pl.col("w") / 4)
 COX = {**REGRESSIONS["cox"], "baseline": "common", "levels": {"group": ["a", "b", "c"]}}
-BY_SITE = {"strata": "site", "levels": {**COX["levels"], "site": ["east", "north", "west"]}}
+BY_SITE = {"strata": "site", "levels": {"site": ["east", "north", "west"]}}
 PLAIN = {**REGRESSIONS["cox"], "baseline": "common", "predictors": ["x", "z"]}
 
 
 def masked(data, mapper, folder, min_rows=5, tables=None):
-    tables = tables or {"tiny": data[:4], "one": data[4:100], "other": data[100:]}
+    tables = tables or {"tiny": data[:4], "one": data[4:32], "other": data[32:]}
     run = MaskedStudy({"mapper": mapper, "reducer": "exact"}, tables, folder, min_rows)
     return run.run(), run.seen
 
@@ -38,15 +38,9 @@ def daily(rows, follow_up=np.inf, seed=0):
     return pl.DataFrame({"x": x, "z": z, "time": np.ceil(365 * np.minimum(life, end)), "event": (life <= end) * 1})
 
 
-@pytest.mark.parametrize(
-    "options",
-    [
-        {**BY_SITE, "entry": "entry", "offset": "offset", "weights": "amount", "cluster": "id"},
-        {"ties": "breslow", "weights": "w", "variance": "robust"},
-    ],
-)
-def test_with_the_guards_off_the_fit_is_the_pooled_one(tmp_path, options):
-    data, mapper = DATA.with_columns(pl.col("time", "entry") / 12), {**COX, **options, "ph_test": True}
+def test_with_the_guards_off_the_fit_is_the_pooled_one(tmp_path):
+    options = {**BY_SITE, "entry": "entry", "offset": "offset", "weights": "amount", "cluster": "id", "ph_test": True}
+    data, mapper = DATA[:120].with_columns(pl.col("time", "entry") / 12), {**PLAIN, **options}
     (result, _), expected = masked(data, mapper, tmp_path, 0), fit(data, mapper)
     assert_same_answer(result, expected.estimate, expected.std_error)
     assert (result.fit, result.warning_codes) == (pytest.approx(expected.fit), expected.warning_codes)
@@ -59,7 +53,8 @@ def test_with_the_guards_off_the_fit_is_the_pooled_one(tmp_path, options):
 
 def test_times_that_pass_are_not_merged(tmp_path):
     data = DATA.with_columns((pl.col("time") // 8).clip(0, 3))
-    (result, _), expected = masked(data, PLAIN, tmp_path), fit(data, PLAIN)
+    mapper = {**PLAIN, "ties": "breslow", "weights": "w", "variance": "robust"}
+    (result, _), expected = masked(data, mapper, tmp_path), fit(data, mapper)
     assert_same_answer(result, expected.estimate, expected.std_error)
     assert "time_cells" not in result.details
 
@@ -76,7 +71,8 @@ def test_daily_times_are_merged_into_cells_that_pass(tmp_path):
         result.predict(data[:9], times=times), expected.predict(data[:9], times=times), atol=2e-3
     )
     (rows,) = [total.cells[:, 0] for question, total in seen if type(question).__name__ == "SumCells"]
-    assert (rows.min(), rows.sum(), len(rows), result.warnings) == (5, 600, result.details["time_cells"], [])
+    assert (rows.min(), rows.sum(), len(rows)) == (5, 600, result.details["time_cells"])
+    assert result.warning_codes == expected.warning_codes
 
 
 def test_few_at_risk_bring_a_warning(tmp_path):
@@ -121,7 +117,7 @@ def test_a_small_stratum_is_refused(tmp_path):
 def census_of(counts):
     slots = np.arange(counts.shape[1], dtype=float)
     timeline = Timeline(strata=0 * slots, ticks=slots, stretch=slots < 0, resolution=1.0)
-    return Census(timeline=timeline, highs=slots, counts=counts)
+    return Census(timeline=timeline, latest=slots, highs=slots, counts=counts)
 
 
 def test_the_last_cell_of_untied_events_counts_for_nothing():

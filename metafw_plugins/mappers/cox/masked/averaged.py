@@ -51,6 +51,10 @@ class Averaged:
         return attrs.evolve(self, hulls=risks.hulls, pull=pull * pulling, smoothing=smoothing * pulling)
 
     @property
+    def mean_weight(self) -> float:
+        return float(self.plain.cells[:, 0].sum() / self.events.cells.rows.sum())
+
+    @property
     def _level(self) -> float:
         """The mean offset. The terms are centred."""
         return float(self.plain.cells[:, -1].sum() / self.plain.cells[:, 0].sum())

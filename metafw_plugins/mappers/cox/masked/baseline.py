@@ -12,15 +12,15 @@ from metafw_plugins.mappers.cox.masked.agreeing import events_in_cells
 from metafw_plugins.mappers.cox.masked.averaged import Averaged, Visit
 from metafw_plugins.mappers.cox.masked.census import Census, CountSpells, censuses
 from metafw_plugins.mappers.cox.masked.risks import CellRisks
-from metafw_plugins.mappers.cox.masked.trends import transform_of
+from metafw_plugins.mappers.cox.masked.trends import pooled_scale
 from metafw_plugins.mappers.cox.proportional import Trends
 
 # In standard errors; and by simulation, the multiple of its own standard deviation that a move seldom exceeds.
 _PROMISED, _SELDOM = 0.1, 2.0
 # After so many steps the risks are known well enough to work out the pull for good.
 _ROUGH_STEPS = 2
-# A pull that moves θ by more than this is no small correction. It would hide that a term is separated.
-_FARTHEST_PULL = 0.5
+# A squared step by the information at the start: how long it is, and how many times longer than it is by now.
+_LONG, _FADED = 0.3, 5.0
 
 
 class _Revised(Exception):
@@ -32,7 +32,10 @@ class _Revised(Exception):
 
 @attrs.define(eq=False, kw_only=True)
 class MaskedBaseline:
-    """It remembers all the sums by cell. Once it does without the pull, `_forgone` is that part of the score."""
+    """It remembers all the sums by cell, and the `_first` sensitivity.
+
+    Once it does without the pull, `_forgone` is that part of the score.
+    """
 
     fits: Fits
     pooled: Census
@@ -40,6 +43,7 @@ class MaskedBaseline:
     _sums: list[tuple[Floats, Floats]] = attrs.field(factory=list, init=False)
     _visits: list[Visit] = attrs.field(factory=list, init=False)
     _settled: bool = attrs.field(default=False, init=False)
+    _first: Floats | None = attrs.field(default=None, init=False)
     _forgone: Floats | None = attrs.field(default=None, init=False)
 
     @classmethod
@@ -66,7 +70,7 @@ class MaskedBaseline:
         return self.likelihood.loss(theta, (yield from self._risks(theta)))
 
     def trends(self, theta: Floats) -> Rounds[Trends]:
-        theta, g = self._near(theta), transform_of(self.pooled).on(self.likelihood.events.cells.census.timeline)
+        theta, g = self._near(theta), pooled_scale(self.pooled, self.likelihood.events.cells.census)
         return (yield from self.likelihood.trends(theta, (yield from self._risks(theta)), g, self.fits.min_rows))
 
     def evaluate(self, request: Request) -> Rounds[Evaluation]:
@@ -81,11 +85,17 @@ class MaskedBaseline:
             raise self._revised(theta, risks)
         visit = yield from likelihood.visit(theta, risks, variability=request.variability)
         pulled = likelihood.pull @ likelihood.tilts(risks)
-        if lowest and np.abs(Inverse.of(visit.at.sensitivity).matrix @ pulled).max() > _FARTHEST_PULL:
+        if lowest and self._hides_separation(visit.at.sensitivity, pulled):
             self._forgone = pulled
             raise self._revised(theta, risks)
         self._visits.append(visit)
         return visit.at
+
+    def _hides_separation(self, sensitivity: Floats, pulled: Floats) -> bool:
+        """As a term heads for infinity its information fades, until the pull alone decides where it ends."""
+        self._first = sensitivity if self._first is None else self._first
+        step = Inverse.of(sensitivity).matrix @ pulled
+        return bool(step @ self._first @ step > max(_LONG * self.likelihood.mean_weight, _FADED * step @ pulled))
 
     def _revised(self, theta: Floats, risks: CellRisks) -> _Revised:
         self.likelihood, self._visits = self.likelihood.suited_to(risks, pulling=self._forgone is None), []

@@ -71,10 +71,11 @@ def _worth_splitting(name: str, grid: Grid) -> Floats:
 class Census:
     """`counts` is kinds by slots. A slot is an event time and all up to its `high`, which is before the next.
 
-    A stratum's first slot may have no event. Rows that enter in a slot are at risk from the next.
+    Its events are no later than `latest`. A stratum's first slot may have none. Rows that enter in a slot are at risk from the next.
     """
 
     timeline: Timeline
+    latest: Floats
     highs: Floats
     counts: Floats
 
@@ -82,11 +83,11 @@ class Census:
     def of(cls, grids: Sequence[Grid]) -> "Census":
         """From each stratum's grid."""
         parts = [_slots(stratum, grid) for stratum, grid in enumerate(grids) if len(grid.high)]
-        strata, times, stretch, highs, counts = map(np.concatenate, zip(*parts, strict=True))
+        strata, times, stretch, latest, highs, counts = map(np.concatenate, zip(*parts, strict=True))
         ticks = np.rint(times / (resolution := resolution_of(times)))
         slack = slack_of(ticks[counts[:, EVENT] > 0])
         timeline = Timeline(strata=strata, ticks=ticks, stretch=stretch, resolution=resolution, slack=slack)
-        return cls(timeline=timeline, highs=highs, counts=counts.T.copy())
+        return cls(timeline=timeline, latest=latest, highs=highs, counts=counts.T.copy())
 
     @cached_property
     def at_risk(self) -> Floats:
@@ -112,7 +113,7 @@ def censuses(fits: Fits, question: CountSpells) -> Rounds[tuple[Census, Census]]
     return Census.of(strata or pooled), Census.of(pooled or strata)
 
 
-def _slots(stratum: int, grid: Grid) -> tuple[Floats, Floats, Mask, Floats, Floats]:
+def _slots(stratum: int, grid: Grid) -> tuple[Floats, Floats, Mask, Floats, Floats, Floats]:
     starts = np.union1d(0, np.flatnonzero(grid.counts[:, EVENT]))
     inside = grid.inside[:, EVENT]
     # An event that is not on an edge is placed early, so that a curve has taken its step by the event's own time.
@@ -121,4 +122,4 @@ def _slots(stratum: int, grid: Grid) -> tuple[Floats, Floats, Mask, Floats, Floa
     touching = grid.low[1:] == grid.high[:-1]
     stretch = (inside > 1) & np.append(touching, False) & np.append(False, touching)
     highs, counts = grid.high[np.append(starts[1:], 0) - 1], np.add.reduceat(grid.counts, starts)
-    return np.full(len(starts), float(stratum)), times[starts], stretch[starts], highs, counts
+    return np.full(len(starts), float(stratum)), times[starts], stretch[starts], grid.high[starts], highs, counts

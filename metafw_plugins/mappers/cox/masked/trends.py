@@ -12,8 +12,14 @@ from metafw_plugins.mappers.cox.questions import Timed
 from metafw_plugins.mappers.cox.risk_sets import FollowUp
 
 
-def transform_of(census: Census) -> Transform:
+def _transform_of(census: Census) -> Transform:
     return Transform.of(census.timeline, Survivors(census.at_risk, census.counts[EVENT]))
+
+
+def pooled_scale(pooled: Census, census: Census) -> Floats:
+    """g at each slot of a census by strata, whose grid may be the coarser."""
+    timeline = census.timeline
+    return _transform_of(pooled).on(attrs.evolve(timeline, ticks=np.rint(census.latest / timeline.resolution)))
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -39,4 +45,4 @@ def trends_within_sites(fits: Fits, theta: Floats, *, repeated: bool) -> Rounds[
     events = census.counts[EVENT]
     if 0 < events.sum() - events.max() < fits.min_rows:
         raise Refused(f"over all sites, all but fewer than {fits.min_rows} events are at one time")
-    return (yield from ask(SumOwnTrends(basis=fits.basis, theta=theta, transform=transform_of(census))))
+    return (yield from ask(SumOwnTrends(basis=fits.basis, theta=theta, transform=_transform_of(census))))
