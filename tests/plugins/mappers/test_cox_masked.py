@@ -40,7 +40,7 @@ def daily(rows, follow_up=np.inf, seed=0):
 
 def test_with_the_guards_off_the_fit_is_the_pooled_one(tmp_path):
     options = {**BY_SITE, "entry": "entry", "offset": "offset", "weights": "amount", "cluster": "id", "ph_test": True}
-    data, mapper = DATA[:120].with_columns(pl.col("time", "entry") / 12), {**PLAIN, **options}
+    data, mapper = DATA[:120].with_columns(pl.col("time", "entry") / 12), {**PLAIN, **options, "weighting": "precision"}
     (result, _), expected = masked(data, mapper, tmp_path, 0), fit(data, mapper)
     assert_same_answer(result, expected.estimate, expected.std_error)
     assert (result.fit, result.warning_codes) == (pytest.approx(expected.fit), expected.warning_codes)

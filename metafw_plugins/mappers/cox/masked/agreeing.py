@@ -11,7 +11,7 @@ from metafw_plugins.mappers.cox.masked.questions import CountOverlaps
 from metafw_plugins.mappers.cox.masked.risks import CellRisks
 
 # Every site reads every reply. The cells of exits by those of entries are counted too.
-_MOST_SUMS, _FEWEST_CELLS, _MOST_WITH_ENTRY = 50_000, 300, 1_200
+_MOST_SUMS, _FEWEST_CELLS, _MOST_CELLS, _MOST_WITH_ENTRY = 50_000, 300, 10_000, 1_200
 
 
 def events_in_cells(fits: Fits, census: Census, *, efron: bool, uneven: bool) -> Rounds[Events]:
@@ -19,7 +19,7 @@ def events_in_cells(fits: Fits, census: Census, *, efron: bool, uneven: bool) ->
     least, most = max(fits.min_rows, 1), max(_MOST_SUMS // (len(fits.layout.terms) + 1), _FEWEST_CELLS)
     _require_rows(census, least)
     overlapping = least > 1 and bool(census.counts[ENTRY].any())
-    most = min(most, _MOST_WITH_ENTRY) if overlapping else most
+    most = min(most, _MOST_WITH_ENTRY if overlapping else _MOST_CELLS)
 
     def events_in(cells: Cells) -> Events:
         return Events.counted(cells, least, efron=efron, uneven=uneven)

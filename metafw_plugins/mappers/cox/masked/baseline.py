@@ -95,7 +95,8 @@ class MaskedBaseline:
         """As a term heads for infinity its information fades, until the pull alone decides where it ends."""
         self._first = sensitivity if self._first is None else self._first
         step = Inverse.of(sensitivity).matrix @ pulled
-        return bool(step @ self._first @ step > max(_LONG * self.likelihood.mean_weight, _FADED * step @ pulled))
+        then, now = float(step @ self._first @ step), float(step @ pulled)
+        return then > max(_LONG * self.likelihood.mean_weight, _FADED * now)
 
     def _revised(self, theta: Floats, risks: CellRisks) -> _Revised:
         self.likelihood, self._visits = self.likelihood.suited_to(risks, pulling=self._forgone is None), []

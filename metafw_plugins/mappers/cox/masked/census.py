@@ -71,7 +71,8 @@ def _worth_splitting(name: str, grid: Grid) -> Floats:
 class Census:
     """`counts` is kinds by slots. A slot is an event time and all up to its `high`, which is before the next.
 
-    Its events are no later than `latest`. A stratum's first slot may have none. Rows that enter in a slot are at risk from the next.
+    Its events are no later than `latest`. A stratum's first slot may have none. Rows that enter in a slot are at risk
+    from the next.
     """
 
     timeline: Timeline
