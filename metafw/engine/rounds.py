@@ -11,7 +11,7 @@ from metafw.contracts.capabilities import HasVariability
 from metafw.contracts.estimate import Estimate
 from metafw.contracts.fits import Fits
 from metafw.contracts.mapper import Mapper
-from metafw.contracts.pooling import Concludes, Explains
+from metafw.contracts.pooling import AddsUp, Concludes, Explains
 from metafw.contracts.reducer import Reducer
 from metafw.contracts.rounds import Question, Rounds, relayed
 from metafw.contracts.summary import Request
@@ -81,7 +81,9 @@ def _check(current: Round, reducer: Reducer, fits: Fits) -> None:
         )
     if any(type(question) is not current.cls for question in current.questions):
         raise RunError(f"the reducer {reducer.kind} asked questions of several classes in one round")
-    if not issubclass(current.cls, Request) and current.cls not in declared(fits.mapper, reducer).values():
+    # These stay out of `declared`, since they trust their fields, and an unmasked site would answer them too.
+    masked = adding.masked_questions if fits.masked and (adding := AddsUp.of(fits.mapper)) else ()
+    if not issubclass(current.cls, Request) and current.cls not in (*declared(fits.mapper, reducer).values(), *masked):
         raise RunError(
             f"{current.cls.__name__} is not among the `questions` of the mapper {fits.mapper.kind} or the reducer"
             f" {reducer.kind}; list it there, or sites cannot answer it"
