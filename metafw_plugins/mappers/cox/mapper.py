@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from types import MappingProxyType
 from typing import Any, TypeAlias
 
@@ -29,11 +30,12 @@ from metafw import (
     kernels,
 )
 from metafw.errors import counted, listed, quoted
-from metafw.regression import Design, NoteRule, NoteRules, Sample, joined, likelihoods, number_keys, theta_reached
+from metafw.regression import Design, NoteRules, Sample, joined, likelihoods, number_keys, theta_reached
 from metafw_plugins.mappers.cox import masked, proportional
 from metafw_plugins.mappers.cox.common import TIES_NEAR_TIMES, CommonBaseline, Slots
 from metafw_plugins.mappers.cox.curves import MOST_CURVES, stored_baseline
 from metafw_plugins.mappers.cox.likelihood import Hazard, RowsAtRisk, own_evaluation, own_hazard
+from metafw_plugins.mappers.cox.notes import NOTE_RULES, UNEVEN
 from metafw_plugins.mappers.cox.options import CoxOptions, stratum_name
 from metafw_plugins.mappers.cox.proportional import Trends
 from metafw_plugins.mappers.cox.questions import CountTimes, SumRisks, SumSpread
@@ -42,28 +44,9 @@ from metafw_plugins.mappers.cox.times import Marks
 
 # A stratum's number must be exact as a float.
 _MOST_STRATA = 2**53
-_UNEVEN = "uneven weights"
 
 Baseline: TypeAlias = CommonBaseline | masked.MaskedBaseline
-
-
-class _Unmasked(NoteRule):
-    def first(self, sample: Sample[Any], note: Floats | None) -> None:
-        return None
-
-
-class _Coarsest(_Unmasked):
-    """Under masks the times are counted on a grid, and need no resolution."""
-
-    def merged(self, fits: Fits, name: str) -> Floats:
-        return np.asarray(np.max(fits.notes(name), axis=0))
-
-
-class _OfWholeRiskSets(NoteRule):
-    """Sites' add up, but not those of the parts of a site."""
-
-    def merged(self, fits: Fits, name: str) -> Floats:
-        return np.array([np.nan])
+TrendsAt: TypeAlias = Callable[[Floats, Hazard], Rounds[Trends]]
 
 
 @metafw.plugin
@@ -76,7 +59,7 @@ class Cox(CoxOptions):
             "events": Over("rows", "the number of events"),
             "resolution": Over("no row", "the order of magnitude of the times"),
             TIES_NEAR_TIMES: Over("no row", "how this site's fit was made"),
-            _UNEVEN: Over("count", "how many partitions have weights that are no whole frequencies"),
+            UNEVEN: Over("count", "how many partitions have weights that are no whole frequencies"),
         }
     )
     capped = True
@@ -154,13 +137,7 @@ class Cox(CoxOptions):
 
     @property
     def note_rules(self) -> NoteRules:
-        return {
-            **super().note_rules,
-            "resolution": _Coarsest(),
-            "null loss": _OfWholeRiskSets(),
-            TIES_NEAR_TIMES: _Unmasked(),
-            _UNEVEN: NoteRule(lambda sample: np.array([float(sample.extra.uneven)])),
-        }
+        return {**super().note_rules, **NOTE_RULES}
 
     @property
     def masked_questions(self) -> Sequence[type[Question[Any]]]:
@@ -192,7 +169,7 @@ class Cox(CoxOptions):
         else:
             # A lone partition's risk sets are those of all rows, and need no bins.
             estimate = yield from super().solve(fits, tolerance=tolerance, rounds=rounds)
-        return (yield from self._with_baseline(fits, estimate, common))
+        return (yield from self._with_baseline(fits, estimate, common, partial(proportional.trends_at, fits)))
 
     def _solve_masked(self, fits: Fits, tolerance: float, rounds: int) -> Rounds[Estimate]:
         strata, uneven = math.prod(map(len, self._strata_levels(fits.schema).values())), _uneven(fits)
@@ -202,21 +179,21 @@ class Cox(CoxOptions):
         counting = masked.CountSpells(strata=strata, pooled=self.ph_test and strata > 1, repeated=not uneven)
         common = yield from masked.MaskedBaseline.agreed(fits, counting, efron=self.efron)
         estimate = yield from common.solve(tolerance=tolerance, rounds=rounds)
-        return (yield from self._with_baseline(fits, estimate, common))
+        return (yield from self._with_baseline(fits, estimate, common, lambda theta, _: common.trends(theta)))
 
-    def _with_baseline(self, fits: Fits, estimate: Estimate, common: Baseline) -> Rounds[Estimate]:
+    def _with_baseline(self, fits: Fits, estimate: Estimate, common: Baseline, trends: TrendsAt) -> Rounds[Estimate]:
         try:
-            return (yield from self._from_hazard(fits, estimate, common))
+            return (yield from self._from_hazard(fits, estimate, common, trends))
         except metafw.Refused as refusal:
             return estimate.adding(warnings=[_refused("The baseline hazard, and all that rests on it,", refusal)])
 
-    def _from_hazard(self, fits: Fits, estimate: Estimate, common: Baseline) -> Rounds[Estimate]:
+    def _from_hazard(self, fits: Fits, estimate: Estimate, common: Baseline, trends: TrendsAt) -> Rounds[Estimate]:
         if len(fits.names) > 1 or fits.at_sites:
             estimate = attrs.evolve(estimate, fit={"null_log_likelihood": -(yield from common.null_loss())})
         # The hazard is that of a row at the means, which so small a change of θ leaves alone, however far they lie.
         theta = theta_reached(fits, estimate)
         _, hazard = yield from common.hazard_near(theta)
-        estimate = yield from self._tested(fits, estimate, lambda: _common_trends(fits, theta, hazard, common))
+        estimate = yield from self._tested(fits, estimate, lambda: trends(theta, hazard))
         if len(hazard.timeline.starts) - 1 > MOST_CURVES:
             return estimate.adding(notes=[f"With over {MOST_CURVES:,} strata, no baseline hazards are stored."])
         baseline = yield from stored_baseline(fits, theta, hazard, self._strata_levels(fits.schema))
@@ -281,21 +258,13 @@ class Cox(CoxOptions):
 
 
 def _uneven(fits: Fits) -> bool:
-    return bool(np.any(fits.notes(_UNEVEN)))
+    return bool(np.any(fits.notes(UNEVEN)))
 
 
 def _own_trends(fits: Fits, theta: Floats) -> Rounds[Trends]:
     if fits.masked:
         return masked.trends_within_sites(fits, theta, repeated=not _uneven(fits))
     return proportional.trends_at(fits, theta, None)
-
-
-def _common_trends(fits: Fits, theta: Floats, hazard: Hazard, common: Baseline) -> Rounds[Trends]:
-    return (
-        common.trends(theta)
-        if isinstance(common, masked.MaskedBaseline)
-        else proportional.trends_at(fits, theta, hazard)
-    )
 
 
 def _refused(what: str, refusal: metafw.Refused) -> str:

@@ -21,9 +21,11 @@ BY_SITE = {"strata": "site", "levels": {"site": ["east", "north", "west"]}}
 PLAIN = {**REGRESSIONS["cox"], "baseline": "common", "predictors": ["x", "z"]}
 
 
-def masked(data, mapper, folder, min_rows=5, tables=None):
+def masked(data, mapper, folder, min_rows=5, tables=None, tolerance=1e-6):
     tables = tables or {"tiny": data[:4], "one": data[4:32], "other": data[32:]}
-    run = MaskedStudy({"mapper": mapper, "reducer": "exact"}, tables, folder, min_rows)
+    run = MaskedStudy(
+        {"mapper": mapper, "reducer": {"kind": "exact", "tolerance": tolerance}}, tables, folder, min_rows
+    )
     return run.run(), run.seen
 
 
@@ -77,7 +79,7 @@ def test_daily_times_are_merged_into_cells_that_pass(tmp_path):
 
 def test_few_at_risk_bring_a_warning(tmp_path):
     data = daily(60)
-    (result, _), expected = masked(data, PLAIN, tmp_path), fit(data, PLAIN)
+    (result, _), expected = masked(data, PLAIN, tmp_path, tolerance=0.01), fit(data, PLAIN)
     assert result.warning_codes == ["merged-times"]
     said = float(result.warnings[0].split(" by ")[1].split()[0])
     assert np.abs((result.estimate - expected.estimate) / expected.std_error).max() < said < 1
@@ -93,7 +95,7 @@ def test_short_spells_leave_the_risk_sets_positive(tmp_path):
 
 def test_a_level_with_no_event_is_still_separated(tmp_path):
     data = daily(150, follow_up=0.8).with_columns(z=(pl.col("z") > 0.8) * (1 - pl.col("event")))
-    assert "separation" in masked(data, PLAIN, tmp_path)[0].warning_codes
+    assert "separation" in masked(data, PLAIN, tmp_path, tolerance=0.01)[0].warning_codes
 
 
 def test_a_baseline_for_each_site_equals_r(tmp_path):

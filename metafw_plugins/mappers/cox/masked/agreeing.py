@@ -11,25 +11,30 @@ from metafw_plugins.mappers.cox.masked.questions import CountOverlaps
 from metafw_plugins.mappers.cox.masked.risks import CellRisks
 
 # Every site reads every reply. The cells of exits by those of entries are counted too.
-_MOST_SUMS, _FEWEST_CELLS, _MOST_CELLS, _MOST_WITH_ENTRY = 50_000, 300, 10_000, 1_200
+_MOST_CELLS, _MOST_WITH_ENTRY, _MOST_UNGUARDED_SUMS = 2_000, 1_200, 50_000
 
 
 def events_in_cells(fits: Fits, census: Census, *, efron: bool, uneven: bool) -> Rounds[Events]:
-    """Events are kept apart from censored rows, unless it leaves less unknown to let them share cells."""
-    least, most = max(fits.min_rows, 1), max(_MOST_SUMS // (len(fits.layout.terms) + 1), _FEWEST_CELLS)
+    """Events are kept apart from censored rows, unless it leaves less unknown to let them share cells.
+
+    Under the guards, neither the terms nor the rule for ties alters the cells: two models' would differ by a few rows.
+    """
+    least = max(fits.min_rows, 1)
     _require_rows(census, least)
     overlapping = least > 1 and bool(census.counts[ENTRY].any())
-    most = min(most, _MOST_WITH_ENTRY if overlapping else _MOST_CELLS)
+    most = _MOST_WITH_ENTRY if overlapping else _MOST_CELLS
+    if least == 1:
+        most = max(most, _MOST_UNGUARDED_SUMS // (len(fits.layout.terms) + 1))
 
-    def events_in(cells: Cells) -> Events:
-        return Events.counted(cells, least, efron=efron, uneven=uneven)
+    def unknown(cells: Cells) -> float:
+        events = Events.counted(cells, least, efron=True, uneven=uneven)
+        return round(float(CellRisks.alike(events, cells.rows).unknown.sum()), 9)
 
-    choices = (events_in(merged(census, least, most, apart=apart)) for apart in (True, False))
-    events = min(choices, key=lambda own: round(float(CellRisks.alike(own, own.cells.rows).unknown.sum()), 9))
-    if not overlapping:
-        return events
-    overlaps = yield from ask(CountOverlaps(places=events.cells.places, exits=events.cells.exits, repeated=not uneven))
-    return events_in(without_thin_cuts(events.cells, np.asarray(overlaps.rows, float), least))
+    cells = min((merged(census, least, most, apart=apart) for apart in (True, False)), key=unknown)
+    if overlapping:
+        overlaps = yield from ask(CountOverlaps(places=cells.places, exits=cells.exits, repeated=not uneven))
+        cells = without_thin_cuts(cells, np.asarray(overlaps.rows, float), least)
+    return Events.counted(cells, least, efron=efron, uneven=uneven)
 
 
 def _require_rows(census: Census, least: int) -> None:
