@@ -15,7 +15,7 @@ from metafw_plugins.mappers.describe.masked.rounds import totalled
 from metafw_plugins.mappers.describe.pooled import Description, pooled
 from metafw_plugins.mappers.describe.questions import CountColumns, SumColumns, SumSquares
 from metafw_plugins.mappers.describe.tables import MOST_LEVELS, Tables
-from metafw_plugins.mappers.summaries import FindFractions, Grouped
+from metafw_plugins.mappers.summaries import Grouped
 
 
 @metafw.plugin
@@ -23,7 +23,7 @@ class Describe(Grouped):
     """A Table 1: counts, gaps, means and quartiles, overall and by group, with standardised differences."""
 
     kind = "describe"
-    questions = (SumColumns, SumSquares, CountColumns, DescribeSite, FindFractions, *MASKED_QUESTIONS)
+    questions = (SumColumns, SumSquares, CountColumns, DescribeSite)
     reveals: ClassVar[Mapping[str, metafw.Over]] = {}
 
     columns: Sequence[str] | None = metafw.option("The columns to describe. Default: all others.", default=None)

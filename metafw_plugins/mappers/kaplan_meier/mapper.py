@@ -10,12 +10,11 @@ from metafw_plugins.mappers.kaplan_meier.influence import SumEntries
 from metafw_plugins.mappers.kaplan_meier.life_table import CountMoves
 from metafw_plugins.mappers.kaplan_meier.log_rank import SumScores
 from metafw_plugins.mappers.kaplan_meier.masked.doubts import Doubts
-from metafw_plugins.mappers.kaplan_meier.masked.rounds import QUESTIONS, masked, questions_for
+from metafw_plugins.mappers.kaplan_meier.masked.rounds import masked, questions_for
 from metafw_plugins.mappers.kaplan_meier.options import Options
 from metafw_plugins.mappers.kaplan_meier.periods import FollowSite
 from metafw_plugins.mappers.kaplan_meier.pooled import Survival, pooled
 from metafw_plugins.mappers.kaplan_meier.tables import Tables
-from metafw_plugins.mappers.summaries import FindFractions
 
 
 @metafw.plugin
@@ -23,7 +22,7 @@ class KaplanMeier(Options):
     """Survival curves by group, with medians and the log-rank test; or a cause's cumulative incidence."""
 
     kind = "kaplan_meier"
-    questions = (CountMoves, SumEntries, SumScores, FollowSite, FindFractions, *QUESTIONS)
+    questions = (CountMoves, SumEntries, SumScores, FollowSite)
     reveals: ClassVar[Mapping[str, metafw.Over]] = {}
 
     @property

@@ -10,7 +10,7 @@ import metafw
 from metafw import Columns, Estimate, Fits, Floats, Layout, Needs, OptionError, Partition, Rounds, Schema, Summary, Use
 from metafw.errors import listed, quoted
 from metafw.numerics import distributions
-from metafw_plugins.mappers.summaries import FindFractions, Weighted
+from metafw_plugins.mappers.summaries import Weighted
 from metafw_plugins.mappers.validate import curves, remarks
 from metafw_plugins.mappers.validate.at_site import Lines, ValidateSite
 from metafw_plugins.mappers.validate.between_sites import Consortium
@@ -40,17 +40,7 @@ class Validate(Weighted[Rows], metafw.Surveys, metafw.Concludes):
     """How well a column predicts a response: discrimination and calibration, with errors and curves."""
 
     kind = "validate"
-    questions = (
-        CountPredictions,
-        SumRows,
-        Line,
-        SumInfluences,
-        curves.SumByTenth,
-        ValidateSite,
-        Lines,
-        FindFractions,
-        *QUESTIONS,
-    )
+    questions = (CountPredictions, SumRows, Line, SumInfluences, curves.SumByTenth, ValidateSite, Lines)
     reveals: ClassVar[Mapping[str, metafw.Over]] = {
         "estimate": metafw.Over("rows", "this site's own measures of the prediction, and their variances"),
         "thin": metafw.Over("no row", f"whether an outcome has under {_FEW_EVENTS} rows"),

@@ -26,7 +26,6 @@ from metafw_plugins.mappers.kaplan_meier.masked.squares import (
 from metafw_plugins.mappers.kaplan_meier.options import ENTRY, EVENT, Options
 from metafw_plugins.mappers.kaplan_meier.pooled import Survival, times_and_ticks
 
-QUESTIONS = CountTimes, CountGroups, SumWeights, SquareScores, SquareInfluences
 # In cells of each group.
 _TAIL = 3
 
