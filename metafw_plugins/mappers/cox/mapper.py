@@ -72,7 +72,6 @@ class Cox(CoxOptions):
         proportional.SiteTrends,
         proportional.OwnTrends,
         proportional.CommonTrends,
-        *masked.QUESTIONS,
     )
 
     def layout(self, schema: Schema) -> Layout:
