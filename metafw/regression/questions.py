@@ -2,20 +2,8 @@
 
 from metafw.regression.clusters.question import SumByCluster
 from metafw.regression.effects import SumEffects
-from metafw.regression.effects.sums import TotalBySubgroup, TotalEffects
 from metafw.regression.specific.confounding import Compare
 from metafw.regression.specific.effects import SumOwnEffects
 from metafw.regression.specific.question import FitOwn
-from metafw.regression.totalling import SumAbout, SumNotes
 
-SHARED_QUESTIONS = (
-    SumEffects,
-    FitOwn,
-    SumOwnEffects,
-    Compare,
-    SumByCluster,
-    SumNotes,
-    SumAbout,
-    TotalEffects,
-    TotalBySubgroup,
-)
+SHARED_QUESTIONS = (SumEffects, FitOwn, SumOwnEffects, Compare, SumByCluster)

@@ -66,7 +66,7 @@ class Mixed(FamilyRegression[None]):
 
     kind = "mixed"
     adds_up = False
-    questions = (SumGroups, SumOnSpans)
+    questions = (SumGroups,)
     reveals = MappingProxyType(
         {
             _VARIANCES: Over("rows", "how much the response varies within groups and between them"),
@@ -128,7 +128,7 @@ class Mixed(FamilyRegression[None]):
 
     @property
     def masked_questions(self) -> Sequence[type[metafw.Question[Any]]]:
-        return [cls for cls in super().masked_questions if cls is not SumGroups]
+        return [SumOnSpans if cls is SumGroups else cls for cls in super().masked_questions]
 
     @property
     def note_rules(self) -> NoteRules:
