@@ -20,7 +20,7 @@ PAGES = [
     ROOT / "README.md",
     *sorted(set((ROOT / "docs").glob("*.md")) - {ROOT / "docs/plugins.md", ROOT / "docs/sites.md"}),
 ]
-SHOWN_WHOLE = {"tutorial.md": "lateness", "papers.md": "cohort"}
+SHOWN_WHOLE = {"tutorial.md": "lateness", "papers.md": "cohort", "masks.md": "masked"}
 # CI runs the installing commands itself, and the benchmarks and studies take an hour.
 NOT_HERE = re.compile(r"pip install|asv|python -m studies")
 

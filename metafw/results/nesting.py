@@ -15,7 +15,7 @@ from metafw.regression import Regression
 from metafw.regression.options import RegressionOptions
 from metafw.results.quantities import Meanings, Quantity
 from metafw.results.ran import block_that_ran
-from metafw.results.record import Record
+from metafw.results.record import Record, sites_of
 from metafw.results.spans import Span
 from metafw.spec.loading import load_spec
 
@@ -95,7 +95,8 @@ class _Fit:
         mapper, partitions, options = self.span.mapper, self.result.partitions, self.result.spec["mapper"]
         compared = {field.name for field in attrs.fields(type(mapper)) if field.metadata.get("compared", True)}
         key, together = mapper.together
-        stratified = mapper.stratified_by_partition and len(partitions) > 1
+        names = tuple(sites_of(self.result) or partitions.names)
+        stratified = mapper.stratified_by_partition and len(names) > 1
         return {
             **{
                 name: own or None
@@ -103,7 +104,7 @@ class _Fit:
                 if name not in _SHARED_OPTIONS and name in {"kind", *compared}
             },
             key: together and self.span.quantity(together),
-            "partitions": (partitions.names, partitions.n.tolist()) if stratified else None,
+            "partitions": (names, partitions.n.tolist()) if stratified else None,
         }
 
     @cached_property

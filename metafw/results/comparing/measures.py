@@ -7,7 +7,7 @@ import attrs
 
 from metafw.results.comparing.cells import p_value
 from metafw.results.nesting import RatioTest, regression_of
-from metafw.results.record import Record
+from metafw.results.record import Record, sites_of
 
 _FIT = {
     "log_likelihood": ("log-likelihood", 2),
@@ -108,7 +108,7 @@ def _yes_or_no(key: str, ending: str, names: Sequence[Sequence[str]]) -> Iterato
 def _strata(result: Record) -> Iterator[str]:
     if mapper := regression_of(result):
         yield from (use.column for use in mapper.own_uses() if use.option == "strata")
-        yield from ["partitions"] * (mapper.stratified_by_partition and len(result.partitions) > 1)
+        yield from ["partitions"] * (mapper.stratified_by_partition and len(sites_of(result) or result.partitions) > 1)
 
 
 def _variance(result: Record) -> str:
