@@ -108,6 +108,8 @@ def test_a_baseline_for_each_site_equals_r(tmp_path):
     assert statistics(result) == pytest.approx([0.0132196764, 0.0362993408, 1.19896733, 1.24394637], rel=1e-5)
     assert result.warning_codes == ["stratified-by-partition"]
     assert "each of the 4 has" in result.warnings[0]
+    common = fit(DATA, {**PLAIN, "predictors": ["x"]})
+    assert "partitions" in str(metafw.compare(common, result))
 
 
 def test_a_small_stratum_is_refused(tmp_path):
