@@ -195,13 +195,20 @@ def _unless_misfit(outcomes: Iterable[T | Misfit]) -> list[T] | Misfit:
 class NoRows(InputError):
     """The source has rows, but none that can be used."""
 
+    def __init__(self, message: str, read: int, dropped: Mapping[str, int]) -> None:
+        super().__init__(message, read, dropped)
+        self.read, self.dropped = read, dropped
+
+    def __str__(self) -> str:
+        return str(self.args[0])
+
 
 def _no_rows(source: str, read: int, dropped: Mapping[str, int]) -> InputError:
     if read == 0:
         return InputError(f"{source} has a header but no rows")
     commonest = Counter(dropped).most_common()
     causes = listed(f"{rows:,} {'fail where' if cause == 'where' else cause}" for cause, rows in commonest)
-    return NoRows(f"none of the {counted(read, 'row')} of {source} can be used: {causes}")
+    return NoRows(f"none of the {counted(read, 'row')} of {source} can be used: {causes}", read, dropped)
 
 
 def _warnings(reports: Sequence[ShareReport], view: Recipe, position: int) -> Iterator[str]:

@@ -33,6 +33,7 @@ from metafw.regression.merging import NOTE_RULES, NoteRule, NoteRules, approxima
 from metafw.regression.newton import Newton, Solution
 from metafw.regression.pooled import BOUNDARY, first_guess, pooled_newton, pooled_solution
 from metafw.regression.redundancy import redundant_terms
+from metafw.regression.references import about_references
 from metafw.regression.remarks import about_options, joined
 from metafw.regression.sample import Extra, Sample
 from metafw.regression.specific.findings import about_own_terms
@@ -387,7 +388,11 @@ class Regression(
 
     def remarks(self, fits: Fits, estimate: Estimate) -> Remarks:
         terms = self.terms(fits.schema)
-        remarks = joined(about_options(self, terms, fits), self._variance.remarks(fits, estimate, terms))
+        remarks = joined(
+            about_options(self, terms, fits),
+            about_references(terms, fits, estimate),
+            self._variance.remarks(fits, estimate, terms),
+        )
         if not isinstance(estimate, WithOwnTerms):
             return remarks
         own = about_own_terms(estimate, self.robust_variance, biased=self.biased_by_own_terms)

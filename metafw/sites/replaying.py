@@ -15,12 +15,14 @@ from metafw.sites.guards import Objection
 from metafw.sites.levels import levels_to_list
 from metafw.sites.masks.admitting import is_masked
 from metafw.sites.masks.conversation import Masked
+from metafw.sites.masks.empty import EmptySite
 from metafw.sites.masks.pairs import Masker
 from metafw.sites.masks.site import MaskedSite
 from metafw.sites.responding import Fetch, Levels, Responder, addressed
 from metafw.sites.review import told_by
 from metafw.sites.site import Site, what_follows
 from metafw.sites.study import Study
+from metafw.sites.witness import changed
 
 # Another machine's arithmetic differs in the last digits. A site answers its own version, so this gives no leeway.
 _ROUNDING = 1e-7
@@ -34,7 +36,7 @@ class MaskedResponder(Responder):
 
     _replay: Study = attrs.field(init=False)
     _masker: Masker = attrs.field(init=False)
-    _empty: set[str] = attrs.field(factory=set, init=False)
+    _empty: dict[str, EmptySite] = attrs.field(factory=dict, init=False)
     _occasions: dict[str, Json] = attrs.field(factory=dict, init=False)
     _answers: dict[str, Any] = attrs.field(factory=dict, init=False)
 
@@ -71,12 +73,28 @@ class MaskedResponder(Responder):
         for name, part in sent.items():
             if part.kind == "labels" and name in self.declined:
                 raise self.declined[name]
-            if part.kind == "labels" and name in self.sites:
-                self._site(name).confirm_rows(self.study)
-            elif part.kind == "labels" and not part.content.get("empty"):
-                raise MixUp(f"site {self.name} has lost its rows since the study began; go on with those that it had")
-            elif part.kind == "evaluation":
-                self._site(name).answered.append(self._talk(name).pending)
+            if part.kind == "labels":
+                self._confirm_rows(name)
+            elif part.kind == "evaluation" and name in self.sites:
+                self._site(name).answered += 1
+
+    def _confirm_rows(self, name: str) -> None:
+        """That they are those of the opening. Masks must never be used again on other rows."""
+        logged = (
+            own for own in self.ledger.entries if own["study"] == self.study and own.get("analysis", name) == name
+        )
+        if any(entry["stamp"] != self._stamp(name) for entry in logged if "stamp" in entry):
+            raise MixUp(changed(self.name))
+
+    def _stamp(self, name: str) -> Json:
+        return (self._empty.get(name) or self._site(name)).stamp
+
+    def _noted(self, name: str, part: Json) -> Json:
+        """With the site's own numbers, so that its log stays readable."""
+        noted = super()._noted(name, part)
+        if part["kind"] == "labels":
+            return {**noted, "stamp": self._stamp(name)}
+        return {**noted, "unmasked": plain(attrs.asdict(self._answers[name]))} if "masked" in part else noted
 
     def in_words(self, name: str, part: Json) -> str:
         return "\n".join(self._words(name, part))
@@ -86,9 +104,9 @@ class MaskedResponder(Responder):
             having = "that no row here can be used" if name in self._empty else "the columns that are used"
             yield f"This reply tells {having}, and this site's limits. It has no sum."
         else:
-            others = counted(len(self._talk(name).sites) - 1, "other site")
+            others = counted(len(self._talk(name).asked) - 1, "other site")
             yield f"This reply answers {part['question']} under masks. Only in a total with {others} does it tell:"
-            yield from told_by(self.sites[name], self._answers[name])
+            yield from told_by(self.spec.members[name].mapper, self._answers[name])
 
     def _site(self, name: str) -> MaskedSite:
         return cast(MaskedSite, self.sites[name])
@@ -97,23 +115,24 @@ class MaskedResponder(Responder):
         return cast(Masked, self._replay.conversations[name])
 
     def _prepare(self, asked: Mapping[str, SiteFile]) -> None:
-        super()._prepare(asked)
+        super()._prepare({name: part for name, part in asked.items() if name not in self._empty})
         for name in [name for name, error in self.declined.items() if isinstance(error, NoRows)]:
-            self._empty.add(name)
-            del self.declined[name]
+            self._empty[name] = EmptySite(cast(NoRows, self.declined.pop(name)))
 
     def _unagreed(self, ingested: Ingested) -> Levels:
         if remedy := levels_to_list(ingested.recipe):
-            raise Objection(f"labels cannot be masked, so {remedy}")
+            raise Objection(
+                f"labels cannot be masked, so {remedy}. Or, if it is meant as numbers, use source.harmonise"
+            )
         return {}
 
     def _part(self, name: str, asked: SiteFile) -> Json:
         if name in self.waiting:
             return super()._part(name, asked)
-        if name in self._empty:
-            return {"kind": "labels", "empty": True}
         if asked.kind == "request":
             return self._evaluation(name, asked)
+        if name in self._empty:
+            return {"kind": "labels", **self._empty[name].opening()}
         opening = self._site(name).opening(sorted(self._masker.keys))
         return {"kind": "labels", **opening, **self._stored(name), **({} if self.key else {"min_rows": 0})}
 
@@ -121,14 +140,19 @@ class MaskedResponder(Responder):
         talk = self._talk(name)
         head = {"question": type(talk.pending).__name__}
         try:
-            self._answers[name] = self._site(name).answer(talk.pending)
+            self._answers[name] = self._answer(name, talk)
         except Objection as objection:
             if not objection.step:
                 raise
             self.refused[name] = objection, what_follows(talk.pending)
             return {"kind": "refusal", **head, "cause": objection.cause}
-        occasion = {**self._occasions[name], "nonces": [talk.openings[site].content["nonce"] for site in talk.sites]}
-        return {"kind": "evaluation", **head, **self._masker.masked(self._answers[name], talk.sites, occasion)}
+        occasion = {**self._occasions[name], "nonces": [talk.openings[site].content["nonce"] for site in talk.asked]}
+        return {"kind": "evaluation", **head, **self._masker.masked(self._answers[name], talk.asked, occasion)}
+
+    def _answer(self, name: str, talk: Masked) -> Any:
+        if name in self._empty:
+            return self._empty[name].census(talk.first.content["census"])
+        return self._site(name).answer(talk.pending)
 
 
 def _difference(ours: Json | None, theirs: Json | None) -> str | None:

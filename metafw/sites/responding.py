@@ -134,10 +134,13 @@ class Responder:
                     parts[name] = plain(self._part(name, part))
             if name in self.declined:
                 parts[name] = {"kind": "declined", "cause": cause_of(self.declined[name])}
-            site = self.sites.get(name) if name not in self.declined else None
-            about = {"subject": site.subject, **site.noted} if site else {}
-            self.ledger.hold(parts[name], name, study=self.study, **about)
+            self.ledger.hold(parts[name], name, study=self.study, **self._noted(name, parts[name]))
         return parts
+
+    def _noted(self, name: str, part: Json) -> Json:
+        """What the log keeps beside this part."""
+        site = self.sites.get(name) if name not in self.declined else None
+        return {"subject": site.subject, **site.noted} if site else {}
 
     def recall(self, asked: Mapping[str, SiteFile], sent: Mapping[str, SiteFile]) -> None:
         """Come to where the site was when it sent these parts, which must still hold of its rows."""

@@ -2,10 +2,12 @@
 
 from collections import Counter
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from metafw.contracts.disclosure import fields_of, numbers_in
+from metafw.contracts.mapper import Mapper
 from metafw.contracts.summary import Summary
 from metafw.engine.rounds import answer_class, declared
 from metafw.errors import counted, listed, quoted
@@ -41,7 +43,9 @@ def _rows(part: Json) -> str:
 def _summary(part: Json, site: Site) -> Iterator[str]:
     yield "This reply is the summary of this site's rows. It tells:"
     yield _rows(part)
-    yield from told_by(site, site.codec.decode(Summary, part["summary"]), site.codec.decode(Profiles, part["profiles"]))
+    yield from told_by(
+        site.analysis.mapper, site.codec.decode(Summary, part["summary"]), site.codec.decode(Profiles, part["profiles"])
+    )
     if estimates := part["summary"]["estimate"]:
         own = (f"{term} {'none' if value is None else f'{float(value):.4g}'}" for term, value in estimates.items())
         yield f"This site's own estimates are: {listed(own, 30)}."
@@ -51,12 +55,12 @@ def _evaluation(part: Json, site: Site) -> Iterator[str]:
     cls = answer_class(declared(site.analysis.mapper, site.analysis.reducer)[part["question"]])
     yield f"This reply answers round {part['round']} ({part['question']}) with sums. It tells:"
     yield _rows(part)
-    yield from told_by(site, site.codec.decode(cls, part["evaluation"]))
+    yield from told_by(site.analysis.mapper, site.codec.decode(cls, part["evaluation"]))
 
 
-def told_by(site: Site, *records: object) -> Iterator[str]:
+def told_by(mapper: Mapper[Any], *records: object) -> Iterator[str]:
     sizes = Counter[str]()
-    for field in (field for record in records for field in fields_of(record, site.analysis.mapper)):
+    for field in (field for record in records for field in fields_of(record, mapper)):
         words = field.over.tells if field.over else f"unchecked totals called {field.path}"
         sizes[words] += sum(map(np.size, numbers_in(field.value)))
     return (f"  {words} ({counted(size, 'number')})" for words, size in sizes.items())

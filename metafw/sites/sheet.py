@@ -163,7 +163,11 @@ class Sheet:
     def _objections(self) -> Iterator[str]:
         for name, cause in self.declined.items():
             yield from _wrapped(f"It would decline {_shown(name)}: {cause}.", "  ")
-        for name, cause in self.unfinished.items():
+        if self.unfinished and self.protection == "masked":
+            # The causes are those of too few rows, and their remedies would harm the real study.
+            short = listed(map(_shown, self.unfinished), 20)
+            yield from _wrapped(f"This site's rows alone cannot take {short} to the end, so the totals may tell more.")
+        for name, cause in self.unfinished.items() if self.protection != "masked" else ():
             yield from _wrapped(f"{_shown(name)} could not be tried here alone, so it may tell more: {cause}.", "  ")
         cautions = defaultdict[str, list[str]](list)
         for name, entry in self.entries.items():

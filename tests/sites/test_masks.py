@@ -238,8 +238,8 @@ def test_a_site_with_no_usable_row_takes_no_part_while_three_do(tmp_path):
     tables = {name: rows.with_columns(site=pl.lit(name)) for name, rows in cohort().items()}
     wheres = {"three": {"where": "site <> 'west'"}, "two": {"where": "site < 'south'"}}
     results = masked_study({"mapper": MODEL, "analyses": wheres}, tables, tmp_path)
-    assert results["three"].rows.used == 293
-    assert "No row can be used at west, whose rows count as neither read nor dropped." in results["three"].notes
+    assert attrs.astuple(results["three"].rows) == (294, 293, {"where": 1})
+    assert "No row can be used at west." in results["three"].notes
     assert "masks need usable rows at 3 sites, and only these have any: east, north" in results.failures["two"]
 
 
@@ -343,3 +343,11 @@ def test_a_third_partys_declared_sums_are_masked_and_its_own_fits_refused(tmp_pa
     assert result.estimate[0] == pytest.approx(pl.concat(cohort().values())["x"].mean(), rel=1e-13)
     with pytest.raises(InputError, match='this mapper needs their "sum"'):
         masked_study({"mapper": {"kind": "pooled_mean", "from_notes": True}}, cohort(), tmp_path)
+
+
+def test_a_level_with_no_event_is_separated_though_a_site_has_one_row_of_it(tmp_path):
+    tables = first_rows(cohort((300, 300, 3)), (1, 20, 1), ward="d", y=0)
+    spec = {"mapper": {**MODEL, "levels": {"ward": list("abcd")}}}
+    result, pooled = masked_study(spec, tables, tmp_path), metafw.run(spec, pl.concat(tables.values()))
+    assert result.warning_codes == ["separation"]
+    np.testing.assert_allclose(result.estimate, pooled.estimate, atol=1e-6)

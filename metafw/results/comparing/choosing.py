@@ -87,7 +87,9 @@ def is_spline(term: str) -> bool:
 
 
 def reference(result: Record, variable: str) -> str | None:
-    """The term that the variable's other levels are compared with, which the result does not have."""
+    """The term that the variable's other levels are compared with, which has no estimate."""
+    if stand_in := result.details.get("references", {}).get(variable):
+        return f"{variable}[{stand_in}]"
     levels = result.model.get("schema", {}).get("levels", {}).get(variable, ())
     terms = [f"{variable}[{level}]" for level in levels]
     return terms[0] if len(terms) > 1 and terms[0] not in result.names and terms[1] in result.names else None

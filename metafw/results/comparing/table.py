@@ -203,9 +203,9 @@ class Comparison:
         )
 
     def _cells(self, result: Record, name: str) -> list[str]:
-        if term := _term(result, name):
-            return [Interval.of(term, ratio=self._is_ratio(result)).text(self.layout.decimals), *self._p(term)]
         is_reference = name == choosing.reference(result, level_of(name)[0])
+        if not is_reference and (term := _term(result, name)):
+            return [Interval.of(term, ratio=self._is_ratio(result)).text(self.layout.decimals), *self._p(term)]
         return [self.layout.labels("reference") * is_reference, *self._p(None)]
 
     def _values(self, result: Record, name: str) -> dict[str, float]:

@@ -1,6 +1,6 @@
 """One masked analysis. The sites count as one partition, and the coordinator and every site each run this."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import attrs
@@ -43,9 +43,14 @@ class _NoNotes(dict[str, Floats]):
 
 @attrs.define(eq=False, kw_only=True)
 class Masked(Conversation):
-    """The question that is `pending` is the one that a site answers. Its `openings` are the sites' first replies."""
+    """The question that is `pending` goes to the sites that are `asked`.
+
+    The `openings` are the sites' first replies, and the `first` of a site that has rows speaks for all.
+    """
 
     pending: Question[Any] = attrs.field(init=False)
+    asked: Sequence[str] = attrs.field(init=False)
+    first: SiteFile = attrs.field(init=False)
     openings: Replies = attrs.field(init=False)
     _limits: Limits = attrs.field(init=False)
     _rounds: int = attrs.field(default=0, init=False)
@@ -54,7 +59,7 @@ class Masked(Conversation):
     def result(self) -> Talk[Result]:
         with self.analysis.blaming("mapper"):
             self.openings = yield from self._begun("labels")
-            first = self._agreed()
+            first = self.first = self._agreed()
             with first.trusting():
                 schema, outcomes = Schema.from_json(first.content["schema"]), first.content["outcomes"]
             check_names_on_labels(self.analysis, first, {})
@@ -104,8 +109,9 @@ class Masked(Conversation):
 
     def _total(self, question: Any) -> Talk[Iterable[Any]]:
         self.pending, self._rounds = question, self._rounds + 1
+        self.asked = list(self.openings) if isinstance(question, census.CountRows) else self.sites
         request = {"question": type(question).__name__, "request": plain(attrs.asdict(question))}
-        files = yield from self._evaluated({"kind": "request", "sites": self.sites, **request})
+        files = yield from self._evaluated({"kind": "request", "sites": self.asked, **request})
         self._require_answers(files)
         return [total_of(answer_class(type(question)), files)]
 
@@ -124,7 +130,7 @@ class Masked(Conversation):
             " source.expect checks those at each site."
         )
         if empty := [site for site in self.openings if site not in self.sites]:
-            yield f"No row can be used at {listed(empty)}, whose rows count as neither read nor dropped."
+            yield f"No row can be used at {listed(empty)}."
 
 
 def _same(ours: Question[Any], theirs: Question[Any]) -> bool:

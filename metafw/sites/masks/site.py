@@ -8,13 +8,11 @@ import attrs
 
 from metafw.contracts.pooling import AddsUp
 from metafw.contracts.rounds import Question
-from metafw.foundation.files import Json, plain
-from metafw.sites.files import MixUp
+from metafw.foundation.files import Json
 from metafw.sites.guards import Objection
-from metafw.sites.masks.census import OfSite, has_cells
-from metafw.sites.masks.forms import faults_of
+from metafw.sites.masks.census import CountRows, OfSite, has_cells
+from metafw.sites.masks.forms import faults_of, taken_apart
 from metafw.sites.site import Site
-from metafw.sites.witness import changed
 
 # A site asks for one effective row in so many of its own, up to its limit. Honest weights often look steep in few rows,
 # though the other sites' rows outweigh them.
@@ -23,9 +21,9 @@ _ROWS_FOR_EACH = 50
 
 @attrs.define(eq=False, kw_only=True, slots=False)
 class MaskedSite(Site):
-    """It has `answered` these questions so far."""
+    """It has `answered` so many questions."""
 
-    answered: list[Question[Any]] = attrs.field(factory=list)
+    answered: int = 0
 
     def admit(self) -> None:
         mapper = self.analysis.mapper
@@ -44,15 +42,21 @@ class MaskedSite(Site):
     def opening(self, consortium: Sequence[str]) -> Json:
         """It says nothing of the rows. Its random number makes the masks new, even if an old study is replayed."""
         self.warnings += self.guard.heed_if_tight(self._about_company(consortium))
-        self.noted |= {"mark": self.guard.mark.to_json(), "consortium": list(consortium), "terms": self.codec.terms}
+        self.noted |= {"consortium": list(consortium), "terms": self.codec.terms}
         return {
             "schema": attrs.evolve(self.stages.view.catalogue.schema, constants={}).to_json(),
+            "census": taken_apart(CountRows().answer(self.stages.view.mapper, self.guard))[0],
             "outcomes": self.guard.counting.outcomes,
             "simulated": self.reading.simulated,
             "min_rows": self.limits.min_rows,
             "tight": self.limits.tight,
             "nonce": secrets.token_hex(16),
         }
+
+    @property
+    def stamp(self) -> Json:
+        """It changes with the rows."""
+        return self.guard.mark.to_json()
 
     def _about_company(self, consortium: Sequence[str]) -> Iterator[Objection]:
         earlier = {frozenset(entry["consortium"]) for entry in self.ledger.entries if "consortium" in entry}
@@ -62,32 +66,22 @@ class MaskedSite(Site):
                 f" give that site's sums away. Ask {odd} first"
             )
 
-    def confirm_rows(self, study: str | None) -> None:
-        """That they are those of its opening. Masks must never be used again on other rows."""
-        name = self.analysis.name
-        logged = (own for own in self.ledger.entries if own["study"] == study and own.get("analysis", name) == name)
-        if any(entry["mark"] != self.guard.mark.to_json() for entry in logged if "mark" in entry):
-            raise MixUp(changed(self.name))
-
     def answer(self, question: Question[Any]) -> Any:
-        """As it may be masked. The log keeps it readable."""
+        """As it may be masked."""
         self.noted = {}
         if not self.answered:
             self._compare()
-        self.heed(self.limits.about_round(len(self.answered) + 1))
+        self.heed(self.limits.about_round(self.answered + 1))
         if isinstance(question, OfSite):
             answer = question.answer(self.stages.view.mapper, self.guard)
         else:
-            self.heed(self.guard.about_weights(question, self._weighing, self._effective))
-            answer = self._answer(question, len(self.answered))
+            # Replies are not compared with earlier ones: no request can be crafted, and honest ones differ in a few of
+            # a site's rows whenever a level that is rare there heads for separation.
+            self.heed(self.guard.about_weights(question, (), self._effective))
+            answer = self._answer(question, self.answered)
         for fault in faults_of(type(answer)):
             raise Objection(f"it cannot be masked: {fault}", step=question.optional)
         cells = question.premerged or has_cells(question)
         answer = self.guard.maskable(answer, has_cells=cells, optional=question.optional)
-        self.answered.append(question)
-        self.noted["unmasked"] = plain(attrs.asdict(answer))
+        self.answered += 1
         return answer
-
-    @property
-    def _weighing(self) -> list[Question[Any]]:
-        return [own for own in self.answered if not isinstance(own, OfSite)]

@@ -44,7 +44,8 @@ class Doubts:
         if self.shown.table is not self.spread.table and any(np.any(first < last) for first, last in spans):
             fewest, most = (pick(len(first) for first, _ in spans) for pick in (min, max))
             periods = f"{fewest:,} to {most:,} periods" if fewest < most else f"{most:,} period{'s' * (most > 1)}"
-            yield f"A curve's events were gathered into {periods}, within which it is interpolated."
+            test = " The log-rank test is approximate too." * bool(self.shown.df)
+            yield f"A curve's events were gathered into {periods}, within which it is interpolated.{test}"
 
     @cached_property
     def _rises(self) -> Floats:
