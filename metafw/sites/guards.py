@@ -37,6 +37,7 @@ T = TypeVar("T")
 MIN_ROWS = 5
 MAX_ROUNDS = 100
 ROWS_A_TERM = 3
+FOR_A_RARE_LEVEL = 'Merge the level in source.derive, end its levels with "(other)", or drop its rows'
 _OUTCOME_OPTIONS = ("response", "event")
 # In effective rows: one row then has 99% of a group's weight, or 95% of the change between two replies.
 _ALONE_IN_GROUP, _ALONE_IN_CHANGE = 1.02, 1.1
@@ -76,7 +77,7 @@ class Limits:
         ]
         if rare:
             found = listed(f"{name} = {quoted(label)}" for name, label in rare)
-            remedy = 'Merge the level in source.derive, end its levels with "(other)", or drop its rows'
+            remedy = FOR_A_RARE_LEVEL
             raise Objection(
                 f"a level of {listed(dict.fromkeys(quoted(name) for name, _ in rare))} has too few rows. {remedy}",
                 f"site {site} has too few rows with {found}: a summary of {self.flag}. {remedy}",
@@ -154,9 +155,9 @@ class Guard:
             remedy = "Merge values, or leave that predictor out"
             yield Objection(f"the table of {listed(small, 3)} has a small cell, and {self.limits.flag}. {remedy}")
 
-    def about_overlap(self, ledger: Ledger) -> Iterator[Objection]:
+    def about_overlap(self, mark: Mark, ledger: Ledger) -> Iterator[Objection]:
         least = self.limits.min_rows
-        if least > 1 and any(self.mark.differs_by_few(own, least) for own in marks_in(ledger)):
+        if least > 1 and any(mark.differs_by_few(own, least) for own in marks_in(ledger)):
             yield Objection(
                 "its rows differ by only a few from those of another analysis that it has answered, so the difference"
                 " of their sums would describe those people. Give both the same rows with source.where"

@@ -13,7 +13,7 @@ import numpy as np
 from metafw import kernels
 from metafw.contracts.mapper import Partition
 from metafw.contracts.statistic import statistic, summed
-from metafw.foundation.arrays import Floats
+from metafw.foundation.arrays import Floats, Indices
 from metafw.foundation.files import Json
 from metafw.sites.ledger import Ledger
 
@@ -24,20 +24,29 @@ _VARIED = 20
 
 @statistic
 class Mark:
-    """What a site's own log keeps of the rows behind a reply. It is never sent."""
+    """What a site's own log keeps of the rows behind a reply. It is never sent.
+
+    Under masks they are `among` so many rows of all sites.
+    """
 
     rows: float = summed()
     columns: Mapping[str, Floats] = summed(default={})
+    among: float | None = summed(default=None)
 
     def to_json(self) -> Json:
-        return {"rows": self.rows, "columns": {name: own.tolist() for name, own in self.columns.items()}}
+        columns = {name: own.tolist() for name, own in self.columns.items()}
+        return {"rows": self.rows, "columns": columns, **({} if self.among is None else {"among": self.among})}
 
     @classmethod
     def from_json(cls, document: Json) -> "Mark":
-        return cls(document["rows"], {name: np.array(own) for name, own in document["columns"].items()})
+        return cls(
+            document["rows"], {name: np.array(own) for name, own in document["columns"].items()}, document.get("among")
+        )
 
     def differs_by_few(self, other: "Mark", least: int) -> bool:
         """Each distance is at most the number of rows that only one of the two has."""
+        if self.among is not None and other.among is not None and abs(self.among - other.among) >= least:
+            return False
         shared = [name for name in self.columns if name in other.columns]
         distances = {name: np.abs(self.columns[name] - other.columns[name]).sum() for name in shared}
         varied = (own for name, own in distances.items() if np.count_nonzero(self.columns[name]) >= _VARIED)
@@ -63,7 +72,22 @@ class Marking:
         )
 
 
-def _bits(values: Floats) -> Any:
+@statistic
+class Fingerprint:
+    """Unlike a `Mark`, it changes if values move between rows. It is never sent."""
+
+    total: int = summed()
+
+
+def fingerprint_of(mapper: Any, data: Partition) -> Fingerprint:
+    rows = np.zeros(data.rows, np.uint64)
+    for name in sorted({*data.schema.numeric, *data.schema.levels}):
+        values = data.codes(name) if name in data.schema.levels else data.numbers(name)
+        rows = kernels.mix(rows ^ _bits(values), 0)
+    return Fingerprint(int(np.sum(rows)))
+
+
+def _bits(values: Floats | Indices) -> Any:
     return np.where(np.isnan(values), np.nan, values + 0.0).view(np.uint64)
 
 

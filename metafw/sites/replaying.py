@@ -1,5 +1,6 @@
 """A site under masks follows the whole study itself. So it knows each request beforehand, and refuses any other."""
 
+import itertools
 from collections.abc import Iterator, Mapping
 from typing import Any, ClassVar, cast
 
@@ -38,6 +39,7 @@ class MaskedResponder(Responder):
     _masker: Masker = attrs.field(init=False)
     _empty: dict[str, EmptySite] = attrs.field(factory=dict, init=False)
     _occasions: dict[str, Json] = attrs.field(factory=dict, init=False)
+    _rounds: Iterator[int] = attrs.field(factory=itertools.count, init=False)
     _answers: dict[str, Any] = attrs.field(factory=dict, init=False)
 
     def __attrs_post_init__(self) -> None:
@@ -62,7 +64,8 @@ class MaskedResponder(Responder):
                     f" differs in {f'{name} {place}'.strip() or 'what it asks'}. All must use one spec, and the same"
                     " versions of metafw and its plugins"
                 )
-        head = {"study": self.study, "round": request.round}
+        # The request's own round number can be made up, and one that came twice would bring the same masks.
+        head = {"study": self.study, "round": next(self._rounds)}
         self._occasions = {name: {**head, "analysis": name, "asked": digest(theirs[name].content)} for name in ours}
         own = SiteFile(request.path, document_with(self.given, ASKING, request.round, ours))
         return addressed(own, self.given, self.name)
@@ -75,6 +78,7 @@ class MaskedResponder(Responder):
                 raise self.declined[name]
             if part.kind == "labels":
                 self._confirm_rows(name)
+                self._confirm_limits(part)
             elif part.kind == "evaluation" and name in self.sites:
                 self._site(name).answered += 1
 
@@ -85,6 +89,15 @@ class MaskedResponder(Responder):
         )
         if any(entry["stamp"] != self._stamp(name) for entry in logged if "stamp" in entry):
             raise MixUp(changed(self.name))
+
+    def _confirm_limits(self, opening: SiteFile) -> None:
+        """The totals are judged by the limits that the sites gave at the start."""
+        least, tight = opening.content.get("min_rows", self.limits.min_rows), opening.content.get("tight", True)
+        if self.limits.min_rows > least or self.limits.tight > tight:
+            raise Objection(
+                f"it began with --min-rows {least}{'' if tight else ' and without --tight'}; stricter limits take a new"
+                " study, in an empty folder"
+            )
 
     def _stamp(self, name: str) -> Json:
         return (self._empty.get(name) or self._site(name)).stamp
@@ -147,11 +160,15 @@ class MaskedResponder(Responder):
             self.refused[name] = objection, what_follows(talk.pending)
             return {"kind": "refusal", **head, "cause": objection.cause}
         occasion = {**self._occasions[name], "nonces": [talk.openings[site].content["nonce"] for site in talk.asked]}
-        return {"kind": "evaluation", **head, **self._masker.masked(self._answers[name], talk.asked, occasion)}
+        masked = self._masker.masked(self._answers[name], talk.asked, occasion, digest(self._stamp(name)).encode())
+        return {"kind": "evaluation", **head, **masked}
 
     def _answer(self, name: str, talk: Masked) -> Any:
         if name in self._empty:
             return self._empty[name].census(talk.first.content["census"])
+        if talk.n is not None:
+            without = {other: n for other in self._empty if (n := self._talk(other).n) is not None}
+            self._site(name).require_company(talk.n, without)
         return self._site(name).answer(talk.pending)
 
 

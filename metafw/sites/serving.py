@@ -114,9 +114,16 @@ class Server:
                     self._answer(responder, asked, number, needed)
 
     def _before(self, number: int, sites: Sequence[str]) -> dict[str, SiteFile]:
-        """The replies that led to this request. In a synced folder they may come after it."""
-        wanted = {site: reply_name(site, number - 1 if number else "labels") for site in sites}
-        return self.box.wait("the last replies", wanted, REPLYING, self._going_on)
+        """The replies that led to this request. In a synced folder they may come after it.
+
+        Its own is taken from its log. The folder could show an older one, whose random number would bring old masks.
+        """
+        names = {site: reply_name(site, number - 1 if number else "labels") for site in sites}
+        others = {site: name for site, name in names.items() if site != self.name}
+        found = self.box.wait("the last replies", others, REPLYING, self._going_on)
+        if own := names.get(self.name):
+            found[self.name] = SiteFile(self.box.shown(own), self._logged(own)[-1])
+        return found
 
     def _going_on(self) -> bool:
         """Only an ending stops the wait, by its error."""

@@ -20,6 +20,7 @@ from metafw.foundation.files import Json, plain
 from metafw.sites.files import MixUp, SiteFile, digest, model_of
 from metafw.sites.guards import Guard, Limits, Objection
 from metafw.sites.ledger import Ledger
+from metafw.sites.overlap import Mark
 from metafw.sites.profiles import profiles_of
 from metafw.sites.witness import changed, gist_of, origin_of
 from metafw.spec.model import Analysis
@@ -97,10 +98,14 @@ class Site:
     def _compare(self) -> None:
         """Judge the rows beside those of all replies in the log, which then keeps a mark of these too."""
         self.warnings += self.guard.heed_if_tight(self._cautions())
-        self.noted["mark"] = self.guard.mark.to_json()
+        self.noted["mark"] = self._mark.to_json()
+
+    @property
+    def _mark(self) -> Mark:
+        return self.guard.mark
 
     def _cautions(self) -> Iterable[Objection]:
-        return [*self.guard.about_outcomes(), *self.guard.about_overlap(self.ledger)]
+        return [*self.guard.about_outcomes(), *self.guard.about_overlap(self._mark, self.ledger)]
 
     def confirm(self, witness: Json) -> None:
         """That these are the rows of the summary which had this witness."""

@@ -11,6 +11,7 @@ from parties import ROWS, SITES, Parties, consortium_in
 from metafw import InputError
 from metafw.sites.box import Interrupted
 from metafw.sites.files import ASKING, REPLYING, MixUp, digest
+from metafw.sites.serving import Server
 
 FOUR = (*SITES, "tiny")
 TABLE = pl.concat([ROWS, ROWS.head(2).with_columns(site=pl.lit("tiny"), x=pl.col("x") + 1)])
@@ -70,10 +71,38 @@ def forget_round_two(parties, site):
 def test_other_rows_get_no_old_mask_even_with_an_old_copy_of_the_log(parties):
     forget_round_two(parties, "east")
     path = parties.folder / "east.csv"
-    pl.read_csv(path).with_columns(pl.col("y").shift(1, fill_value=0.123)).write_csv(path)
+    pl.read_csv(path).with_columns(pl.col("y").reverse()).write_csv(path)
     with pytest.raises(MixUp, match="the rows of site east have changed"):
         parties.site("east", timeout=0)
     assert not (parties.folder / "box" / "reply-east-2.json").exists()
+
+
+def test_a_site_that_lost_its_log_takes_its_random_number_from_no_old_reply(parties, monkeypatch):
+    """The folder shows its old first reply only while it collects the others'."""
+    first, shown = parties.folder / "box" / "reply-east-labels.json", Server._before
+    old = first.read_text()
+    for path in first.parent.glob("reply-east-*"):
+        path.unlink()
+
+    def swapping(self, number, sites):
+        new = first.read_text()
+        first.write_text(old)
+        found = shown(self, number, sites)
+        first.write_text(new)
+        return found
+
+    monkeypatch.setattr(Server, "_before", swapping)
+    with pytest.raises(MixUp, match="do not cancel"):
+        parties.site("east", log="new.log", timeout=0)
+    before, after = (logged(parties, name)[1] for name in ("east", "new"))
+    assert before["unmasked"] == after["unmasked"]
+    assert before["file"]["masked"][:40] != after["file"]["masked"][:40]
+
+
+def test_stricter_limits_cannot_begin_halfway(parties):
+    parties.limits["east"] = {"min_rows": 10}
+    with pytest.raises(InputError, match="it began with --min-rows 5 and without --tight"):
+        parties.site("east", timeout=0)
 
 
 def test_a_request_that_the_coordinator_crafts_and_signs_is_refused(parties):

@@ -58,7 +58,9 @@ class Sums:
 
 def masked(site, answer, occasion="first"):
     masker = pairs.Masker(site=site, key=KEYS[site], keys={name: str(key.public) for name, key in KEYS.items()})
-    return SiteFile(site, {"site": site, "round": 1, **masker.masked(answer, list(KEYS), {"occasion": occasion})})
+    return SiteFile(
+        site, {"site": site, "round": 1, **masker.masked(answer, list(KEYS), {"occasion": occasion}, site.encode())}
+    )
 
 
 def total(*answers):
@@ -73,10 +75,27 @@ doubles = st.just(0.0) | st.floats(1e-38, 1e69) | st.floats(-1e69, -1e-38)
 
 
 @given(st.tuples(doubles, doubles, doubles))
-def test_a_total_is_the_sum_rounded_once(values):
-    parts = [ring.packed([np.array([value, 1.0])]) for value in values]
-    (found,) = ring.unpacked(ring.added(parts), [np.zeros(2)], 3)
-    assert found.tolist() == [math.fsum(values), 3.0]
+def test_a_total_keeps_every_digit_of_its_parts(values):
+    parts = [ring.packed([np.array([value, 2.5, float(round(value))])], b"secret") for value in values]
+    ((found, *exact),) = ring.unpacked(ring.added(parts), [np.zeros(3)], 3)
+    assert exact == [7.5, float(sum(map(round, values)))]
+    assert abs(found - math.fsum(values)) <= math.fsum(map(math.ulp, [found, *values]))
+    assert [next(ring.unpacked(part, [np.zeros(3)], 1))[0] for part in parts] == list(values)
+
+
+def slot_of(*values):
+    """The whole number that any party can read off the total."""
+    total = ring.added([ring.packed([np.array([value])], b"secret %d" % k) for k, value in enumerate(values)])
+    return int.from_bytes(total[16:], "little")
+
+
+def test_the_last_digits_of_a_total_are_not_those_of_a_tiny_site():
+    below = int(math.ldexp(math.ulp(54321.12), 232))
+    assert len({slot_of(large, 27.31) % below for large in (54321.12, 54321.13, 54321.14)}) == 3
+
+
+def test_an_undefined_part_hides_the_sum_of_the_others():
+    assert len({slot_of(np.nan, 27.31) % 2**400 for _ in range(3)}) == 3
 
 
 def test_each_kind_of_field_has_its_total():
@@ -351,3 +370,21 @@ def test_a_level_with_no_event_is_separated_though_a_site_has_one_row_of_it(tmp_
     result, pooled = masked_study(spec, tables, tmp_path), metafw.run(spec, pl.concat(tables.values()))
     assert result.warning_codes == ["separation"]
     np.testing.assert_allclose(result.estimate, pooled.estimate, atol=1e-6)
+
+
+def test_a_site_that_one_analysis_lacks_is_not_given_away_by_another(tmp_path):
+    tables = {name: rows.with_columns(site=pl.lit(name)) for name, rows in cohort((200, 90, 40, 30)).items()}
+    wheres = {"all": {}, "others": {"where": "site <> 'west'"}}
+    study = MaskedStudy({"mapper": {"kind": "glm", "formula": "y ~ x"}, "analyses": wheres}, tables, tmp_path)
+    assert "site west declines: others has the rows of the other sites alone" in study.run().failures["all"]
+
+
+def test_rows_that_differ_by_a_few_at_one_site_matter_only_if_the_totals_do(tmp_path):
+    def warned(where):
+        spec = {"mapper": {"kind": "glm", "formula": "y ~ x"}, "analyses": {"all": {}, "some": {"where": where}}}
+        study = MaskedStudy(spec, tables, tmp_path)
+        study.run()
+        return [site for site, own in study.warnings.items() if "differ by only a few" in " ".join(own)]
+
+    tables = first_rows(cohort((60, 40, 3)), (0, 0, 1), x=9.0)
+    assert (warned("x < 9"), warned("x > 0")) == (["south"], [])

@@ -19,7 +19,7 @@ from metafw.engine.questions import OfRows
 from metafw.errors import InputError, Refused, counted, listed, quoted
 from metafw.foundation.arrays import Floats, Indices
 from metafw.results.parts import RowCounts
-from metafw.sites.guards import ROWS_A_TERM, Guard, Limits
+from metafw.sites.guards import FOR_A_RARE_LEVEL, ROWS_A_TERM, Guard, Limits
 from metafw.sites.measures import Cells, CountColumns
 
 T = TypeVar("T")
@@ -175,7 +175,7 @@ def taken(schema: Schema, layout: Layout, outcomes: Sequence[str], limits: Limit
     census = yield from ask(CountRows())
     if limits.min_rows < 2:
         return census
-    for fault in _faults(census, schema, layout, outcomes, limits):
+    if fault := next(_faults(census, schema, layout, outcomes, limits), None):
         raise InputError(f"over all sites, {fault}")
     discrete = {*census.levels, *census.two_valued}
     tables = {quoted(":".join(parts)): parts for parts in schema.predictors}
@@ -193,8 +193,7 @@ def _faults(census: Census, schema: Schema, layout: Layout, outcomes: Sequence[s
         yield f"there are only {counted(census.n, 'usable row')}, and sums of {limits.flag}"
     few = ((name, k) for name, own in census.levels.items() for k in np.flatnonzero((own > 0) & (own < least)))
     if rare := [f"{name} = {quoted(schema.levels[name][k])}" for name, k in few]:
-        remedy = 'Merge the level in source.derive, end its levels with "(other)", or drop its rows'
-        yield f"too few rows have {listed(rare)}: sums of {limits.flag}. {remedy}"
+        yield f"too few rows have {listed(rare)}: sums of {limits.flag}. {FOR_A_RARE_LEVEL}"
     if ROWS_A_TERM * len(layout.terms) > census.n:
         yield f"the {counted(len(layout.terms), 'term')} are more than a third of the rows; use fewer terms"
     if small := [name for name in census.bits if 0 < census.parted(name).max(initial=0) < least]:

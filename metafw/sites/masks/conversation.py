@@ -45,13 +45,15 @@ class _NoNotes(dict[str, Floats]):
 class Masked(Conversation):
     """The question that is `pending` goes to the sites that are `asked`.
 
-    The `openings` are the sites' first replies, and the `first` of a site that has rows speaks for all.
+    The `openings` are the sites' first replies, and the `first` of a site that has rows speaks for all. `n` is the rows
+    of all, from the census on.
     """
 
     pending: Question[Any] = attrs.field(init=False)
     asked: Sequence[str] = attrs.field(init=False)
     first: SiteFile = attrs.field(init=False)
     openings: Replies = attrs.field(init=False)
+    n: float | None = attrs.field(default=None, init=False)
     _limits: Limits = attrs.field(init=False)
     _rounds: int = attrs.field(default=0, init=False)
     _latest: tuple[Question[Any], Any] | None = attrs.field(default=None, init=False)
@@ -113,7 +115,9 @@ class Masked(Conversation):
         request = {"question": type(question).__name__, "request": plain(attrs.asdict(question))}
         files = yield from self._evaluated({"kind": "request", "sites": self.asked, **request})
         self._require_answers(files)
-        return [total_of(answer_class(type(question)), files)]
+        total = total_of(answer_class(type(question)), files)
+        self.n = total.n if isinstance(total, census.Census) else self.n
+        return [total]
 
     def _reading(self, counts: census.Census) -> Reading:
         return Reading(

@@ -28,10 +28,13 @@ class Masker:
     key: PrivateKey | None
     keys: Mapping[str, str]
 
-    def masked(self, answer: Any, sites: Sequence[str], occasion: Json) -> Json:
-        """The `occasion` must be alike at all these sites, and must never come again with another answer."""
+    def masked(self, answer: Any, sites: Sequence[str], occasion: Json, secret: bytes) -> Json:
+        """The `occasion` must be alike at all these sites, and must never come again with another answer.
+
+        The `secret` is this site's alone; see `ring.packed`.
+        """
         form, arrays = taken_apart(answer)
-        own, context = ring.packed(arrays), digest([occasion, form, sites]).encode()
+        own, context = ring.packed(arrays, secret), digest([occasion, form, sites]).encode()
         masks = {other: self._mask(other, context, len(own)) for other in sites if other != self.site}
         plus, minus = ([masks[other] for other in masks if (other > self.site) == side] for side in (True, False))
         return {"form": form, "masked": base64.b64encode(ring.added([own, *plus], minus)).decode()}

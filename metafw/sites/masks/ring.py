@@ -4,7 +4,9 @@ Each number has a slot with room for all sites' sum, so none carries into the ne
 integer, modulo its length: carries between slots then cancel with the masks.
 """
 
+import hashlib
 import math
+import secrets
 from collections.abc import Iterator, Sequence
 from typing import Any, TypeAlias
 
@@ -22,6 +24,8 @@ _CHECK = bytes(16)
 _FLOAT_BYTES, _FRACTION, _SIGN, _ROOM = 64, 232, 463, 16
 _UNDEFINED, _TOO_LARGE = 1 << (_SIGN + 1 + _ROOM), 1 << (_SIGN + 1 + 2 * _ROOM)
 _LARGEST, _SMALLEST = 2.0 ** (_SIGN - _FRACTION), 2.0 ** (52 - _FRACTION)
+# A number with no more bits than these, such as 2.5, is taken not to have been rounded.
+_SHORT = 26
 _WHOLE_OFFSET = 1 << (63 - _ROOM)
 
 
@@ -29,8 +33,13 @@ class Uncancelled(Exception):
     """The sites have not all masked the same thing."""
 
 
-def packed(arrays: Sequence[Array]) -> bytes:
-    return _CHECK + b"".join((_floats if own.dtype.kind == "f" else _wholes)(own.ravel()) for own in arrays)
+def packed(arrays: Sequence[Array], secret: bytes) -> bytes:
+    """A large site's sum has no digits below its last place, so a total's digits there would be a tiny site's own.
+
+    So a number that was rounded gets further digits from the `secret`, which leave it the same as a double.
+    """
+    slots = (_floats(own.ravel(), secret) if own.dtype.kind == "f" else _wholes(own.ravel()) for own in arrays)
+    return _CHECK + b"".join(slots)
 
 
 def added(plus: Sequence[bytes], minus: Sequence[bytes] = ()) -> bytes:
@@ -61,16 +70,26 @@ def _whole_sums(slots: bytes, sites: int) -> Array:
     return np.asarray(np.frombuffer(slots, "<u8") - np.uint64(sites * _WHOLE_OFFSET)).view(np.int64)
 
 
-def _floats(values: Array) -> bytes:
-    return b"".join(_slot(value).to_bytes(_FLOAT_BYTES, "little") for value in values.tolist())
+def _floats(values: Array, secret: bytes) -> bytes:
+    return b"".join(_slot(value, secret).to_bytes(_FLOAT_BYTES, "little") for value in values.tolist())
 
 
-def _slot(value: float) -> int:
+def _slot(value: float, secret: bytes) -> int:
     if not abs(value) < _LARGEST:
-        return (1 << _SIGN) + (_TOO_LARGE if math.isfinite(value) else _UNDEFINED)
+        # Noise, or the total would be the sum of the other sites alone.
+        return secrets.randbits(_SIGN + 1) + (_TOO_LARGE if math.isfinite(value) else _UNDEFINED)
     # Away from zero, so that a total which is too small to keep its digits shows.
     steps = math.ceil(math.ldexp(abs(value), _FRACTION))
+    if not (value.is_integer() or math.ldexp(math.frexp(value)[0], _SHORT).is_integer()):
+        steps += _further_digits(value, secret)
     return (1 << _SIGN) + (steps if value > 0 else -steps)
+
+
+def _further_digits(value: float, secret: bytes) -> int:
+    """Within half of its last place. They are the same whenever the value is, or repeats would average them out."""
+    place = max(int(math.ldexp(math.ulp(value), _FRACTION)), 1)
+    drawn = hashlib.blake2b(value.hex().encode(), key=secret).digest()
+    return int.from_bytes(drawn, "little") % place - place // 2
 
 
 def _float_sums(slots: bytes, sites: int) -> Array:

@@ -1,17 +1,22 @@
 """One masked analysis at one site. Its cells are judged on the totals, and the weights of a request here."""
 
+import functools
 import secrets
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import attrs
+import numpy as np
 
 from metafw.contracts.pooling import AddsUp
 from metafw.contracts.rounds import Question
+from metafw.contracts.summary import Evaluation
+from metafw.engine.questions import OfRows
 from metafw.foundation.files import Json
 from metafw.sites.guards import Objection
 from metafw.sites.masks.census import CountRows, OfSite, has_cells
 from metafw.sites.masks.forms import faults_of, taken_apart
+from metafw.sites.overlap import Mark, fingerprint_of
 from metafw.sites.site import Site
 
 # A site asks for one effective row in so many of its own, up to its limit. Honest weights often look steep in few rows,
@@ -21,9 +26,10 @@ _ROWS_FOR_EACH = 50
 
 @attrs.define(eq=False, kw_only=True, slots=False)
 class MaskedSite(Site):
-    """It has `answered` so many questions."""
+    """It has `answered` so many questions. From the census on, its rows are known to be `among` so many."""
 
     answered: int = 0
+    among: float | None = None
 
     def admit(self) -> None:
         mapper = self.analysis.mapper
@@ -33,7 +39,21 @@ class MaskedSite(Site):
         self.heed(self.guard.about_predicted_weights(self._effective))
 
     def _cautions(self) -> Iterable[Objection]:
-        return self.guard.about_overlap(self.ledger)
+        return self.guard.about_overlap(self._mark, self.ledger)
+
+    @property
+    def _mark(self) -> Mark:
+        return attrs.evolve(self.guard.mark, among=self.among)
+
+    def require_company(self, among: float, without: Mapping[str, float]) -> None:
+        """`without` has the rows of the analyses in which this site takes no part."""
+        self.among = among
+        for name, rows in without.items():
+            if abs(among - self.rows - rows) < self.limits.min_rows:
+                raise Objection(
+                    f"{name} has the rows of the other sites alone, so the difference of their totals would be this"
+                    " site's sums. Give both the same rows with source.where, or leave one out"
+                )
 
     @property
     def _effective(self) -> float:
@@ -53,14 +73,14 @@ class MaskedSite(Site):
             "nonce": secrets.token_hex(16),
         }
 
-    @property
+    @functools.cached_property
     def stamp(self) -> Json:
-        """It changes with the rows."""
-        return self.guard.mark.to_json()
+        """It changes with any row, and no other party knows it."""
+        return {"rows": self.guard.total(OfRows(fingerprint_of)).total % 2**64}
 
     def _about_company(self, consortium: Sequence[str]) -> Iterator[Objection]:
-        earlier = {frozenset(entry["consortium"]) for entry in self.ledger.entries if "consortium" in entry}
-        for (odd,) in (own for sites in earlier if len(own := sites ^ set(consortium)) == 1):
+        apart = [set(entry["consortium"]) ^ set(consortium) for entry in self.ledger.entries if "consortium" in entry]
+        for odd in sorted({sites.pop() for sites in apart if len(sites) == 1}):
             yield Objection(
                 f"its log has a masked study of the same sites but for {odd}, so the difference of their totals could"
                 f" give that site's sums away. Ask {odd} first"
@@ -69,7 +89,7 @@ class MaskedSite(Site):
     def answer(self, question: Question[Any]) -> Any:
         """As it may be masked."""
         self.noted = {}
-        if not self.answered:
+        if self.answered == 1:
             self._compare()
         self.heed(self.limits.about_round(self.answered + 1))
         if isinstance(question, OfSite):
@@ -79,7 +99,10 @@ class MaskedSite(Site):
             # a site's rows whenever a level that is rare there heads for separation.
             self.heed(self.guard.about_weights(question, (), self._effective))
             answer = self._answer(question, self.answered)
-        for fault in faults_of(type(answer)):
+        if isinstance(answer, Evaluation) and not answer.finite:
+            # Its counts may be left at zero, and then their totals would tell this site's.
+            answer = attrs.evolve(answer, n=np.nan, units=None if answer.units is None else np.nan)
+        if fault := next(faults_of(type(answer)), None):
             raise Objection(f"it cannot be masked: {fault}", step=question.optional)
         cells = question.premerged or has_cells(question)
         answer = self.guard.maskable(answer, has_cells=cells, optional=question.optional)
