@@ -33,7 +33,8 @@ class RatioTest:
 def regression_of(result: Record) -> Regression[Any] | None:
     """None unless it is a regression whose plugin is at hand."""
     try:
-        mapper = load_spec({"mapper": block_that_ran(result, "mapper")}).mapper
+        # The block has the defaults that its own run chose. Random partitions would choose others in their place.
+        mapper = load_spec({"mapper": block_that_ran(result, "mapper"), "partitioner": "files"}).mapper
     except InputError:
         return None
     return mapper if isinstance(mapper, Regression) else None
