@@ -130,8 +130,8 @@ class Masked(Conversation):
     def _notes(self) -> Iterator[str]:
         yield (
             f"Under masks, only totals over the {counted(len(self.sites), 'site')} are known: {listed(self.sites)}. So"
-            " there is no I² and no table of sites, and the units and codes of their columns were not compared;"
-            " source.expect checks those at each site."
+            " there is no I² and no table of sites, and no check that site confounds a term or that the sites' units"
+            " agree; source.expect checks units at each site."
         )
         if empty := [site for site in self.openings if site not in self.sites]:
             yield f"No row can be used at {listed(empty)}."
