@@ -1,7 +1,7 @@
 """A site under masks follows the whole study itself. So it knows each request beforehand, and refuses any other."""
 
 import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, ClassVar, cast
 
 import attrs
@@ -16,7 +16,7 @@ from metafw.sites.guards import Objection
 from metafw.sites.levels import levels_to_list
 from metafw.sites.masks.admitting import is_masked
 from metafw.sites.masks.conversation import Masked
-from metafw.sites.masks.empty import EmptySite
+from metafw.sites.masks.empty import Consent, EmptySite, gives_away
 from metafw.sites.masks.pairs import Masker
 from metafw.sites.masks.site import MaskedSite
 from metafw.sites.responding import Fetch, Levels, Responder, addressed
@@ -38,6 +38,7 @@ class MaskedResponder(Responder):
     _replay: Study = attrs.field(init=False)
     _masker: Masker = attrs.field(init=False)
     _empty: dict[str, EmptySite] = attrs.field(factory=dict, init=False)
+    _consented: set[str] = attrs.field(factory=set, init=False)
     _occasions: dict[str, Json] = attrs.field(factory=dict, init=False)
     _rounds: Iterator[int] = attrs.field(factory=itertools.count, init=False)
     _answers: dict[str, Any] = attrs.field(factory=dict, init=False)
@@ -81,6 +82,8 @@ class MaskedResponder(Responder):
                 self._confirm_limits(part)
             elif part.kind == "evaluation" and name in self.sites:
                 self._site(name).answered += 1
+            elif part.kind == "evaluation" and isinstance(self._talk(name).pending, Consent):
+                self._consented.add(name)
 
     def _confirm_rows(self, name: str) -> None:
         """That they are those of the opening. Masks must never be used again on other rows."""
@@ -164,12 +167,25 @@ class MaskedResponder(Responder):
         return {"kind": "evaluation", **head, **masked}
 
     def _answer(self, name: str, talk: Masked) -> Any:
-        if name in self._empty:
+        if name not in self._empty:
+            self._site(name).among = talk.counts.n if talk.counts else None
+            self._require_company([name], self._consented)
+            return self._site(name).answer(talk.pending)
+        if not isinstance(talk.pending, Consent):
             return self._empty[name].census(talk.first.content["census"])
-        if talk.n is not None:
-            without = {other: n for other in self._empty if (n := self._talk(other).n) is not None}
-            self._site(name).require_company(talk.n, without)
-        return self._site(name).answer(talk.pending)
+        self._require_company(self.sites.keys() - self.declined.keys(), [name])
+        self._consented.add(name)
+        return talk.pending.answer(None, None)
+
+    def _require_company(self, having: Iterable[str], lacking: Iterable[str]) -> None:
+        """No analysis that has this site's rows may differ by just those from one that lacks them."""
+        for whole, part in itertools.product(sorted(having), sorted(lacking)):
+            among, without, least = self._talk(whole).counts, self._talk(part).counts, self.limits.min_rows
+            if among and without and gives_away(self._site(whole).census, among=among, without=without, least=least):
+                raise Objection(
+                    f"{part} has the rows of {whole} less this site's, so the difference of their totals would be this"
+                    " site's sums. Leave out a column that it lacks, or give both the same rows with source.where"
+                )
 
 
 def _difference(ours: Json | None, theirs: Json | None) -> str | None:

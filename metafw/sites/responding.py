@@ -8,7 +8,7 @@ import attrs
 
 from metafw.contracts.partitioner import Partitioner
 from metafw.contracts.source import Table
-from metafw.data.ingest import Ingested
+from metafw.data.ingest import Ingested, NoRows
 from metafw.engine.agenda import Agenda
 from metafw.engine.loading import first_read, load
 from metafw.engine.plan import Plan, make_plan, open_table
@@ -42,6 +42,8 @@ def cause_of(error: Exception) -> str:
     """As much as the other parties may be told."""
     if isinstance(error, Objection):
         return error.cause
+    if isinstance(error, NoRows):
+        return "it has no usable row"
     return str(error) if isinstance(error, MixUp) else _PRIVATE if isinstance(error, InputError) else _FAILED
 
 

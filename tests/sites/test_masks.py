@@ -376,7 +376,9 @@ def test_a_site_that_one_analysis_lacks_is_not_given_away_by_another(tmp_path):
     tables = {name: rows.with_columns(site=pl.lit(name)) for name, rows in cohort((200, 90, 40, 30)).items()}
     wheres = {"all": {}, "others": {"where": "site <> 'west'"}}
     study = MaskedStudy({"mapper": {"kind": "glm", "formula": "y ~ x"}, "analyses": wheres}, tables, tmp_path)
-    assert "site west declines: others has the rows of the other sites alone" in study.run().failures["all"]
+    results = study.run()
+    assert "site west declines: others has the rows of all less this site's" in results.failures["others"]
+    assert results["all"].rows.used == 360
 
 
 def test_rows_that_differ_by_a_few_at_one_site_matter_only_if_the_totals_do(tmp_path):
@@ -388,3 +390,11 @@ def test_rows_that_differ_by_a_few_at_one_site_matter_only_if_the_totals_do(tmp_
 
     tables = first_rows(cohort((60, 40, 3)), (0, 0, 1), x=9.0)
     assert (warned("x < 9"), warned("x > 0")) == (["south"], [])
+
+
+def test_a_subgroup_that_only_has_as_many_rows_as_the_other_sites_is_fitted(tmp_path):
+    tables = {name: rows.with_row_index() for name, rows in cohort((200, 90, 40, 30)).items()}
+    tables["west"] = tables["west"].with_columns(index=pl.lit(0))
+    wheres = {"early": {"where": "index < 100"}, "late": {"where": "index >= 100 OR index % 1000 BETWEEN 1 AND 45"}}
+    results = masked_study({"mapper": {"kind": "glm", "formula": "y ~ x"}, "analyses": wheres}, tables, tmp_path)
+    assert (results["early"].rows.used - 30, results["late"].rows.used) == (230, 229)

@@ -108,7 +108,9 @@ def _yes_or_no(key: str, ending: str, names: Sequence[Sequence[str]]) -> Iterato
 def _strata(result: Record) -> Iterator[str]:
     if mapper := regression_of(result):
         yield from (use.column for use in mapper.own_uses() if use.option == "strata")
-        yield from ["partitions"] * (mapper.stratified_by_partition and len(sites_of(result) or result.partitions) > 1)
+        yield from [f"{result.part}s"] * (
+            mapper.stratified_by_partition and len(sites_of(result) or result.partitions) > 1
+        )
 
 
 def _variance(result: Record) -> str:

@@ -24,6 +24,7 @@ from metafw.sites.files import SiteFile
 from metafw.sites.foresight import check_names_on_labels
 from metafw.sites.guards import Limits
 from metafw.sites.masks import census
+from metafw.sites.masks.empty import Consent
 from metafw.sites.masks.pairs import total_of
 
 # With two, each site could subtract its own part from a total.
@@ -45,15 +46,14 @@ class _NoNotes(dict[str, Floats]):
 class Masked(Conversation):
     """The question that is `pending` goes to the sites that are `asked`.
 
-    The `openings` are the sites' first replies, and the `first` of a site that has rows speaks for all. `n` is the rows
-    of all, from the census on.
+    The `openings` are the sites' first replies, and the `first` of a site that has rows speaks for all.
     """
 
     pending: Question[Any] = attrs.field(init=False)
     asked: Sequence[str] = attrs.field(init=False)
     first: SiteFile = attrs.field(init=False)
     openings: Replies = attrs.field(init=False)
-    n: float | None = attrs.field(default=None, init=False)
+    counts: census.Census | None = attrs.field(default=None, init=False)
     _limits: Limits = attrs.field(init=False)
     _rounds: int = attrs.field(default=0, init=False)
     _latest: tuple[Question[Any], Any] | None = attrs.field(default=None, init=False)
@@ -67,6 +67,8 @@ class Masked(Conversation):
             check_names_on_labels(self.analysis, first, {})
             layout = self.analysis.mapper.layout(schema)
             counts = yield from relayed(census.taken(schema, layout, outcomes, self._limits), self._total)
+            if len(self.sites) < len(self.openings):
+                yield from self._total(Consent())
             unknown = np.full(len(layout.terms), np.nan)
             bare = Summary(n=counts.n, estimate=unknown, variance=unknown, status=NOT_ALONE, notes=_NoNotes())
             fits = self._fits(schema, bare, counts)
@@ -111,12 +113,12 @@ class Masked(Conversation):
 
     def _total(self, question: Any) -> Talk[Iterable[Any]]:
         self.pending, self._rounds = question, self._rounds + 1
-        self.asked = list(self.openings) if isinstance(question, census.CountRows) else self.sites
+        self.asked = list(self.openings) if isinstance(question, census.CountRows | Consent) else self.sites
         request = {"question": type(question).__name__, "request": plain(attrs.asdict(question))}
         files = yield from self._evaluated({"kind": "request", "sites": self.asked, **request})
         self._require_answers(files)
         total = total_of(answer_class(type(question)), files)
-        self.n = total.n if isinstance(total, census.Census) else self.n
+        self.counts = total if isinstance(total, census.Census) else self.counts
         return [total]
 
     def _reading(self, counts: census.Census) -> Reading:

@@ -2,7 +2,7 @@
 
 import functools
 import secrets
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import attrs
@@ -14,7 +14,7 @@ from metafw.contracts.summary import Evaluation
 from metafw.engine.questions import OfRows
 from metafw.foundation.files import Json
 from metafw.sites.guards import Objection
-from metafw.sites.masks.census import CountRows, OfSite, has_cells
+from metafw.sites.masks.census import Census, CountRows, OfSite, has_cells
 from metafw.sites.masks.forms import faults_of, taken_apart
 from metafw.sites.overlap import Mark, fingerprint_of
 from metafw.sites.site import Site
@@ -45,16 +45,6 @@ class MaskedSite(Site):
     def _mark(self) -> Mark:
         return attrs.evolve(self.guard.mark, among=self.among)
 
-    def require_company(self, among: float, without: Mapping[str, float]) -> None:
-        """`without` has the rows of the analyses in which this site takes no part."""
-        self.among = among
-        for name, rows in without.items():
-            if abs(among - self.rows - rows) < self.limits.min_rows:
-                raise Objection(
-                    f"{name} has the rows of the other sites alone, so the difference of their totals would be this"
-                    " site's sums. Give both the same rows with source.where, or leave one out"
-                )
-
     @property
     def _effective(self) -> float:
         return min(self.limits.min_rows, self.rows // _ROWS_FOR_EACH)
@@ -65,13 +55,17 @@ class MaskedSite(Site):
         self.noted |= {"consortium": list(consortium), "terms": self.codec.terms}
         return {
             "schema": attrs.evolve(self.stages.view.catalogue.schema, constants={}).to_json(),
-            "census": taken_apart(CountRows().answer(self.stages.view.mapper, self.guard))[0],
+            "census": taken_apart(self.census)[0],
             "outcomes": self.guard.counting.outcomes,
             "simulated": self.reading.simulated,
             "min_rows": self.limits.min_rows,
             "tight": self.limits.tight,
             "nonce": secrets.token_hex(16),
         }
+
+    @functools.cached_property
+    def census(self) -> Census:
+        return CountRows().answer(self.stages.view.mapper, self.guard)
 
     @functools.cached_property
     def stamp(self) -> Json:

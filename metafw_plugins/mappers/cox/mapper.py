@@ -59,7 +59,7 @@ class Cox(CoxOptions):
             "events": Over("rows", "the number of events"),
             "resolution": Over("no row", "the order of magnitude of the times"),
             TIES_NEAR_TIMES: Over("no row", "how this site's fit was made"),
-            UNEVEN: Over("count", "how many partitions have weights that are no whole frequencies"),
+            UNEVEN: Over("count", "how many sites have weights that are no whole frequencies"),
         }
     )
     capped = True

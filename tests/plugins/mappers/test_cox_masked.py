@@ -109,7 +109,7 @@ def test_a_baseline_for_each_site_equals_r(tmp_path):
     assert result.warning_codes == ["stratified-by-partition"]
     assert "each of the 4 has" in result.warnings[0]
     common = fit(DATA, {**PLAIN, "predictors": ["x"]})
-    assert "partitions" in str(metafw.compare(common, result, measures=["strata"]))
+    assert "strata sites" in " ".join(str(metafw.compare(common, result, measures=["strata"])).split())
 
 
 def test_a_small_stratum_is_refused(tmp_path):

@@ -45,7 +45,8 @@ class Doubts:
             fewest, most = (pick(len(first) for first, _ in spans) for pick in (min, max))
             periods = f"{fewest:,} to {most:,} periods" if fewest < most else f"{most:,} period{'s' * (most > 1)}"
             test = " The log-rank test is approximate too." * bool(self.shown.df)
-            yield f"A curve's events were gathered into {periods}, within which it is interpolated.{test}"
+            within = "within which it and its numbers at risk are interpolated"
+            yield f"A curve's events were gathered into {periods}, {within}.{test}"
 
     @cached_property
     def _rises(self) -> Floats:
