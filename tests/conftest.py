@@ -1,5 +1,6 @@
 """The marks `slow` and `engine`. slow.txt lists files, and functions whose cases together take over half a second."""
 
+import gc
 import os
 from pathlib import Path
 
@@ -12,6 +13,12 @@ SLOW = set((TESTS / "slow.txt").read_text("utf-8").split())
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 # BLAS's idle threads would spin on the cores that the other tests need.
 os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
+
+
+def pytest_collection_finish():
+    """The collector would otherwise go through every module and every test, again and again."""
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 def pytest_itemcollected(item):

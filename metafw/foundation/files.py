@@ -19,8 +19,16 @@ FORMAT = 1
 Json = dict[str, Any]
 
 
+# Most values are of these types, so they are tried first.
+_AS_THEY_ARE = frozenset({int, str, bool, type(None)})
+
+
 def plain(value: Any) -> Any:
     """The value in JSON's own types, with null for what is not finite."""
+    if type(value) in _AS_THEY_ARE:
+        return value
+    if type(value) is float:
+        return value if math.isfinite(value) else None
     if isinstance(value, np.ndarray):
         finite = value.dtype.kind != "f" or np.isfinite(value).all()
         return value.tolist() if finite else np.where(np.isfinite(value), value, None).tolist()  # type: ignore[call-overload]

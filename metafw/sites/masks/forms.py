@@ -1,5 +1,6 @@
 """Which answers can be masked, and their numbers apart from their form. Both follow from the fields' declarations."""
 
+import functools
 import typing
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, Literal, TypeAlias, TypeVar
@@ -22,6 +23,7 @@ Role: TypeAlias = Literal["sum", "flag", "setting"]
 
 _BYTES = Codec((), compact=True)
 _ROUNDING = 1e-13
+_annotations: Callable[[type], dict[str, Any]] = functools.cache(typing.get_type_hints)
 
 
 def faults_of(cls: type) -> Iterator[str]:
@@ -29,7 +31,7 @@ def faults_of(cls: type) -> Iterator[str]:
     if not (rules := rules_of(cls)):
         yield f"{cls.__name__} does not declare how its fields merge"
     for field in (field for field in attrs.fields(cls) if field.name in rules):
-        over, inner = field.metadata.get(Over), list(_records_in(typing.get_type_hints(cls)[field.name]))
+        over, inner = field.metadata.get(Over), list(_records_in(_annotations(cls)[field.name]))
         what = f"{cls.__name__}.{field.name}" + (f" ({over.tells})" if over else "")
         if over and over.rows == "one row" and field.default is None:
             continue
@@ -54,7 +56,7 @@ def _role(cls: type, field: Any) -> Role | None:
         return None
     if rule.adds:
         return "sum"
-    if typing.get_type_hints(cls)[field.name] in (bool, Mask):
+    if _annotations(cls)[field.name] in (bool, Mask):
         return "flag"
     # An evaluation's maxima are declared by name, and are checked when they are sent.
     return "setting" if cls is Evaluation or (over and over.rows == "no row") else None
