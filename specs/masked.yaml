@@ -8,6 +8,8 @@ source:
 analyses:
   table1:
     mapper: {kind: describe, columns: [age, stage], by: treated, levels: {stage: [I, II, III], treated: [0, 1]}}
+  risk:
+    mapper: {kind: glm, family: binomial, formula: "died ~ treated + age + stage", levels: {stage: [I, II, III]}}
   main:
     mapper:
       kind: cox

@@ -15,10 +15,12 @@ import metafw
 from metafw.spec.convert import options_of
 from metafw.spec.registry import registry
 
-# The plugins' tutorial and the sites' walk-through need more set-up, and have tests of their own.
+# The plugins' tutorial and the sites' walk-throughs need more set-up, and have tests of their own.
 PAGES = [
     ROOT / "README.md",
-    *sorted(set((ROOT / "docs").glob("*.md")) - {ROOT / "docs/plugins.md", ROOT / "docs/sites.md"}),
+    *sorted(
+        set((ROOT / "docs").glob("*.md")) - {ROOT / "docs" / f"{name}.md" for name in ("plugins", "sites", "masks")}
+    ),
 ]
 SHOWN_WHOLE = {"tutorial.md": "lateness", "papers.md": "cohort", "masks.md": "masked"}
 # CI runs the installing commands itself, and the benchmarks and studies take an hour.

@@ -88,7 +88,7 @@ class MaskedResponder(Responder):
     def _confirm_rows(self, name: str) -> None:
         """That they are those of the opening. Masks must never be used again on other rows."""
         logged = (
-            own for own in self.ledger.entries if own["study"] == self.study and own.get("analysis", name) == name
+            own for own in self.ledger.entries if own.get("study") == self.study and own.get("analysis", name) == name
         )
         if any(entry["stamp"] != self._stamp(name) for entry in logged if "stamp" in entry):
             raise MixUp(changed(self.name))

@@ -1,49 +1,47 @@
-"""A masked study as it is run: each party a process with its own key, and some killed on the way."""
+"""The commands of docs/masks.md. Each party is a process with its own key, and some are killed on the way."""
 
 import json
+import os
+import re
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
 import polars as pl
-import yaml
-from helpers import assert_same_answer
-from parties import consortium_in, run_parties
+from helpers import ROOT, assert_same_answer
+from parties import run_parties
 
 import metafw
 from metafw.cli.app import cli
 
-SIZES = {"north": 1500, "south": 1000, "east": 470, "west": 12}
-LEVELS = {"stage": ["I", "II", "III"]}
-ANALYSES = {
-    "logistic": {"kind": "glm", "family": "binomial", "formula": "died ~ treated + age + stage"},
-    "cox": {"kind": "cox", "formula": "Surv(days, died) ~ treated + age + stage", "baseline": "common"},
-}
-SPEC = {
-    "source": {"derive": {"days": "CEIL(years * 365.25)"}},
-    "analyses": {name: {"mapper": {**mapper, "levels": LEVELS}} for name, mapper in ANALYSES.items()},
-}
+MAKING, KEYS, RUNNING = re.search(r"```sh\n(.*?)```", (ROOT / "docs/masks.md").read_text("utf-8"), re.DOTALL)[1].split(
+    "\n\n"
+)
+SITES = re.search(r"for site in (.*); do", RUNNING)[1].split()
 
 
-def line(party):
-    own = ["site", "--name", party, "--data", f"{party}.csv"]
-    if party == "coordinator":
-        own = ["coordinate", "--out", "out"]
-    return [*own, "spec.yaml", "--folder", "box", "--key", f"{party}.key"]
+def commands(block):
+    return re.findall(r"^ *metafw (.*?)(?: &)?$", block, re.MULTILINE)
 
 
 def test_four_sites_reach_the_pooled_fits_though_a_site_and_the_coordinator_are_killed(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    for seed, (site, rows) in enumerate(SIZES.items()):
-        cli.main(f"simulate cohort --rows {rows} --seed {seed} --out {site}.csv".split(), standalone_mode=False)
-    Path("spec.yaml").write_text(yaml.safe_dump({**SPEC, "consortium": consortium_in(tmp_path, SIZES, masked=True)}))
+    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
+    for line in commands(MAKING):
+        cli.main(line.split(), standalone_mode=False)
+    subprocess.run(["bash", "-ec", KEYS], check=True)
+    site, coordinator = commands(RUNNING)
+    lines = {name: site.replace("$site", name).split() for name in SITES} | {"coordinator": coordinator.split()}
 
-    kills = [("south", "reply-south-2.json"), ("coordinator", "request-5.json")]
-    assert run_parties({party: line(party) for party in [*SIZES, "coordinator"]}, kills) == [0] * 5
+    assert run_parties(lines, [("south", "reply-south-2.json"), ("coordinator", "request-5.json")]) == [0] * 5
 
-    results, pooled = metafw.load("out"), metafw.run(SPEC, pl.concat(pl.read_csv(f"{site}.csv") for site in SIZES))
-    assert [results[name].rows.used for name in ANALYSES] == [sum(SIZES.values())] * 2
-    assert_same_answer(results["logistic"], pooled["logistic"].estimate, pooled["logistic"].std_error, within=1e-6)
-    assert np.all(np.abs(results["cox"].estimate - pooled["cox"].estimate) < 0.1 * pooled["cox"].std_error)
-    np.testing.assert_allclose(results["cox"].std_error, pooled["cox"].std_error, rtol=0.01)
+    rows = pl.concat(pl.read_csv(f"{name}.csv") for name in SITES)
+    results, pooled = metafw.load("results"), metafw.run("study.yaml", rows)
+    assert [own.rows.used for own in results.values()] == [len(rows)] * 3
+    assert results["table1"].tables["table_one"].rows() == pooled["table1"].tables["table_one"].rows()
+    assert_same_answer(results["risk"], pooled["risk"].estimate, pooled["risk"].std_error, within=1e-6)
+    assert np.all(np.abs(results["main"].estimate - pooled["main"].estimate) < 0.1 * pooled["main"].std_error)
+    np.testing.assert_allclose(results["main"].std_error, pooled["main"].std_error, rtol=0.01)
     logged = [json.loads(entry)["name"] for entry in Path("south-sent.jsonl").read_text().splitlines()]
     assert sorted(logged) == sorted(path.name for path in Path("box").glob("reply-south-*"))
