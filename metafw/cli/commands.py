@@ -64,7 +64,7 @@ def check(spec: Path, data: tuple[str, ...], settings: tuple[str, ...], only: li
     from metafw.spec.loading import load_any
 
     loaded = load_any(spec, settings, data)
-    if loaded.consortium and loaded.consortium.masked:
+    if loaded.masked:
         from metafw.sites.masks.admitting import admit
 
         admit(load_any(spec, settings, data, at_sites=True))

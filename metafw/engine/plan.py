@@ -95,7 +95,7 @@ def make_plan(
     with analysis.blaming("mapper"):
         # Sites may hold their columns in different orders, and default predictors must not depend on it.
         columns = attrs.evolve(columns, names=tuple(sorted(columns.names)), at_site=True) if site else columns
-        masked = site and analysis.consortium is not None and analysis.consortium.masked
+        masked = site and analysis.masked
         needs = analysis.mapper.needs(attrs.evolve(columns, masked=masked))
         needs = attrs.evolve(needs, uses=(*needs.uses, *beside))
         names = attrs.evolve(names, ids={**names.ids, **{name: name for name in needs.may_lack if name not in columns}})

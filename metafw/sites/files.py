@@ -39,7 +39,7 @@ def model_of(spec: AnySpec) -> Json:
     if isinstance(spec, Analyses):
         return {f"analyses.{name}": model_of(member) for name, member in spec.members.items()}
     # Masked sites run the reducer too, to check each request.
-    reducer = _chosen(spec.reducer) if spec.consortium and spec.consortium.masked else None
+    reducer = _chosen(spec.reducer) if spec.masked else None
     later = {"predict": dict(spec.source.predict), "own where": spec.where, "reducer": reducer}
     shared = {"derive": dict(spec.source.derive), "where": spec.source.where}
     return {**_chosen(spec.mapper), **shared, **{key: value for key, value in later.items() if value}}

@@ -61,7 +61,7 @@ class Marking:
 
     def __call__(self, mapper: Any, data: Partition) -> Mark:
         counts = data.numbers(self.frequencies) if self.frequencies else np.ones(data.rows)
-        hashes = {name: _bits(data.numbers(name)) for name in sorted(data.schema.numeric)[:_MOST_COLUMNS]}
+        hashes = {name: bits_of(data.numbers(name)) for name in sorted(data.schema.numeric)[:_MOST_COLUMNS]}
         for name in sorted(data.schema.levels)[:_MOST_COLUMNS]:
             labels = [zlib.crc32(label.encode()) for label in (*data.schema.levels[name], "")]
             hashes[f"levels of {name}"] = np.array(labels, np.uint64)[data.codes(name)]
@@ -83,11 +83,11 @@ def fingerprint_of(mapper: Any, data: Partition) -> Fingerprint:
     rows = np.zeros(data.rows, np.uint64)
     for name in sorted({*data.schema.numeric, *data.schema.levels}):
         values = data.codes(name) if name in data.schema.levels else data.numbers(name)
-        rows = kernels.mix(rows ^ _bits(values), 0)
+        rows = kernels.mix(rows ^ bits_of(values), 0)
     return Fingerprint(int(np.sum(rows)))
 
 
-def _bits(values: Floats | Indices) -> Any:
+def bits_of(values: Floats | Indices) -> Any:
     return np.where(np.isnan(values), np.nan, values + 0.0).view(np.uint64)
 
 

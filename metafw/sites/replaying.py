@@ -14,7 +14,6 @@ from metafw.foundation.files import Json, plain
 from metafw.sites.files import ASKING, AnySpec, MixUp, SiteFile, digest, document_with
 from metafw.sites.guards import Objection
 from metafw.sites.levels import levels_to_list
-from metafw.sites.masks.admitting import is_masked
 from metafw.sites.masks.conversation import Masked
 from metafw.sites.masks.empty import Consent, EmptySite, gives_away
 from metafw.sites.masks.pairs import Masker
@@ -207,4 +206,4 @@ def _with_arrays(value: Any) -> Any:
 
 
 def responder_for(spec: AnySpec) -> type[Responder]:
-    return MaskedResponder if is_masked(spec) else Responder
+    return MaskedResponder if spec.masked else Responder

@@ -19,7 +19,6 @@ from metafw.sites.files import ASKING, REPLYING, AnySpec, SiteFile, document_wit
 from metafw.sites.guards import Limits, Told
 from metafw.sites.ledger import Ledger
 from metafw.sites.levels import undeclared
-from metafw.sites.masks.admitting import is_masked
 from metafw.sites.measures import Cell
 from metafw.sites.replaying import responder_for
 from metafw.sites.responding import Responder
@@ -99,7 +98,7 @@ class Sheet:
                 entries={name: Entry.of(own) for name, own in answered.items()},
                 declined={name: _cause(declined[name], site) for name in names if name in declined},
                 unfinished={name: str(error) for name, error in study.errors.items() if name not in declined},
-                protection="open" if spec.consortium is None else "masked" if is_masked(spec) else "sealed",
+                protection="open" if spec.consortium is None else "masked" if spec.masked else "sealed",
             )
 
     def covers(self, name: str, site: Site | None) -> bool:

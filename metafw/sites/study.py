@@ -17,7 +17,7 @@ from metafw.results.several import Results
 from metafw.sites.conversation import Awaiting, Conversation, Replies
 from metafw.sites.files import AnySpec, MixUp, as_several
 from metafw.sites.foresight import BadName
-from metafw.sites.masks.admitting import admit, is_masked
+from metafw.sites.masks.admitting import admit
 from metafw.sites.masks.conversation import Masked
 from metafw.sites.unmasked import Unmasked
 from metafw.spec.model import Analysis
@@ -36,7 +36,7 @@ class Study:
         self._exchanges = 0
         models = Models(self._members, self.results)
         kind: Callable[..., Conversation] = (
-            Masked if is_masked(spec) else functools.partial(Unmasked, agreeing=agreeing, leave_out=leave_out)
+            Masked if spec.masked else functools.partial(Unmasked, agreeing=agreeing, leave_out=leave_out)
         )
         self.conversations = {
             name: kind(analysis=own, sites=sorted(sites), models=models) for name, own in self._members.items()

@@ -69,6 +69,10 @@ class Analysis:
     where: str | None = None
     consortium: Consortium | None = None
 
+    @property
+    def masked(self) -> bool:
+        return self.consortium is not None and self.consortium.masked
+
     def to_mapping(self) -> dict[str, Any]:
         """The spec as plain data, without credentials. The `consortium` changes no result, and is left out."""
         blocks = {role: block_of(getattr(self, role)) for role in ROLES}
@@ -80,7 +84,7 @@ class Analysis:
         if not (mapper := Adapts.of(self.mapper)):
             return self
         arbitrary = self.partitioner.arbitrary and not at_sites
-        masked = at_sites and self.consortium is not None and self.consortium.masked
+        masked = at_sites and self.masked
         setting = Setting(
             reducer=self.reducer.kind, pools=self.reducer.pools, arbitrary=arbitrary, at_sites=at_sites, masked=masked
         )
@@ -108,6 +112,10 @@ class Analyses:
     members: Mapping[str, Analysis]
     origin: Origin
     consortium: Consortium | None = None
+
+    @property
+    def masked(self) -> bool:
+        return self.consortium is not None and self.consortium.masked
 
 
 def _both(first: str | None, second: str | None) -> str | None:

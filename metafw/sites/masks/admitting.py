@@ -15,12 +15,8 @@ from metafw.spec.model import Analysis
 _OR_UNMASKED = "or do without consortium.masked"
 
 
-def is_masked(spec: AnySpec) -> bool:
-    return spec.consortium is not None and spec.consortium.masked
-
-
 def admit(spec: AnySpec, *, leave_out: bool = False) -> None:
-    if not is_masked(spec):
+    if not spec.masked:
         return
     if leave_out:
         raise InputError(

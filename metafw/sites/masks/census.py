@@ -21,6 +21,7 @@ from metafw.foundation.arrays import Floats, Indices
 from metafw.results.parts import RowCounts
 from metafw.sites.guards import FOR_A_RARE_LEVEL, ROWS_A_TERM, Guard, Limits
 from metafw.sites.measures import Cells, CountColumns
+from metafw.sites.overlap import bits_of
 
 T = TypeVar("T")
 
@@ -83,16 +84,15 @@ class CountRows(OfSite[Census]):
             read=ingested.read,
             dropped=dict.fromkeys(causes_of_dropping(ingested.recipe), 0) | dict(ingested.dropped),
             levels={name: np.array(list(own.values())) for name, own in data.levels.items()},
-            bits=data.total(OfRows(functools.partial(_bits_of, data.counting))).found,
+            bits=data.total(OfRows(functools.partial(_count_bits, data.counting))).found,
         )
 
 
-def _bits_of(counting: CountColumns, mapper: Any, data: Partition) -> _Bits:
+def _count_bits(counting: CountColumns, mapper: Any, data: Partition) -> _Bits:
     data, names = counting.numbers_in(mapper, data)
     counts, found = counting.frequencies(data), {}
     for name in (name for name in names if name not in counting.suppressed):
-        values = data.numbers(name)
-        hashes = kernels.mix(np.where(np.isnan(values), np.nan, values + 0.0).view(np.uint64), 0)
+        hashes = kernels.mix(bits_of(data.numbers(name)), 0)
         octets = hashes.astype("<u8").view(np.uint8).reshape(-1, 8)
         found[name] = np.concatenate([np.bincount(own, counts, 256) @ _BITS for own in octets.T], dtype=float)
     return _Bits(found)

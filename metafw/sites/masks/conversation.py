@@ -26,9 +26,8 @@ from metafw.sites.guards import Limits
 from metafw.sites.masks import census
 from metafw.sites.masks.empty import Consent
 from metafw.sites.masks.pairs import total_of
+from metafw.spec.consortium import FEWEST_MASKED
 
-# With two, each site could subtract its own part from a total.
-_FEWEST_SITES = 3
 _ALL = "all sites"
 _SHARED = {
     "schema": "differ in their columns; list the predictors in the spec, and mark stray text as source.missing",
@@ -83,9 +82,9 @@ class Masked(Conversation):
     def _agreed(self) -> SiteFile:
         """Fix the sites and their strictest limits, before the first sum."""
         files = [file for file in self.openings.values() if not file.content.get("empty")]
-        if len(files) < min(_FEWEST_SITES, len(self.sites)):
+        if len(files) < min(FEWEST_MASKED, len(self.sites)):
             having = listed(file.site for file in files) or "none"
-            raise InputError(f"masks need usable rows at {_FEWEST_SITES} sites, and only these have any: {having}")
+            raise InputError(f"masks need usable rows at {FEWEST_MASKED} sites, and only these have any: {having}")
         for file, (key, problem) in ((file, pair) for file in files for pair in _SHARED.items()):
             if file.content.get(key) != files[0].content.get(key):
                 raise InputError(f"the sites {files[0].site} and {file.site} {problem}")

@@ -86,7 +86,10 @@ class MaskedSite(Site):
         if self.answered == 1:
             self._compare()
         self.heed(self.limits.about_round(self.answered + 1))
-        if isinstance(question, OfSite):
+        answer: Any
+        if isinstance(question, CountRows):
+            answer = self.census  # The opening has counted it already.
+        elif isinstance(question, OfSite):
             answer = question.answer(self.stages.view.mapper, self.guard)
         else:
             # Replies are not compared with earlier ones: no request can be crafted, and honest ones differ in a few of
